@@ -1,0 +1,1 @@
+"""Function approximators, in the units of a problem."""

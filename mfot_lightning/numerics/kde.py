@@ -1,0 +1,99 @@
+"""Kernel density estimates that stay accurate in several dimensions.
+
+In coordinates z where the sample has mean 0 and covariance I, the estimate is
+
+    m(z) = mean over j of N(z; a z_j, h^2 I),   a^2 = 1 - h^2.
+
+Shrinking the centres by `a` keeps the covariance, so a Gaussian is estimated without bias at any
+bandwidth h. One extra pseudo-point carries N(0, I) itself, which keeps log m finite in the tails.
+The bandwidth maximises the likelihood of held-out points: near 1 for a Gaussian, small for a
+population with structure.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from mfot_lightning.numerics.linalg import identity, mean_and_covariance
+
+BANDWIDTHS = (0.03, 0.05, 0.08, 0.12, 0.18, 0.27, 0.4, 0.55, 0.7, 0.85)
+_HELD_OUT = 256
+_CHUNK_PAIRS = 2**22
+
+
+def _whiten(sample: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """`x` in the sample's whitened coordinates, and the log of the normal density's constant."""
+    mean, cov = mean_and_covariance(sample)
+    variance = cov.diagonal(dim1=-2, dim2=-1)
+    floor = 1e-9 * variance + 1e-12 * variance.amax(-1, keepdim=True) + 1e-200
+    factor = torch.linalg.cholesky_ex(cov + floor.unsqueeze(-1) * identity(x.shape[-1], x)).L
+    z = torch.linalg.solve_triangular(factor.mT, x - mean.unsqueeze(-2), upper=True, left=False)
+    log_volume = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+    return z, -log_volume - x.shape[-1] * math.log(2 * math.pi) / 2
+
+
+def _log_estimate(z: Tensor, centres: Tensor, h: Tensor) -> Tensor:
+    """log m at z (..., n, d), up to the constant, from centres (..., k, d); h is (..., 1, 1)."""
+    query, centres = z / h, centres * (1 - h**2).sqrt() / h
+    one = torch.ones_like(query[..., :1])
+    left = torch.cat([query, one, -query.square().sum(-1, keepdim=True) / 2], -1)
+    half_square = -centres.square().sum(-1, keepdim=True) / 2
+    right = torch.cat([centres, half_square, torch.ones_like(half_square)], -1)
+    # The clamp keeps exp away from denormal results, which are many times slower.
+    total = (left @ right.mT).clamp_min(-60).exp().sum(-1)
+    near = total.log() - z.shape[-1] * h.squeeze(-1).log()
+    tail = -z.square().sum(-1) / 2
+    return torch.logaddexp(near, tail) - math.log(centres.shape[-2] + 1)
+
+
+@torch.no_grad()
+def choose_bandwidth(sample: Tensor, centres: int) -> Tensor:
+    """The bandwidth (...) for estimates from `centres` points of a sample (..., n, d).
+
+    It is taken one notch below the likelihood's maximum: costs average over the population, so
+    bias hurts them more than variance does.
+    """
+    z = _whiten(sample, sample)[0].float()
+    half = z.shape[-2] // 2
+    held, rest = z[..., : min(half, _HELD_OUT), :], z[..., half : half + centres, :]
+    options = z.new_tensor(BANDWIDTHS)
+    scores = torch.stack([_log_estimate(held, rest, h.view(1, 1)).mean(-1) for h in options], -1)
+    return options[(scores.argmax(-1) - 1).clamp_min(0)].to(sample)
+
+
+def paired_blocks(x: Tensor, block: int) -> tuple[Tensor, Tensor]:
+    """Cut points (..., n, d) into blocks (..., b, size, d), each with a partner from the other half.
+
+    Pair sums over partners cost O(n block), and never pair a point with itself. Points repeat
+    where needed to fill the last block; `unblock` drops the repeats.
+    """
+    n = x.shape[-2]
+    count = 2 * math.ceil(n / (2 * block))
+    size = math.ceil(n / count)
+    if count * size != n:
+        x = x[..., torch.arange(count * size, device=x.device) % n, :]
+    blocks = x.unflatten(-2, (count, size))
+    return blocks, blocks.roll(count // 2, -3)
+
+
+def unblock(values: Tensor, n: int) -> Tensor:
+    return values.flatten(-2)[..., :n]
+
+
+def log_density_within(sample: Tensor, block: int, bandwidth: Tensor | None = None) -> Tensor:
+    """log m (..., n) at a sample's own points (..., n, d), with gradients to all of them."""
+    if bandwidth is None:
+        bandwidth = choose_bandwidth(sample, block)
+    z, constant = _whiten(sample, sample)
+    blocks, partners = paired_blocks(z.to(bandwidth.dtype), block)
+    estimate = _log_estimate(blocks, partners, bandwidth[..., None, None, None])
+    return unblock(estimate, sample.shape[-2]).to(sample) + constant
+
+
+def log_density_at(sample: Tensor, x: Tensor) -> Tensor:
+    """log m (k,) at any points (k, d), from a sample (n, d)."""
+    h = choose_bandwidth(sample, len(sample)).view(1, 1)
+    centres, constant = _whiten(sample, sample)
+    chunks = _whiten(sample, x)[0].split(max(1, _CHUNK_PAIRS // len(sample)))
+    return torch.cat([_log_estimate(z, centres, h) for z in chunks]) + constant

@@ -1,0 +1,34 @@
+"""Refuse a job that cannot fit in memory before it starts."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from mfot_lightning.errors import ProblemError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def available() -> float:
+    """Bytes of memory: MFOT_MEMORY_GB if set, else the machine's or the container's."""
+    if setting := os.environ.get("MFOT_MEMORY_GB"):
+        try:
+            return float(setting) * 1e9
+        except ValueError:
+            raise ProblemError(f"MFOT_MEMORY_GB must be a number; got {setting!r}.") from None
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits, default=16e9)
+
+
+def require(size: float, job: str, remedy: str) -> None:
+    """Raise `ProblemError` if `size` bytes are more than four fifths of the memory."""
+    if size > 0.8 * available():
+        raise ProblemError(
+            f"{job} would need about {size / 1e9:,.1f} GB of memory, and there are "
+            f"{available() / 1e9:,.1f} GB. Use {remedy}, or set MFOT_MEMORY_GB if there is more."
+        )

@@ -1,0 +1,47 @@
+"""Time grids and steps for dX = b(t, X) dt + noise, with the noise given by the caller."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Drift = Callable[[Tensor, Tensor], Tensor]
+
+
+def graded(s: Tensor, grading: float) -> Tensor:
+    """Map [0, 1] onto itself, with spacing at both ends smaller by the factor 1 - grading."""
+    return s - grading * torch.sin(2 * math.pi * s) / (2 * math.pi)
+
+
+def graded_spacing(s: Tensor, grading: float) -> Tensor:
+    """The derivative of `graded`."""
+    return 1 - grading * torch.cos(2 * math.pi * s)
+
+
+def time_grid(horizon: float, steps: int, grading: float = 0.0, shift: float = 0.0) -> Tensor:
+    """`steps + 1` times from 0 to `horizon`; the inner ones move by `shift` of a step."""
+    s = (torch.arange(steps + 1, dtype=torch.float64, device="cpu") + shift) / steps
+    times = graded(s, grading) * horizon
+    times[0], times[-1] = 0.0, horizon
+    return times
+
+
+def euler_step(drift: Drift, t: Tensor, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> Tensor:
+    """One step of weak order 1. `b` is the drift at (t, x), which the caller has already."""
+    return torch.addcmul(x + noise, b, dt)
+
+
+def heun_step(drift: Drift, t: Tensor, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> Tensor:
+    """One step of weak order 2 for additive noise."""
+    guess = euler_step(drift, t, dt, x, b, noise)
+    return torch.addcmul(guess, drift(t + dt, guess) - b, dt / 2)
+
+
+SCHEMES = {"euler": euler_step, "heun": heun_step}
+
+
+def quadrature(times: Tensor, scheme: str = "heun") -> Tensor:
+    """Weights for a time integral, of the scheme's order: left rectangles or trapezoids."""
+    left = torch.nn.functional.pad(times.diff(), (0, 1))
+    return left if scheme == "euler" else (left + left.roll(1)) / 2

@@ -1,0 +1,79 @@
+"""How an agent moves: dX = drift(t, X, v, crowd) dt + sigma dW."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfot_lightning.numerics import derivatives
+from mfot_lightning.numerics.linalg import dense, matvec
+from mfot_lightning.problem import checks
+from mfot_lightning.problem.crowd import Crowd
+from mfot_lightning.problem.part import Part
+
+
+class Dynamics(Part, ABC):
+    """A subclass defines `drift`.
+
+    Args:
+        sigma: the constant noise matrix (d, any), or a number for that multiple of the identity.
+        control_dim: the length k of the control; by default the state's dimension.
+    """
+
+    sigma: Tensor = torch.zeros((), dtype=torch.float64, device="cpu")
+    control_dim: int | None = None
+
+    def __init__(self, sigma: Any = 0.0, control_dim: int | None = None) -> None:
+        self.sigma = checks.matrix(sigma, f"{type(self).__name__} sigma")
+        if control_dim is not None:
+            self.control_dim = checks.count(control_dim, f"{type(self).__name__} control_dim")
+
+    @abstractmethod
+    def drift(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
+        """The drift (..., d) at times t (...), states x (..., d) and controls v (..., k)."""
+
+    def check(self, dim: int) -> None:
+        """Raise `ProblemError` if the dynamics do not fit a state of this dimension."""
+        checks.fits(self.sigma, f"{type(self).__name__} sigma", dim, None)
+
+    def free_divergence(self, free_drift: Tensor, x: Tensor) -> Tensor:
+        """The divergence of the uncontrolled drift, which was computed from x."""
+        return derivatives.divergence(free_drift, x)
+
+
+class LinearDynamics(Dynamics):
+    """dX = (A X + A_bar mean + B v) dt + sigma dW.
+
+    A number stands for that multiple of the identity. B and sigma may be rectangular.
+
+    >>> LinearDynamics(A=[[0, 1], [0, 0]], B=[[0], [1]]).control_dim
+    1
+    """
+
+    def __init__(self, A: Any = 0.0, B: Any = 1.0, A_bar: Any = 0.0, sigma: Any = 0.0) -> None:
+        self.A = checks.matrix(A, "LinearDynamics A")
+        self.B = checks.matrix(B, "LinearDynamics B")
+        self.A_bar = checks.matrix(A_bar, "LinearDynamics A_bar")
+        super().__init__(sigma, self.B.shape[1] if self.B.ndim else None)
+        self._has_A, self._has_A_bar = bool(self.A.any()), bool(self.A_bar.any())
+        self._B_is_identity = self.B.ndim == 0 and self.B.item() == 1
+
+    def check(self, dim: int) -> None:
+        super().check(dim)
+        checks.fits(self.A, "LinearDynamics A", dim, dim)
+        checks.fits(self.A_bar, "LinearDynamics A_bar", dim, dim)
+        checks.fits(self.B, "LinearDynamics B", dim, None)
+
+    def drift(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
+        b = v if self._B_is_identity else matvec(self.B, v)
+        if self._has_A:
+            b = b + matvec(self.A, x)
+        if self._has_A_bar:
+            b = b + matvec(self.A_bar, crowd.mean)
+        return b
+
+    def free_divergence(self, free_drift: Tensor, x: Tensor) -> Tensor:
+        if type(self).drift is not LinearDynamics.drift:
+            return super().free_divergence(free_drift, x)
+        return dense(self.A, x.shape[-1]).trace().to(x)

@@ -1,0 +1,160 @@
+"""H(t, x, m, p) = max over v of -f(t, x, v, m) - b(t, x, v, m) . p, and its derivatives.
+
+The maximum has a closed form when the drift is b0 + B v with a constant B and the cost is
+quadratic in v. The optimal drift is -dH/dp.
+"""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+
+import torch
+from torch import Tensor
+
+from mfot_lightning.errors import UnsupportedProblemError
+from mfot_lightning.numerics import derivatives, sampling
+from mfot_lightning.numerics.linalg import is_diagonal
+from mfot_lightning.problem import probe, scales
+from mfot_lightning.problem.crowd import Crowd, FieldCrowd, ParticleCrowd, RecordingCrowd
+from mfot_lightning.problem.problem import Problem
+from mfot_lightning.problem.quadratic import Quadratic
+
+
+@dataclass(frozen=True)
+class PointwiseHamiltonian:
+    """H as a function of p (..., d), with t, x and the crowd fixed."""
+
+    cost: Quadratic
+    free_drift: Tensor
+    B: Tensor
+
+    def _slope(self, p: Tensor) -> Tensor:
+        slope = p @ self.B
+        return slope if self.cost.linear is None else slope + self.cost.linear
+
+    def control(self, p: Tensor) -> Tensor:
+        """The maximiser, v = -R^-1 (B' p + linear) / 2."""
+        return -self.cost.solve(self._slope(p)) / 2
+
+    def drift(self, p: Tensor) -> Tensor:
+        """-dH/dp."""
+        return self.free_drift + self.control(p) @ self.B.T
+
+    def value(self, p: Tensor) -> Tensor:
+        H = -(self.control(p) * self._slope(p)).sum(-1) / 2 - (self.free_drift * p).sum(-1)
+        return H if self.cost.constant is None else H - self.cost.constant
+
+    def curvature(self) -> Tensor:
+        """d2H/dp2 = B R^-1 B' / 2, of shape (..., d, d), or (..., d, 1) if it is diagonal."""
+        if self.cost.matrix is None and self.cost.scalar is not None:
+            outer = self.B @ self.B.T
+            outer = outer.diagonal()[:, None] if is_diagonal(outer) else outer
+            return outer / (2 * self.cost.scalar[..., None, None])
+        return self.B @ torch.linalg.inv(self.cost.weight(self.B)) @ self.B.T / 2
+
+
+@dataclass(frozen=True)
+class Population:
+    """A quadrature of the flow at several times.
+
+    t is (times, 1); x and p are (times, k, d); log_m and the weights are (times, k).
+    """
+
+    t: Tensor
+    x: Tensor
+    weights: Tensor
+    log_m: Tensor
+    p: Tensor
+
+
+class Hamiltonian:
+    """The Hamiltonian of a problem. Raises `UnsupportedProblemError` if it has no closed form.
+
+    `strength` below 1 weakens the part of the cost that does not depend on the control, and moves
+    the density that the terms see towards the constant exp(`typical_log_m`). Continuation raises
+    it from 0, where the problem is a plain bridge, to 1.
+    """
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.strength = problem, 1.0
+        units = scales.measure(problem)
+        self.typical_log_m = -(4 * units.length).log().sum().item()
+        t, x = probe.points(problem, 3, 22)
+        crowd = ParticleCrowd(x)
+        v = units.control * sampling.normal((*t.shape, problem.control_dim), sampling.generator(3))
+        rest = torch.zeros_like(v, requires_grad=True)
+        free = problem.drift(t, x, rest, crowd)
+        self.B = torch.stack([derivatives.gradient(b, rest)[0, 0] for b in free.unbind(-1)])
+        self.B = self.B.detach()
+        if not _agree(problem.drift(t, x, v, crowd), free + v @ self.B.T):
+            raise UnsupportedProblemError(
+                f"{type(problem.dynamics).__name__} is not of the form b0(t, x, crowd) + B v with "
+                'a constant B, so the Hamiltonian has no closed form. Use the "direct" method.'
+            )
+        #: Which of "mean", "density" and "kernel" the optimal control depends on, besides p.
+        self.control_coupling: set[str] = set()
+        for term, name in zip(problem.cost, problem.term_names, strict=True):
+            recorder = RecordingCrowd(crowd)
+            expansion = term.quadratic(t, x, recorder, problem.control_dim)
+            if not _agree(term.cost(t, x, v, crowd), expansion(v)):
+                raise UnsupportedProblemError(
+                    f"The cost term {name} is not quadratic in the control, so the Hamiltonian "
+                    'has no closed form. Use the "direct" method.'
+                )
+            if not _agree(expansion(v), expansion(0 * v)):
+                self.control_coupling |= recorder.asked
+        if torch.linalg.cholesky_ex(self.at(t, x, crowd).cost.weight(v)).info.any():
+            raise UnsupportedProblemError(
+                "The cost is not strictly convex in every component of the control. Add a "
+                'Kinetic term, or use the "direct" method.'
+            )
+
+    def at(self, t: Tensor, x: Tensor, crowd: Crowd) -> PointwiseHamiltonian:
+        """H at points x (..., n, d), in the given crowd; t broadcasts to (..., n)."""
+        t, k = t.expand(x.shape[:-1]), self.problem.control_dim
+        cost = reduce(add, (term.quadratic(t, x, crowd, k) for term in self.problem.cost))
+        if self.strength != 1 and cost.constant is not None:
+            cost = replace(cost, constant=self.strength * cost.constant)
+        free = self.problem.drift(t, x, x.new_zeros((*t.shape, k)), crowd)
+        return PointwiseHamiltonian(cost, free, self.B.to(x))
+
+    def in_field(
+        self, t: Tensor, x: Tensor, log_m: Tensor, population: Population | None = None
+    ) -> PointwiseHamiltonian:
+        """H where the density is exp(log_m). A non-local problem needs the `population` too."""
+        if self.strength != 1:
+            log_m = self.strength * log_m + (1 - self.strength) * self.typical_log_m
+        nodes, weights = (population.x, population.weights) if population else (None, None)
+        return self.at(t, x, FieldCrowd(x, log_m, nodes, weights))
+
+    @torch.enable_grad()
+    def mean_field_term(
+        self, t: Tensor, x: Tensor, log_m: Tensor, p: Tensor, population: Population | None = None
+    ) -> Tensor:
+        """The integral of dH/dm(y)(x) m(y) dy, which makes this control and not a game."""
+        term = torch.zeros_like(log_m)
+        if "density" in self.problem.coupling:
+            log_m = derivatives.tracked(log_m)
+            term = derivatives.gradient(self.in_field(t, x, log_m, population).value(p), log_m)
+        return term if population is None else term + self.nonlocal_term(x, population)
+
+    @torch.enable_grad()
+    def nonlocal_term(self, x: Tensor, population: Population) -> Tensor:
+        """The part of `mean_field_term` that acts through the mean or a kernel, without gradients.
+
+        It is the change in the population's total H when a little mass is added at x.
+        """
+        added = torch.zeros_like(x[..., 0], requires_grad=True)
+        enlarged = replace(
+            population,
+            x=torch.cat([population.x, x.detach()], -2),
+            weights=torch.cat([population.weights, added], -1),
+        )
+        H = self.in_field(population.t, population.x, population.log_m, enlarged)
+        return derivatives.gradient(H.value(population.p) * population.weights, added).detach()
+
+
+def _agree(a: Tensor, b: Tensor) -> bool:
+    return bool((a - b).abs().max() <= 1e-9 * (a.abs().max() + b.abs().max()))

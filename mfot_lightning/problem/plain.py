@@ -1,0 +1,1 @@
+"""Problems as plain data, for configs and checkpoints."""

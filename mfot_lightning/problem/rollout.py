@@ -1,0 +1,69 @@
+"""Interacting particles that follow a control."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from mfot_lightning.numerics import sampling, sde
+from mfot_lightning.problem.crowd import Crowd, GuestCrowd, ParticleCrowd
+
+if TYPE_CHECKING:
+    from mfot_lightning.problem.problem import Problem
+
+Control = Callable[[Tensor, Tensor], Tensor]
+
+
+def draw_start_and_noise(
+    problem: "Problem", n: int, steps: int, rng: torch.Generator, even: bool = True
+) -> tuple[Tensor, Tensor]:
+    """Starting points (n, d) and standard normal noise (steps, n, noise_dim).
+
+    If `even`, they are stratified jointly, in two independent halves: the kernel estimates pair
+    one half with the other.
+    """
+    law, width = problem.initial, problem.noise_dim
+    if not even:
+        return law.sample(n, rng).double(), sampling.normal((steps, n, width), rng)
+    halves = [size for size in (n - n // 2, n // 2) if size]
+    z = torch.cat([sampling.matched_normal(k, law.latent_dim + steps * width, rng) for k in halves])
+    start = law.from_normal(z[:, : law.latent_dim], rng)
+    return start, sampling.spread_over_time(z[:, law.latent_dim :], steps)
+
+
+def follow(
+    problem: "Problem",
+    control: Control,
+    x: Tensor,
+    times: Tensor,
+    noise: Iterable[Tensor],
+    scheme: str = "heun",
+    crowd_of: Callable[[Tensor], Crowd] = ParticleCrowd,
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield positions (n, d) and controls (n, k) at each of the times.
+
+    `control` takes a 0-d time, and `noise` gives standard normals (n, noise_dim) for each step.
+    """
+    step, sigma = sde.SCHEMES[scheme], problem.sigma.to(x)[:, : problem.noise_dim]
+
+    def drift(t: Tensor, y: Tensor) -> Tensor:
+        return problem.drift(t, y, control(t, y), crowd_of(y))
+
+    for t, dt, normal in zip(times[:-1], times.diff(), noise, strict=True):
+        v = control(t, x)
+        yield x, v
+        b = problem.drift(t, x, v, crowd_of(x))
+        x = step(drift, t, dt, x, b, normal @ (sigma.T * dt.sqrt()))
+    yield x, control(times[-1], x)
+
+
+def follow_within_population(
+    problem: "Problem", control: Control, guests: Tensor, times: Tensor, rng: torch.Generator
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Like `follow`, for chosen points that feel the problem's population and do not change it."""
+    hosts = 2048 if problem.drift_coupling else 0
+    x = torch.cat([problem.initial.even_sample(hosts, rng), guests]) if hosts else guests
+    noise = (sampling.normal((len(x), problem.noise_dim), rng) for _ in times[1:])
+    for y, v in follow(problem, control, x, times, noise, "heun", lambda y: GuestCrowd(y, hosts)):
+        yield y[hosts:], v[hosts:]

@@ -1,0 +1,88 @@
+"""The natural units of a problem, which make training the same in any units of the user's."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfot_lightning.numerics import derivatives, sampling
+from mfot_lightning.problem import probe
+from mfot_lightning.problem.crowd import ParticleCrowd
+from mfot_lightning.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Typical sizes, measured from the two ends and a linearisation of the drift and the cost.
+
+    Attributes:
+        means: the means of the two ends, (2, d).
+        deviations: their standard deviations, (2, d), kept above zero.
+        noise: the deviation that noise alone builds up over the horizon, (d,).
+        reach: how far one unit of cost moves each coordinate, (d,): distance = reach sqrt(cost).
+        control: the size of each component of the control, (k,).
+        cost: the cost for one dimension of the state.
+    """
+
+    horizon: float
+    means: Tensor
+    deviations: Tensor
+    noise: Tensor
+    reach: Tensor
+    control: Tensor
+    cost: float
+
+    @property
+    def length(self) -> Tensor:
+        """The population's typical width in each coordinate, (d,)."""
+        return (self.deviations.square().mean(0) + self.noise**2 / 4).sqrt()
+
+    @property
+    def box(self) -> Tensor:
+        """Corners (2, d) of a box that holds both ends, with room to spread between them."""
+        gap = (self.means[1] - self.means[0]).abs()
+        margin = torch.maximum(4 * self.deviations, 2 * self.noise + gap / 2)
+        return torch.stack([(self.means - margin).amin(0), (self.means + margin).amax(0)])
+
+
+def _linearise(problem: Problem, speed: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The mean free drift, A = db/dx, B = db/dv and the diagonal of R, at controls of this size."""
+    t, x = probe.points(problem, 5, 32)
+    crowd = ParticleCrowd(x.clone())
+    x = x.requires_grad_()
+    rest = x.new_zeros((*t.shape, problem.control_dim), requires_grad=True)
+    free = problem.drift(t, x, rest, crowd)
+    columns = free.unbind(-1)
+    A = torch.stack([derivatives.gradient(b, x).detach().mean((0, 1)) for b in columns])
+    B = torch.stack([derivatives.gradient(b, rest).detach().square().mean((0, 1)) for b in columns])
+    v = (speed * sampling.normal(rest.shape, sampling.generator(2)).sign()).requires_grad_()
+    slope = derivatives.gradient(problem.running_cost(t, x, v, crowd), v)
+    R = (slope * v).detach().mean((0, 1)).abs() / (2 * speed**2)
+    return free.detach().mean((0, 1)), A, B.sqrt(), R.clamp_min(1e-9 * R.max())
+
+
+@torch.inference_mode(False)
+@torch.enable_grad()
+def measure(problem: Problem) -> Scales:
+    ends = [law.moments() for law in (problem.initial, problem.target)]
+    means = torch.stack([mean for mean, _ in ends])
+    deviations = torch.stack([cov.diagonal().clamp_min(0).sqrt() for _, cov in ends])
+    horizon, gap = problem.horizon, means[1] - means[0]
+    noise = (2 * problem.diffusion.diagonal() * horizon).sqrt()
+
+    width = torch.maximum(deviations.amax(0), noise)
+    fallback = max(width.max().item(), gap.abs().max().item() / 10) or 1.0
+    width = torch.where(width > 1e-12 * means.abs().amax(0), width, fallback)
+    deviations = torch.maximum(deviations, width / 20)
+
+    control = means.new_full((problem.control_dim,), (gap.abs() + width).mean().item() / horizon)
+    for _ in range(2):  # the second pass matters for costs that are not quadratic
+        free, A, B, R = _linearise(problem, control)
+        reach = (horizon * (B**2 / R).sum(1)).sqrt()
+        for _ in range(min(problem.dim, 4)):  # coordinates that move only through others
+            reach = torch.where(reach > 0, reach, horizon * A.abs() @ reach / 2)
+        travel = ((gap - horizon * free) ** 2 + deviations.square().mean(0) + noise**2).sqrt()
+        cost = (travel / reach)[reach > 0].square().mean().item()
+        reach = torch.where(reach > 0, reach, travel / cost**0.5)
+        control = (cost / (horizon * R)).sqrt()
+    return Scales(horizon, means, deviations, noise, reach, control, cost)
