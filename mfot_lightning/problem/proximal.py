@@ -1,0 +1,120 @@
+"""The pointwise parts of the dual problem, for local costs (the paper's second appendix).
+
+With K(a, b) = inf over m >= 0 of m (a - H(m, b)), the dual functional is G = -integral of K.
+Both K and the q-step come down to one increasing scalar equation in m at each point.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfot_lightning.numerics import derivatives
+from mfot_lightning.numerics.linalg import identity
+from mfot_lightning.problem.hamiltonian import Hamiltonian, PointwiseHamiltonian
+
+#: How far from its guess log m is sought. A root below that range stands for m = 0.
+LOG_RANGE = 30.0
+
+
+@dataclass(frozen=True)
+class QStep:
+    """The minimiser q = (q1, q2). The new multiplier is (m, m drift)."""
+
+    log_m: Tensor
+    q1: Tensor
+    q2: Tensor
+    drift: Tensor
+
+
+def _increasing_root(
+    function: Callable[[Tensor], Tensor], guess: Tensor, tolerance: float, reach: float
+) -> Tensor:
+    """Solve function(s) = 0 within `reach` of the guess, by Newton steps in exp(s) or in s.
+
+    A bracket guards every step. Where there is no root, the nearer end of the range is returned.
+    """
+    s, low, high, delta = guess, guess - reach, guess + reach, 1e-5
+    bottom, top = low, high
+    for _ in range(60):
+        value, shifted = function(torch.stack([s, s + delta]))
+        low, high = torch.where(value <= 0, s, low), torch.where(value >= 0, s, high)
+        newton = -value / ((shifted - value) / delta).clamp_min(1e-300)
+        step = torch.where(newton > -0.999, newton.clamp_min(-0.999).log1p(), newton)
+        trial = torch.clamp(s + step, bottom, top)
+        inside = ((trial > low) | (low == bottom)) & ((trial < high) | (high == top))
+        trial = torch.where(inside | (step.abs() < tolerance), trial, (low + high) / 2)
+        moved, s = (trial - s).abs().max(), trial
+        if moved < tolerance:
+            break
+    return s
+
+
+def _with_marginal(
+    hamiltonian: Hamiltonian,
+    t: Tensor,
+    x: Tensor,
+    log_m: Tensor,
+    momentum: Callable[[PointwiseHamiltonian], Tensor],
+) -> Tensor:
+    """H + m dH/dm at p = momentum(H), for log m that may have extra leading axes."""
+    with torch.enable_grad():
+        log_m = derivatives.tracked(log_m.detach())
+        H = hamiltonian.in_field(t, x.expand(*log_m.shape, -1), log_m)
+        with torch.no_grad():
+            p = momentum(H)
+        value = H.value(p)
+        return (value + derivatives.gradient(value, log_m)).detach()
+
+
+@torch.no_grad()
+def q_step(
+    hamiltonian: Hamiltonian,
+    t: Tensor,
+    x: Tensor,
+    a: Tensor,
+    b: Tensor,
+    r_a: Tensor | float,
+    r_b: Tensor | float,
+    log_m_guess: Tensor,
+    tolerance: float = 1e-7,
+    reach: float = LOG_RANGE,
+) -> QStep:
+    """Minimise -K(q) + r_a/2 (q1 - a)^2 + r_b/2 |q2 - b|^2 at each point x (..., d).
+
+    (a, b) is Lambda u - lambda / r. r_a broadcasts against a (...), and r_b against b (..., d).
+    Exchanging the minimum over q with the maximum over m leaves
+
+        q1 = a + m / r_a,   m dH/dp(q2) + r_b (q2 - b) = 0,   H + m dH/dm = q1.
+    """
+
+    def minimiser(H: PointwiseHamiltonian, log_m: Tensor) -> Tensor:
+        ratio, curvature = log_m.exp().unsqueeze(-1) / r_b, H.curvature()
+        right = b + ratio * H.drift(torch.zeros_like(b))
+        if curvature.shape[-1] == 1:
+            return right / (1 + ratio * curvature.squeeze(-1))
+        system = identity(b.shape[-1], b) + ratio.unsqueeze(-1) * curvature
+        return torch.linalg.solve(system, right.unsqueeze(-1)).squeeze(-1)
+
+    def excess(log_m: Tensor) -> Tensor:
+        marginal = _with_marginal(hamiltonian, t, x, log_m, lambda H: minimiser(H, log_m))
+        return a + log_m.exp() / r_a - marginal
+
+    log_m = _increasing_root(excess, log_m_guess, tolerance, reach)
+    H = hamiltonian.in_field(t, x, log_m)
+    q2 = minimiser(H, log_m)
+    return QStep(log_m, a + log_m.exp() / r_a, q2, H.drift(q2))
+
+
+@torch.no_grad()
+def conjugate(hamiltonian: Hamiltonian, t: Tensor, x: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """K(a, b) at each point; minus infinity where m can grow without end."""
+    guess = torch.full_like(a, hamiltonian.typical_log_m)
+
+    def slope(log_m: Tensor) -> Tensor:
+        return a - _with_marginal(hamiltonian, t, x, log_m, lambda H: b)
+
+    log_m = _increasing_root(slope, guess, 1e-7, 2 * LOG_RANGE)
+    K = (log_m.exp() * (a - hamiltonian.in_field(t, x, log_m).value(b))).clamp_max(0)
+    return torch.where(log_m < guess + 2 * LOG_RANGE - 1e-3, K, -torch.inf)
