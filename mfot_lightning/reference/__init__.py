@@ -1,1 +1,6 @@
-"""Exact and grid solvers."""
+"""Exact and grid solvers, which tell how far a trained control is from the optimum."""
+
+from mfot_lightning.reference.dispatch import find_reference, solve_reference
+from mfot_lightning.reference.policies import POLICIES, ReferencePolicy
+
+__all__ = ["POLICIES", "ReferencePolicy", "find_reference", "solve_reference"]

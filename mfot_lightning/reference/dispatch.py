@@ -1,0 +1,113 @@
+"""Choose the reference solver that applies to a problem."""
+
+import inspect
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+
+from mfot_lightning.errors import MFOTError, ProblemError, UnsupportedProblemError
+from mfot_lightning.problem import Problem, checks
+from mfot_lightning.reference import lq
+from mfot_lightning.reference.result import Result
+from mfot_lightning.solution import Solution
+
+#: In order of preference. Each raises `UnsupportedProblemError` with a clause that says why not.
+SOLVERS: dict[str, Callable[..., Result]] = {
+    "lq": lq.solve,
+}
+#: The solvers that take seconds at most.
+QUICK = ("lq",)
+#: The largest discretisation error, relative to the cost's parts, of a trustworthy reference.
+TRUSTED_ERROR = 2e-3
+
+_found: WeakKeyDictionary[Problem, tuple[str, Result] | None] = WeakKeyDictionary()
+
+
+def _options(name: str) -> list[str]:
+    return list(inspect.signature(SOLVERS[name]).parameters)[1:]
+
+
+def _run(name: str, problem: Problem, options: dict[str, Any]) -> Result:
+    # Solvers turn gradients on where they need them, and test their results for NaN.
+    with torch.inference_mode(False), torch.no_grad(), np.errstate(all="ignore"):
+        return SOLVERS[name](problem, **options)
+
+
+def _is_trustworthy(result: Result) -> bool:
+    accurate = math.isfinite(result.cost) and result.error <= TRUSTED_ERROR * result.scale
+    return accurate and result.reason is None
+
+
+def _solution(problem: Problem, name: str, result: Result) -> Solution:
+    info = {
+        "solver": name,
+        "optimal_cost": float(result.cost),
+        "discretisation_error": float(result.error),
+        "finished": result.reason is None,
+        **result.facts,
+    }
+    if result.reason is not None:
+        info["reason"] = result.reason
+    return Solution(problem, result.policy, "reference", info)
+
+
+def _candidates(solver: str | None, options: dict[str, Any]) -> list[str]:
+    names = list(SOLVERS) if solver is None else [checks.choice(solver, "solver", SOLVERS)]
+    known = dict.fromkeys(option for name in names for option in _options(name))
+    if unknown := [option for option in options if option not in known]:
+        owner = "The reference method" if solver is None else f'The "{solver}" solver'
+        raise ProblemError(
+            f"{owner} has no option {', '.join(unknown)}; its options are "
+            f"{', '.join(['solver', *known])}."
+        )
+    return names
+
+
+def solve_reference(problem: Problem, solver: str | None = None, **options: Any) -> Solution:
+    """Solve a problem without a neural network, by the first solver that applies.
+
+    Args:
+        problem: what to solve.
+        solver: "lq", "bridge", "quantile" or "grid", to use that solver and no other.
+        options: `cells`, `steps`, `max_iterations` and others that docs/references.md lists.
+            Solvers that lack one of the given options are passed over.
+
+    >>> from mfot_lightning import Gaussian
+    >>> shift = Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 1.0))
+    >>> round(solve_reference(shift).info["optimal_cost"], 6)
+    2.0
+    """
+    refusals = []
+    for name in _candidates(solver, options):
+        if lacking := [option for option in options if option not in _options(name)]:
+            refusals.append(f"  {name}: it has no option {', '.join(lacking)}.")
+            continue
+        try:
+            return _solution(problem, name, _run(name, problem, options))
+        except UnsupportedProblemError as error:
+            refusals.append(f"  {name}: {str(error).rstrip('.')}.")
+    opening = "No reference solver applies" if solver is None else "This solver does not apply"
+    advice = 'Use a neural method: "direct" takes every problem.'
+    raise UnsupportedProblemError("\n".join([f"{opening} to the problem.", *refusals, advice]))
+
+
+def _search(problem: Problem) -> tuple[str, Result] | None:
+    for name in QUICK:
+        # LinAlgError is a ValueError in NumPy and a RuntimeError in torch.
+        with suppress(MFOTError, ArithmeticError, ValueError, RuntimeError):
+            if _is_trustworthy(result := _run(name, problem, {})):
+                return name, result
+    return None
+
+
+def find_reference(problem: Problem) -> Solution | None:
+    """A trustworthy reference solution, if a quick solver has one. Each problem is solved once."""
+    if problem not in _found:
+        _found[problem] = _search(problem)
+    found = _found[problem]
+    return None if found is None else _solution(problem, *found)

@@ -1,0 +1,109 @@
+"""Find out whether a problem is linear-quadratic from its values, whatever classes state it."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mfot_lightning.errors import UnsupportedProblemError
+from mfot_lightning.numerics import derivatives, sampling
+from mfot_lightning.problem import Distribution, Problem, scales
+from mfot_lightning.problem.crowd import FieldCrowd
+
+_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """drift = slope z + offset and f = z' weight z + linear . z + constant.
+
+    Here z = (x - origin, mean - origin, v).
+    """
+
+    origin: Tensor
+    slope: Tensor
+    offset: Tensor
+    weight: Tensor
+    linear: Tensor
+    constant: Tensor
+
+    def verify(self, problem: Problem, t: Tensor, x: Tensor, v: Tensor) -> None:
+        """Raise unless the problem agrees, at times (k, 1) in crowds x (k, n, d) with controls v."""
+        rng = sampling.generator(5)
+        log_m = 4 * sampling.normal(x.shape[:-1], rng) - x.std(1).log().sum(-1, keepdim=True)
+        few = x[:, :8]
+        crowd = FieldCrowd(x, log_m.clamp(-50, 50), few, torch.full_like(few[..., 0], 1 / 8))
+        z = torch.cat([x - self.origin, (crowd.mean - self.origin).expand_as(x), v], -1)
+        drift_size = z.abs() @ self.slope.abs().T + self.offset.abs()
+        drift_error = problem.drift(t, x, v, crowd) - z @ self.slope.T - self.offset
+        if not (drift_error.abs() <= _TOLERANCE * drift_size.mean(1, keepdim=True)).all():
+            raise UnsupportedProblemError("the drift is not linear with constant coefficients")
+        terms = [((z @ self.weight) * z).sum(-1), z @ self.linear, self.constant]
+        cost_size = sum(term.abs() for term in terms) + torch.zeros_like(log_m)
+        cost_error = problem.running_cost(t, x, v, crowd) - sum(terms)
+        if not (cost_error.abs() <= _TOLERANCE * cost_size.mean(1, keepdim=True)).all():
+            raise UnsupportedProblemError(
+                "the cost is not a fixed quadratic function of the state, the mean and the control"
+            )
+
+
+@torch.enable_grad()
+def _expand(problem: Problem, origin: Tensor) -> Expansion:
+    """Row i of each derivative comes from copy i of the point, so one pass gives a whole matrix."""
+    d, k = problem.dim, problem.control_dim
+    z = origin.new_zeros((2 * d + k, 1, 2 * d + k), requires_grad=True)
+    x, mean, v = z.split([d, d, k], -1)
+    t = origin.new_zeros((len(z), 1))
+    crowd = FieldCrowd(x + origin, t, mean + origin, t + 1)
+    drift = problem.drift(t, crowd.x, v, crowd)[:, 0]
+    cost = problem.running_cost(t, crowd.x, v, crowd)[:, 0]
+    slope = derivatives.gradient(drift.diagonal(), z)[:d, 0]
+    linear = derivatives.gradient(cost, z)[:, 0]
+    hessian = derivatives.gradient(linear.diagonal(), z)[:, 0]
+    parts = (slope, drift[0], (hessian + hessian.T) / 4, linear[0], cost[0])
+    return Expansion(origin, *(part.detach() for part in parts))
+
+
+def linear_quadratic(problem: Problem) -> Expansion:
+    """The problem's expansion about the target's mean. Raises unless it is exact.
+
+    It is tested at 4096 points, in crowds from half to eight times as wide as the two ends, and
+    with controls both tiny and large.
+    """
+    units, rng = scales.measure(problem), sampling.generator(4)
+    try:
+        expansion = _expand(problem, units.means[1])
+    except RuntimeError as error:  # such as an operation that torch differentiates only once
+        raise UnsupportedProblemError(f"the cost has no second derivative ({error})") from error
+    crowds, n = 32, 128
+    place = sampling.sobol(crowds, 4, rng)[:, None, :, None]
+    t = torch.linspace(0, problem.horizon, crowds, dtype=place.dtype, device=place.device)[:, None]
+    centre = torch.lerp(units.means[0], units.means[1], place[:, :, 0])
+    width = units.length + (units.means[1] - units.means[0]).abs() * place[:, :, 1] ** 2 / 4
+    x = centre + width * 16 ** place[:, :, 2] / 2 * sampling.normal((crowds, n, problem.dim), rng)
+    v = units.control * 1e4 ** place[:, :, 3] / 1e3
+    expansion.verify(problem, t, x, v * sampling.normal((crowds, n, problem.control_dim), rng))
+    R = expansion.weight[2 * problem.dim :, 2 * problem.dim :]
+    if torch.linalg.cholesky_ex(R).info != 0:
+        raise UnsupportedProblemError("the cost is not strictly convex in the control")
+    return expansion
+
+
+def gaussian(law: Distribution, role: str) -> tuple[Tensor, Tensor]:
+    """The mean and covariance of a law whose density and samples are those of one Gaussian."""
+    refusal = UnsupportedProblemError(f"the {role} law, {type(law).__name__}, is not Gaussian")
+    if law.components() is None or not law.has_density:
+        raise refusal
+    (mean, cov), n, rng = law.moments(), 2048, sampling.generator(6)
+    factor = torch.linalg.cholesky(cov)
+    drawn = law.sample(n, rng).double()
+    x = torch.cat([drawn, mean + 3 * sampling.normal((n, law.dim), rng) @ factor.T])
+    z = torch.linalg.solve_triangular(factor.T, x - mean, upper=True, left=False)
+    constant = factor.diagonal().log().sum() + law.dim * math.log(2 * math.pi) / 2
+    log_m = -z.square().sum(-1) / 2 - constant
+    same_density = ((law.log_density(x) - log_m).abs() <= 1e-6 * (1 + log_m.abs())).all()
+    gaps = torch.cat([z[:n].mean(0), (z[:n].square().mean(0) - 1) / math.sqrt(2)])
+    if not same_density or gaps.abs().max() > 6 / math.sqrt(n):
+        raise refusal
+    return mean, cov
