@@ -1,5 +1,8 @@
 """Turn users' numbers into float64 tensors, or say what is wrong with them."""
 
+import difflib
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,17 +11,41 @@ from torch import Tensor
 
 from mfot_lightning.errors import ProblemError
 
+MAX_DIM = 4096
+MAX_ROWS = 20_000_000
+MAX_VALUES = 200_000_000
+
+
+def size(rows: int, dim: int, name: str) -> None:
+    """Refuse a table of points that is past the limits."""
+    if dim > MAX_DIM:
+        raise ProblemError(
+            f"{name} has {dim:,} coordinates, and the limit is {MAX_DIM:,}. Put one point in each "
+            "row, and reduce the dimension first, for example to principal components."
+        )
+    if rows > MAX_ROWS or rows * dim > MAX_VALUES:
+        raise ProblemError(
+            f"{name} has {rows:,} rows of {dim:,} numbers, and the limits are {MAX_ROWS:,} rows "
+            f"and {MAX_VALUES:,} numbers. Use a random subset of the rows."
+        )
+
 
 def array(value: Any, name: str) -> Tensor:
     """A finite float64 copy on the CPU."""
-    if isinstance(value, Tensor):
-        value = value.detach().cpu()
-        value = (value if value.is_complex() else value.double()).numpy()
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) > MAX_VALUES:
+        raise ProblemError(
+            f"{name} has shape {tuple(value.shape)}, and the limit is {MAX_VALUES:,} numbers."
+        )
     try:
+        if isinstance(value, Tensor):
+            value = value.detach().cpu()
+            value = (value if value.is_complex() else value.double()).numpy()
+        if isinstance(value, np.ma.MaskedArray):
+            value = value.astype(np.float64).filled(np.nan)
         if value is None or np.iscomplexobj(value):
             raise TypeError
         result = torch.from_numpy(np.array(value, dtype=np.float64, order="C"))
-    except (TypeError, ValueError, RuntimeError):
+    except (TypeError, ValueError, RuntimeError, OverflowError):
         raise ProblemError(
             f"{name} must be a real number, or rows of them of equal length; got {value!r:.80}."
         ) from None
@@ -61,6 +88,38 @@ def vector(value: Any, name: str) -> Tensor:
     return result
 
 
+def point(value: Any, name: str) -> Tensor:
+    """A position (d,)."""
+    result = vector(value, name)
+    size(1, len(result), name)
+    return result
+
+
+def corners(low: Any, high: Any, owner: str, dim: int | None = None) -> tuple[Tensor, Tensor]:
+    """The opposite corners (d,) of a box."""
+    low, high = point(low, f"{owner} low"), point(high, f"{owner} high")
+    if low.shape != high.shape or dim not in (None, len(low)) or (low >= high).any():
+        length = "equal length" if dim is None else f"length {dim}"
+        raise ProblemError(
+            f"{owner} needs low and high of {length}, with low < high in each coordinate; "
+            f"got {low.tolist()} and {high.tolist()}."
+        )
+    return low, high
+
+
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ProblemError(f"{name} must be true or false; got {value!r:.80}.")
+    return bool(value)
+
+
+def suggestion(word: Any, options: Iterable[str]) -> str:
+    """A sentence that offers the option closest to a misspelt word, if one is close."""
+    known = {option.casefold(): option for option in options}
+    close = difflib.get_close_matches(str(word).casefold(), known, 1)
+    return f" Did you mean {known[close[0]]}?" if close else ""
+
+
 def probabilities(value: Any, name: str) -> Tensor:
     """Non-negative weights, scaled to sum to one."""
     weights = vector(value, name)
@@ -77,6 +136,7 @@ def matrix(value: Any, name: str) -> Tensor:
         raise ProblemError(
             f"{name} must be a number, a diagonal or a matrix; got shape {tuple(result.shape)}."
         )
+    size(1, max(result.shape, default=1), name)
     return result.diag() if result.ndim == 1 else result
 
 

@@ -52,7 +52,7 @@ class Distribution(Part, ABC):
         return mean_and_covariance(self.even_sample(2**14, sampling.generator(0)))
 
     def components(self) -> tuple[Tensor, Tensor, Tensor] | None:
-        """Weights (k,), means (k, d) and covariances (k, d, d), if the law is a Gaussian mixture."""
+        """Weights (k,), means (k, d) and covariances (k, d, d), for a Gaussian mixture."""
         return None
 
 
@@ -65,7 +65,11 @@ class Transformed(Distribution):
 
 def pick(weights: Tensor, z: Tensor) -> Tensor:
     """Indices with the given probabilities, from normal numbers."""
-    total = weights.cumsum(0)
+    return pick_cumulative(weights.cumsum(0), z)
+
+
+def pick_cumulative(total: Tensor, z: Tensor) -> Tensor:
+    """`pick`, given the running total of the weights."""
     level = torch.special.ndtr(z).clamp(1e-15, 1 - 1e-15) * total[-1]
     return torch.searchsorted(total, level)
 
@@ -78,7 +82,7 @@ class Gaussian(Transformed):
     """
 
     def __init__(self, mean: Any, cov: Any) -> None:
-        self.mean = checks.vector(mean, "Gaussian mean")
+        self.mean = checks.point(mean, "Gaussian mean")
         given = checks.symmetric(cov, "Gaussian cov", definite=True)
         self.dim = len(self.mean)
         checks.fits(given, "Gaussian cov", self.dim, self.dim, "mean")
@@ -162,13 +166,7 @@ class Uniform(Transformed):
     """The uniform law on the box with corners `low` and `high`."""
 
     def __init__(self, low: Any, high: Any) -> None:
-        self.low = checks.vector(low, "Uniform low")
-        self.high = checks.vector(high, "Uniform high")
-        if self.low.shape != self.high.shape or (self.low >= self.high).any():
-            raise ProblemError(
-                "Uniform needs low and high of equal length, with low < high in each coordinate; "
-                f"got {self.low.tolist()} and {self.high.tolist()}."
-            )
+        self.low, self.high = checks.corners(low, high, "Uniform")
         self.dim = len(self.low)
 
     @property

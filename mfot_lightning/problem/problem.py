@@ -15,6 +15,7 @@ from mfot_lightning.problem.crowd import Crowd
 from mfot_lightning.problem.distributions import Distribution
 from mfot_lightning.problem.dynamics import Dynamics, LinearDynamics
 from mfot_lightning.problem.part import Part
+from mfot_lightning.problem.torch_distribution import TorchDistribution
 
 
 def _expect(value: Any, kind: type, name: str, example: str) -> Any:
@@ -26,6 +27,8 @@ def _expect(value: Any, kind: type, name: str, example: str) -> Any:
 
 
 def _end(value: Any, name: str) -> Distribution:
+    if isinstance(value, torch.distributions.Distribution):
+        value = TorchDistribution(value)
     law = _expect(value, Distribution, name, "Gaussian(mean, cov) or Samples(points)")
     probe.distribution(law, name)
     return law
@@ -85,10 +88,8 @@ class Problem(Part):
             term.check(self.dim, self.control_dim)
         #: Which of "mean", "density" and "kernel" the drift and the cost depend on.
         self.drift_coupling, self.cost_coupling = probe.dynamics_and_cost(self)
-
-    def arguments(self) -> dict[str, Any]:
         names = ("initial", "target", "dynamics", "cost", "horizon")
-        return {name: getattr(self, name) for name in names}
+        self._save_as(Problem, **{name: getattr(self, name) for name in names})
 
     @property
     def coupling(self) -> frozenset[str]:

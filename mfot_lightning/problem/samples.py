@@ -15,6 +15,8 @@ from mfot_lightning.problem.distributions import Transformed, pick
 class Samples(Transformed):
     """The law that puts `weights` on `points` (n, d): an array, a tensor or a file's path."""
 
+    file_arguments = ("points",)
+
     def __init__(self, points: Any, weights: Any = None) -> None:
         if isinstance(points, str | Path):
             points = np.load(points, allow_pickle=False)
