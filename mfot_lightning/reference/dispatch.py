@@ -10,18 +10,21 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import torch
 
-from mfot_lightning.errors import MFOTError, ProblemError, UnsupportedProblemError
+from mfot_lightning.errors import ProblemError, UnsupportedProblemError
 from mfot_lightning.problem import Problem, checks
-from mfot_lightning.reference import lq
+from mfot_lightning.reference import admm, bridge, lq, quantile
 from mfot_lightning.reference.result import Result
 from mfot_lightning.solution import Solution
 
 #: In order of preference. Each raises `UnsupportedProblemError` with a clause that says why not.
 SOLVERS: dict[str, Callable[..., Result]] = {
     "lq": lq.solve,
+    "bridge": bridge.solve,
+    "quantile": quantile.solve,
+    "grid": admm.solve,
 }
 #: The solvers that take seconds at most.
-QUICK = ("lq",)
+QUICK = ("lq", "bridge", "quantile")
 #: The largest discretisation error, relative to the cost's parts, of a trustworthy reference.
 TRUSTED_ERROR = 2e-3
 
@@ -98,8 +101,7 @@ def solve_reference(problem: Problem, solver: str | None = None, **options: Any)
 
 def _search(problem: Problem) -> tuple[str, Result] | None:
     for name in QUICK:
-        # LinAlgError is a ValueError in NumPy and a RuntimeError in torch.
-        with suppress(MFOTError, ArithmeticError, ValueError, RuntimeError):
+        with suppress(Exception):  # a missing reference must never cost the user a training run
             if _is_trustworthy(result := _run(name, problem, {})):
                 return name, result
     return None

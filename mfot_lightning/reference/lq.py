@@ -12,7 +12,7 @@ import torch
 from scipy.linalg import block_diag, eigvalsh
 
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.numerics import memory, sampling
+from mfot_lightning.numerics import memory
 from mfot_lightning.problem import Problem
 from mfot_lightning.reference import panels, recognise, riccati, steering
 from mfot_lightning.reference.policies import GaussianFlowPolicy
@@ -132,15 +132,6 @@ def _policy(problem: Problem, scaled: _Scaled, flow: _Flow) -> GaussianFlowPolic
     )
 
 
-def _verify_along(problem: Problem, model: recognise.Expansion, policy: GaussianFlowPolicy) -> None:
-    """The optimal flow may leave the region where the problem was found to be linear-quadratic."""
-    rng = sampling.generator(7)
-    t = problem.horizon * sampling.sobol(16, 1, rng)
-    x = torch.stack([policy.sample(time.item(), 128, rng) for time in t])
-    v = torch.stack([policy.control(time[0], points) for time, points in zip(t, x, strict=True)])
-    model.verify(problem, t, x, v)
-
-
 def solve(problem: Problem) -> Result:
     scaled = _Scaled(problem)
     edges = scaled.first_edges()
@@ -160,7 +151,7 @@ def solve(problem: Problem) -> Result:
                 "columns, or change the target or the horizon."
             )
     policy = _policy(problem, scaled, flow)
-    _verify_along(problem, scaled.expansion, policy)
+    scaled.expansion.verify_along(problem, policy)
     unit = float(scaled.cost_unit)
     scale = unit * float((panels.weights(flow.edges) * np.abs(flow.rate)).sum())
     return Result(

@@ -27,7 +27,7 @@ def split(edges: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.nda
 
 
 def roughness(values: np.ndarray, floor: float = 0.0) -> np.ndarray:
-    """Each panel's two highest Legendre coefficients, relative to its values (panels, ORDER, ...)."""
+    """The two highest Legendre coefficients of values (panels, ORDER, ...), relative to them."""
     flat = values.reshape(len(values), ORDER, -1)
     size = np.abs(flat).max((1, 2)) + floor + 1e-300
     return np.abs(_TO_LEGENDRE[-2:] @ flat).max((1, 2)) / size

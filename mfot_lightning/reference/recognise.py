@@ -10,6 +10,7 @@ from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import derivatives, sampling
 from mfot_lightning.problem import Distribution, Problem, scales
 from mfot_lightning.problem.crowd import FieldCrowd
+from mfot_lightning.reference.policies import ReferencePolicy
 
 _TOLERANCE = 1e-8
 
@@ -29,7 +30,7 @@ class Expansion:
     constant: Tensor
 
     def verify(self, problem: Problem, t: Tensor, x: Tensor, v: Tensor) -> None:
-        """Raise unless the problem agrees, at times (k, 1) in crowds x (k, n, d) with controls v."""
+        """Raise unless the problem agrees, at times t (k, 1) and in crowds x (k, n, d)."""
         rng = sampling.generator(5)
         log_m = 4 * sampling.normal(x.shape[:-1], rng) - x.std(1).log().sum(-1, keepdim=True)
         few = x[:, :8]
@@ -46,6 +47,14 @@ class Expansion:
             raise UnsupportedProblemError(
                 "the cost is not a fixed quadratic function of the state, the mean and the control"
             )
+
+    def verify_along(self, problem: Problem, policy: ReferencePolicy) -> None:
+        """Verify on the optimal flow too, which may leave the region that was tested before."""
+        rng = sampling.generator(7)
+        t = problem.horizon * sampling.sobol(16, 1, rng)
+        x = torch.stack([policy.sample(time.item(), 128, rng) for time in t])
+        v = torch.stack([policy.control(time[0], at) for time, at in zip(t, x, strict=True)])
+        self.verify(problem, t, x, v)
 
 
 @torch.enable_grad()

@@ -1,0 +1,202 @@
+"""Local costs in one dimension, by Newton's method on the flow's quantile function.
+
+Three grids, each twice as fine as the last, are solved in turn. The scheme is of second order, so
+each pair gives an extrapolated cost, and the difference between those two is the reported error.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.linalg import solveh_banded
+from scipy.special import ndtr
+
+from mfot_lightning.errors import UnsupportedProblemError
+from mfot_lightning.numerics import memory
+from mfot_lightning.numerics.linalg import identity
+from mfot_lightning.problem import Distribution, Problem, checks
+from mfot_lightning.problem.hamiltonian import Hamiltonian
+from mfot_lightning.reference import grids
+from mfot_lightning.reference.action import Action, Array
+from mfot_lightning.reference.policies import TablePolicy
+from mfot_lightning.reference.result import Result
+
+#: The outermost particles sit at the levels of this many deviations of a normal law.
+_TAIL = 5.0
+_FINE = 2**16
+#: The width, in those deviations, down to which a valley is resolved, and how it draws particles.
+_VALLEY, _PULL = 0.005, 4.0
+
+
+def _distribution_function(law: Distribution, origin: float) -> tuple[Array, Array]:
+    """Increasing levels, and the points at which the law reaches them."""
+    frame = identity(1, law.moments()[0].double())
+    box = grids.support(law, frame, 22)
+    masses = grids.log_masses(law, frame, box, _FINE).exp().numpy() + 1e-15
+    low, high = (box[:, 0] - origin).tolist()
+    return np.append(0, masses.cumsum() / masses.sum()), np.linspace(low, high, _FINE + 1)
+
+
+@dataclass(frozen=True)
+class _Flow:
+    """Positions X (times, levels). `guess` is what X was before anything was solved."""
+
+    times: Array
+    levels: Array
+    guess: Array
+    X: Array
+    cost: float
+    scale: float
+    iterations: int
+    finished: bool
+
+
+def _from_gaps(gaps: Array, mean: Array, shares: Array) -> Array:
+    X = np.pad(gaps.cumsum(1), ((0, 0), (1, 0)))
+    return X + (mean - X @ shares)[:, None]
+
+
+def _moved(X: Array, step: Array, shares: Array) -> Array:
+    """X + step, except that gaps shrink exponentially, so that particles never cross."""
+    gaps = np.diff(X)
+    change = np.diff(step) / gaps
+    factor = np.where(change < 0, np.exp(change.clip(-3, 0)), 1 + change)
+    return _from_gaps(gaps * factor, (X + step) @ shares, shares)
+
+
+def _direction(action: Action, X: Array, gradient: Array, blocks: Array) -> Array | None:
+    """Newton's step. Where the cost is not convex, the local Hessians are moved towards convex."""
+    hessian, lift = action.assemble(blocks), None
+    for share in (0.0, 0.01, 0.05, 0.25, 1.0):
+        if share and lift is None:
+            lift = action.assemble(action.concavity(X, blocks))
+        bands = hessian if lift is None else hessian + share * lift
+        try:
+            step = solveh_banded(bands, -gradient[1:-1].ravel(), lower=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            continue
+        return np.pad(step.reshape(-1, gradient.shape[1]), ((1, 1), (0, 0)))
+    return None
+
+
+def _minimise(action: Action, X: Array, tolerance: float, limit: int) -> tuple[Array, int, bool]:
+    cost, scale = action.cost(X)
+    for count in range(1, limit + 1):
+        gradient, blocks = action.expand(X)
+        step = _direction(action, X, gradient, blocks) if np.isfinite(blocks).all() else None
+        if step is None:
+            break
+        gain = -(gradient * step).sum()
+        finished = gain <= tolerance * scale
+        for length in 0.5 ** np.arange(1 if finished else 30):
+            trial = np.vstack([X[:1], _moved(X, length * step, action.shares)[1:-1], X[-1:]])
+            values = action.cost(trial)
+            if values[0] <= cost - 1e-2 * length * gain:
+                X, (cost, scale) = trial, values
+                break
+        else:
+            return X, count, finished
+        if finished:
+            return X, count, True
+    return X, count, False
+
+
+class _Quantiles:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.hamiltonian = problem, Hamiltonian(problem)
+        self.origin = problem.initial.moments()[0].item()
+        laws = (problem.initial, problem.target)
+        self.ends = [_distribution_function(law, self.origin) for law in laws]
+        # Particles are spaced evenly in normal deviations, and closer where an end has a valley.
+        self.z = np.linspace(-_TAIL, _TAIL, 8001)
+        gaps = np.diff(self.quantiles(ndtr(self.z)))
+        jumps = (gaps / gaps.sum(1, keepdims=True) - 8 / len(self.z)).clip(0).sum(0)
+        nearness = 1 / np.hypot(np.linspace(-2 * _TAIL, 2 * _TAIL, 2 * len(jumps) - 1), _VALLEY)
+        total = (1 + _PULL * np.convolve(jumps, nearness, "valid")).cumsum()
+        self.place = np.append(0, total / total[-1])
+
+    def quantiles(self, levels: Array) -> Array:
+        return np.stack([np.interp(levels, *end) for end in self.ends])
+
+    def solve(
+        self, cells: int, steps: int, coarser: _Flow | None, tolerance: float, limit: int
+    ) -> _Flow:
+        horizon, s = self.problem.horizon, grids.graded_times(steps).numpy()
+        z = make_interp_spline(self.place, self.z)(np.linspace(0, 1, cells + 1))
+        times, levels = s * horizon, ndtr(z)
+        action = Action(self.hamiltonian, self.origin, times, levels)
+        straight = np.stack([1 - s, s], 1) @ self.quantiles(levels)
+        noise = np.sqrt(2 * self.problem.diffusion.item() * times * (1 - s))
+        gaps = np.hypot(np.diff(straight), noise[:, None] * np.diff(z))
+        X = guess = _from_gaps(gaps, straight @ action.shares, action.shares)
+        if coarser is not None:
+            stretch = _resized(np.log(np.diff(coarser.X) / np.diff(coarser.guess)), gaps.shape)
+            shift = _resized(coarser.X - coarser.guess, X.shape)
+            X = _from_gaps(gaps * np.exp(stretch), (guess + shift) @ action.shares, action.shares)
+        X, count, finished = _minimise(action, X, tolerance, limit)
+        return _Flow(times, levels, guess, X, *action.cost(X), count, finished)
+
+    def policy(self, flow: _Flow) -> TablePolicy:
+        """Tables at both ends, and in the middle of each step, where velocities are best."""
+        action = Action(self.hamiltonian, self.origin, flow.times, flow.levels, (0.5,))
+        local = action.local(flow.X)
+        X = np.vstack([flow.X[:1], local[0].numpy(), flow.X[-1:]])
+        v = np.pad(action.fields(local).control.numpy(), ((1, 1), (0, 0), (0, 0)), "edge")
+        log_m = np.log(np.diff(flow.levels) / np.diff(X))
+        cells = 6 * (len(flow.levels) - 1)
+        at = X[:, :1] + (X[:, -1:] - X[:, :1]) * (np.arange(cells) + 0.5) / cells
+        rows = range(len(X))
+        controls = [[np.interp(at[k], X[k], column) for column in v[k].T] for k in rows]
+        middles = (X[:, 1:] + X[:, :-1]) / 2
+        return TablePolicy(self.problem, len(X), cells).filled(
+            times=np.concatenate([[0], action.t[:, 0].numpy(), flow.times[-1:]]),
+            frame=np.eye(1),
+            windows=X[:, [0, -1], None] + self.origin,
+            controls=np.array(controls).swapaxes(1, 2),
+            log_densities=np.array([np.interp(at[k], middles[k], log_m[k]) for k in rows]),
+        )
+
+
+def _resized(values: Array, shape: tuple[int, ...]) -> Array:
+    for axis, size in enumerate(shape):
+        spline = make_interp_spline(np.linspace(0, 1, values.shape[axis]), values, 1, axis=axis)
+        values = spline(np.linspace(0, 1, size))
+    return values
+
+
+def solve(
+    problem: Problem,
+    cells: int = 160,
+    steps: int = 96,
+    tolerance: float = 1e-7,
+    max_iterations: int = 100,
+) -> Result:
+    grids.require_densities(problem, 1)
+    grids.require_local(problem)
+    cells = 4 * math.ceil(checks.count(cells, "cells", 32) / 4)
+    steps = 4 * math.ceil(checks.count(steps, "steps", 8) / 4)
+    tolerance = checks.number(tolerance, "tolerance", 0, strict=True)
+    limit = checks.count(max_iterations, "max_iterations")
+    job = f"The quantile solver on {cells} cells and {steps} steps"
+    memory.require(8 * cells * steps * (5 * cells + 600), job, "fewer cells or steps")
+    solver = _Quantiles(problem)
+    flows: list[_Flow] = []
+    for factor in (4, 2, 1):
+        coarser = flows[-1] if flows else None
+        flows.append(solver.solve(cells // factor, steps // factor, coarser, tolerance, limit))
+    last = flows[-1]
+    if not np.isfinite(last.cost):
+        raise UnsupportedProblemError("the cost is not finite along the flow")
+    reason = None
+    if stopped := [flow for flow in flows if not flow.finished]:
+        reason = (
+            f"Newton's method had not converged after {stopped[-1].iterations} iterations. If that "
+            "is max_iterations, raise it; otherwise the cost may be rough, or have no minimum."
+        )
+    rough, cost = ((4 * fine.cost - coarse.cost) / 3 for coarse, fine in pairwise(flows))
+    facts = {"cells": cells, "steps": steps, "iterations": sum(flow.iterations for flow in flows)}
+    # The two extrapolations can agree by chance, so part of the last correction is a floor.
+    error = max(abs(cost - rough), abs(cost - last.cost) / 4)
+    return Result(solver.policy(last), cost, error, last.scale, reason, facts)
