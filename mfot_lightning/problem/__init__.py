@@ -27,6 +27,7 @@ from mfot_lightning.problem.kernels import (
 from mfot_lightning.problem.mask import Mask
 from mfot_lightning.problem.moving import Attraction, MovingObstacle
 from mfot_lightning.problem.obstacles import Box, Disc, Ellipse, Obstacle, Quadric
+from mfot_lightning.problem.points import read_points
 from mfot_lightning.problem.problem import Problem
 from mfot_lightning.problem.samples import Samples
 
@@ -64,5 +65,6 @@ __all__ = [
     "Samples",
     "StateCost",
     "Uniform",
+    "read_points",
     "read_problem",
 ]

@@ -41,7 +41,7 @@ def array(value: Any, name: str) -> Tensor:
             value = value.detach().cpu()
             value = (value if value.is_complex() else value.double()).numpy()
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         if value is None or np.iscomplexobj(value):
             raise TypeError
         result = torch.from_numpy(np.array(value, dtype=np.float64, order="C"))

@@ -38,6 +38,12 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
         data = yaml.load(raw.decode(files.encoding_of(raw), "replace").rstrip("\x1a\0"), _Loader)
     except ProblemError as error:
         raise ProblemError(f"{path}, {error}") from None
+    except yaml.MarkedYAMLError as error:
+        where = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise ProblemError(
+            f"{path}{where} is not valid YAML: {error.problem}. Check the brackets, and use "
+            "ordinary spaces, not tabs, to indent and after each colon."
+        ) from None
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise ProblemError(f"{path} is not valid YAML: {error}") from None
     if not isinstance(data, dict):

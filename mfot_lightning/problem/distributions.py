@@ -128,6 +128,11 @@ class GaussianMixture(Transformed):
                 f"GaussianMixture has {k} weights, means of shape {tuple(centres.shape)} and "
                 f"{len(covs)} covs; give one mean and one cov for each weight."
             )
+        if k * centres[0].numel() ** 2 > checks.MAX_VALUES:
+            raise ProblemError(
+                f"GaussianMixture's covariances would hold over {checks.MAX_VALUES:,} numbers; "
+                "use fewer components or fewer coordinates."
+            )
         self.parts = []
         for index, (mean, cov) in enumerate(zip(centres, covs, strict=True)):
             try:

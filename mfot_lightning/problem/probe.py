@@ -36,6 +36,13 @@ def distribution(law: Distribution, role: str) -> None:
         got = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__
         raise ProblemError(f"{name} sample(7) must return a tensor of shape (7, d); got {got}.")
     x = checks.array(x, f"A sample of {name}")
+    checks.size(1, x.shape[1], name)
+    again = _call(partial(law.sample, 7, sampling.generator(0)), f"{name} sample")
+    if not torch.equal(x, checks.array(again, f"A sample of {name}")):
+        raise ProblemError(
+            f"{name} sample gives different points for the same generator, so a seed would not "
+            "fix the result. Pass generator=generator to every random function that it calls."
+        )
     if law.has_density:
         log_m = _call(partial(law.log_density, x), f"{name} log_density")
         if checks.returned(log_m, f"{name} log_density", (7,), x).isnan().any():

@@ -15,6 +15,7 @@ from mfot_lightning.problem.crowd import Crowd
 from mfot_lightning.problem.distributions import Distribution
 from mfot_lightning.problem.dynamics import Dynamics, LinearDynamics
 from mfot_lightning.problem.part import Part
+from mfot_lightning.problem.samples import Samples
 from mfot_lightning.problem.torch_distribution import TorchDistribution
 
 
@@ -32,6 +33,18 @@ def _end(value: Any, name: str) -> Distribution:
     law = _expect(value, Distribution, name, "Gaussian(mean, cov) or Samples(points)")
     probe.distribution(law, name)
     return law
+
+
+def _check_column_order(initial: Distribution, target: Distribution) -> None:
+    first, last = (
+        [name.casefold() for name in law.columns or ()] if isinstance(law, Samples) else []
+        for law in (initial, target)
+    )
+    if first != last and sorted(first) == sorted(last):
+        raise ProblemError(
+            f"initial has the columns {first} and target has them in the order {last}; pass the "
+            "same columns=[...] to both."
+        )
 
 
 class Problem(Part):
@@ -67,6 +80,7 @@ class Problem(Part):
                 f"initial has dimension {self.initial.dim} and target has dimension "
                 f"{self.target.dim}; both ends need the same coordinates."
             )
+        _check_column_order(self.initial, self.target)
         self.dim = self.initial.dim
         self.horizon = checks.number(horizon, "horizon", 0, strict=True)
 

@@ -87,7 +87,8 @@ class TorchDistribution(Distribution):
         except (NotImplementedError, RuntimeError) as error:
             raise ProblemError(f"{self._name} cannot be sampled: {error!r}.") from error
         with suppress(NotImplementedError):
-            if not self.distribution.variance.isfinite().all():
+            is_labels = isinstance(distribution, D.Categorical)  # torch gives it a NaN variance
+            if not is_labels and not self.distribution.variance.isfinite().all():
                 raise ProblemError(
                     f"{self._name} has no finite variance, so its W2 distance from any population "
                     "is infinite. Use a law with lighter tails, or Samples drawn from it."

@@ -1,0 +1,52 @@
+"""Numbers as people and spreadsheets write them."""
+
+import math
+import re
+
+_INVISIBLE = " \t\r\n\xa0\u202f\u2009\u200b\u200e\u200f\ufeff\x1a\0"
+_GROUPING = " \xa0\u202f\u2009'\u2019"
+_MISSING = re.compile(r"(?i)|na|n/a|nan|null|none|[-+]?inf(inity)?|[-.?\u2013]+|#N/A|#\S+[!?]|##+")
+_TO_ASCII = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}
+_OTHER = {".": ",", ",": "."}
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{_OTHER[decimal]}{_GROUPING}]\d{{3}})+)"
+    return re.compile(rf"[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?")
+
+
+_PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
+_TO_PYTHON = {d: str.maketrans(d, ".", _OTHER[d] + _GROUPING) for d in ".,"}
+
+
+def trimmed(cell: str) -> str:
+    return cell.strip(_INVISIBLE)
+
+
+def parse(cell: str, decimal: str) -> float | None:
+    """The finite number in a cell, under this decimal mark. Thousands may be grouped."""
+    cell = trimmed(cell).translate(_TO_ASCII)
+    if not _PATTERNS[decimal].fullmatch(cell):
+        return None
+    value = float(cell.translate(_TO_PYTHON[decimal]))
+    return value if math.isfinite(value) else None
+
+
+def is_number(cell: str) -> bool:
+    return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell is empty, or holds a mark such as NA in place of a number."""
+    return _MISSING.fullmatch(trimmed(cell)) is not None
+
+
+def decimal_mark(cell: str) -> str | None:
+    """The decimal mark that a cell proves, if it is a number under only one of them."""
+    marks = [mark for mark in ".," if parse(cell, mark) is not None]
+    return marks[0] if len(marks) == 1 else None
+
+
+def counts_rows(column: list[str]) -> bool:
+    """Whether a column runs 0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(column == [str(first + i) for i in range(len(column))] for first in (0, 1))
