@@ -1,1 +1,1 @@
-"""."""
+"""Annealing, evaluation and figures during training."""

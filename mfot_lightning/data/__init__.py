@@ -1,1 +1,1 @@
-"""."""
+"""Batches for the three methods."""

@@ -1,1 +1,1 @@
-"""."""
+"""The three methods, as Lightning modules."""

@@ -72,7 +72,7 @@ def paired_blocks(x: Tensor, block: int) -> tuple[Tensor, Tensor]:
     count = 2 * math.ceil(n / (2 * block))
     size = math.ceil(n / count)
     if count * size != n:
-        x = x[..., torch.arange(count * size, device=x.device) % n, :]
+        x = torch.cat([x, x[..., n - count * size :, :]], -2)
     blocks = x.unflatten(-2, (count, size))
     return blocks, blocks.roll(count // 2, -3)
 

@@ -28,14 +28,14 @@ def time_grid(horizon: float, steps: int, grading: float = 0.0, shift: float = 0
 
 
 def euler_step(drift: Drift, t: Tensor, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> Tensor:
-    """One step of weak order 1. `b` is the drift at (t, x), which the caller has already."""
+    """One step of weak order 1, which ends at time t. `b` is the drift at its start."""
     return torch.addcmul(x + noise, b, dt)
 
 
 def heun_step(drift: Drift, t: Tensor, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> Tensor:
     """One step of weak order 2 for additive noise."""
     guess = euler_step(drift, t, dt, x, b, noise)
-    return torch.addcmul(guess, drift(t + dt, guess) - b, dt / 2)
+    return torch.addcmul(guess, drift(t, guess) - b, dt / 2)
 
 
 SCHEMES = {"euler": euler_step, "heun": heun_step}

@@ -4,6 +4,7 @@ The maximum has a closed form when the drift is b0 + B v with a constant B and t
 quadratic in v. The optimal drift is -dH/dp.
 """
 
+import copy
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -103,13 +104,20 @@ class Hamiltonian:
                     f"The cost term {name} is not quadratic in the control, so the Hamiltonian "
                     'has no closed form. Use the "direct" method.'
                 )
-            if not _agree(expansion(v), expansion(0 * v)):
+            if replace(expansion, constant=None)(v).any():
                 self.control_coupling |= recorder.asked
-        if torch.linalg.cholesky_ex(self.at(t, x, crowd).cost.weight(v)).info.any():
+        cost = self.at(t, x, crowd).cost
+        #: Whether the optimal control can depend on x in any way but through p.
+        self.control_varies = cost.linear is not None or cost.weight(v).ndim > 2
+        if torch.linalg.cholesky_ex(cost.weight(v)).info.any():
             raise UnsupportedProblemError(
                 "The cost is not strictly convex in every component of the control. Add a "
                 'Kinetic term, or use the "direct" method.'
             )
+
+    def __deepcopy__(self, memo: object) -> "Hamiltonian":
+        """Copies of a network share the problem, which may hold a large data set."""
+        return copy.copy(self)
 
     def at(self, t: Tensor, x: Tensor, crowd: Crowd) -> PointwiseHamiltonian:
         """H at points x (..., n, d), in the given crowd; t broadcasts to (..., n)."""

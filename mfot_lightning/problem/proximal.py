@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfot_lightning.numerics import derivatives
+from mfot_lightning.numerics import derivatives, sampling
 from mfot_lightning.numerics.linalg import identity
+from mfot_lightning.problem import probe, scales
 from mfot_lightning.problem.hamiltonian import Hamiltonian, PointwiseHamiltonian
 
 #: How far from its guess log m is sought. A root below that range stands for m = 0.
@@ -108,13 +109,44 @@ def q_step(
 
 
 @torch.no_grad()
-def conjugate(hamiltonian: Hamiltonian, t: Tensor, x: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """K(a, b) at each point; minus infinity where m can grow without end."""
+def best_log_density(hamiltonian: Hamiltonian, t: Tensor, x: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """log of the m that attains K(a, b); infinity where m can grow without end."""
     guess = torch.full_like(a, hamiltonian.typical_log_m)
 
     def slope(log_m: Tensor) -> Tensor:
         return a - _with_marginal(hamiltonian, t, x, log_m, lambda H: b)
 
     log_m = _increasing_root(slope, guess, 1e-7, 2 * LOG_RANGE)
+    return torch.where(log_m < guess + 2 * LOG_RANGE - 1e-3, log_m, torch.inf)
+
+
+def conjugate(hamiltonian: Hamiltonian, t: Tensor, x: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """K(a, b) at each point, which may be minus infinity. Its gradient is exact where finite."""
+    log_m = best_log_density(hamiltonian, t, x, a, b)
+    finite = log_m.isfinite()
+    log_m = torch.where(finite, log_m, 0.0)
     K = (log_m.exp() * (a - hamiltonian.in_field(t, x, log_m).value(b))).clamp_max(0)
-    return torch.where(log_m < guess + 2 * LOG_RANGE - 1e-3, K, -torch.inf)
+    return torch.where(finite, K, -torch.inf)
+
+
+def _marginals(hamiltonian: Hamiltonian) -> Tensor:
+    """H + m dH/dm at probe points, for a rising sequence of densities along the first axis."""
+    t, x = probe.points(hamiltonian.problem, 3, 22)
+    units = scales.measure(hamiltonian.problem)
+    p = 3 * sampling.normal(x.shape, sampling.generator(4)) * units.cost**0.5 / units.reach
+    offsets = x.new_tensor([-12, -8, -4, -2, -1, 0, 1, 2, 4, 8, 12, 16, 20])
+    log_m = (hamiltonian.typical_log_m + offsets)[:, None, None].expand(-1, *t.shape)
+    return _with_marginal(hamiltonian, t, x, log_m, lambda H: p)
+
+
+def is_convex(hamiltonian: Hamiltonian) -> bool:
+    """Whether the cost is convex in (m, m v), which is when H + m dH/dm never rises with m."""
+    marginal = _marginals(hamiltonian)
+    return bool((marginal.diff(dim=0) <= 1e-9 * marginal[1:].abs()).all())
+
+
+def has_finite_conjugate(hamiltonian: Hamiltonian) -> bool:
+    """Whether K is finite everywhere, which is when H + m dH/dm falls without bound in m."""
+    marginal = _marginals(hamiltonian)
+    earlier, later = marginal[-3:].diff(dim=0)
+    return bool(((later < -1e-9 * marginal[-1].abs()) & (later <= 0.9 * earlier)).all())

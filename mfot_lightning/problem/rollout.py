@@ -50,11 +50,11 @@ def follow(
     def drift(t: Tensor, y: Tensor) -> Tensor:
         return problem.drift(t, y, control(t, y), crowd_of(y))
 
-    for t, dt, normal in zip(times[:-1], times.diff(), noise, strict=True):
+    for t, later, dt, normal in zip(times[:-1], times[1:], times.diff(), noise, strict=True):
         v = control(t, x)
         yield x, v
         b = problem.drift(t, x, v, crowd_of(x))
-        x = step(drift, t, dt, x, b, normal @ (sigma.T * dt.sqrt()))
+        x = step(drift, later, dt, x, b, normal @ (sigma.T * dt.sqrt()))
     yield x, control(times[-1], x)
 
 

@@ -1,0 +1,130 @@
+"""Collocation points, and the residuals of the HJB and Fokker-Planck equations at them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, is_dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfot_lightning.data.collocation import CollocationBatch
+from mfot_lightning.networks.fields import FieldNetworks, as_operator
+from mfot_lightning.numerics import derivatives
+from mfot_lightning.problem.hamiltonian import Hamiltonian, Population
+
+
+@dataclass(frozen=True)
+class Points:
+    """Points x (times, k, d) at times t (times, k).
+
+    The mean of `spacing` f exp(-log_proposal) estimates the time average of the integral of f over
+    the domain; `spacing` is 0 outside it. Non-local problems also have the `population` at each
+    time, and its `nonlocal_term` at the points: both stay fixed during one step.
+    """
+
+    t: Tensor
+    x: Tensor
+    spacing: Tensor
+    log_proposal: Tensor
+    population: Population | None = None
+    nonlocal_term: Tensor | float = 0.0
+
+    @property
+    def flat(self) -> tuple[Tensor, Tensor]:
+        return self.t.flatten(), self.x.flatten(0, 1)
+
+    def split(self, size: int) -> Iterator["Points"]:
+        """Chunks of `size` points, which must be a multiple of k."""
+
+        def cut(whole: Any, rows: slice) -> Any:
+            if is_dataclass(whole):
+                return type(whole)(*(cut(part, rows) for part in vars(whole).values()))  # type: ignore[misc]
+            return whole[rows] if isinstance(whole, Tensor) else whole
+
+        times = size // self.t.shape[1]
+        for first in range(0, len(self.t), times):
+            yield cut(self, slice(first, first + times))
+
+
+def inside(box: Tensor | None, x: Tensor) -> Tensor:
+    if box is None:
+        return torch.ones_like(x[..., 0])
+    return ((x >= box[0]) & (x <= box[1])).all(-1).to(x)
+
+
+@torch.no_grad()
+def place_points(fields: FieldNetworks, hamiltonian: Hamiltonian, batch: CollocationBatch) -> Points:
+    """Turn a batch into points, drawn from the widened base, or uniformly."""
+    times, k, _ = batch.normal.shape
+    t = batch.t[:, None].expand(times, k)
+    if batch.uniform and batch.box is not None:
+        x = torch.lerp(batch.box[0], batch.box[1], torch.special.ndtr(batch.normal[..., :-1]))
+        log_proposal = -batch.box.diff(dim=0).log().sum().expand(times, k)
+    else:
+        x, log_proposal = fields.propose(t.flatten(), batch.normal.flatten(0, 1), fields.inflation)
+        x, log_proposal = x.view(times, k, -1), log_proposal.view(times, k)
+    spacing = batch.spacing[:, None] * inside(batch.box, x)
+    if hamiltonian.problem.is_local:
+        return Points(t, x, spacing, log_proposal)
+    population = fields.population(batch.t)
+    return Points(t, x, spacing, log_proposal, population, hamiltonian.nonlocal_term(x, population))
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """At each point, flattened: the HJB residual, the Fokker-Planck residual over m, and log m."""
+
+    hjb: Tensor
+    kfp: Tensor
+    log_m: Tensor
+
+
+@torch.enable_grad()
+def _hamiltonian_terms(
+    hamiltonian: Hamiltonian, points: Points, log_m: Tensor, slope: Tensor, p: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """H + m dH/dm, the drift, and the drift's divergence at fixed p; `slope` is grad log m."""
+    x, log_m = derivatives.tracked(points.x), derivatives.tracked(log_m)
+    nearby = log_m + ((x - points.x) * slope).sum(-1)
+    H = hamiltonian.in_field(points.t, x, nearby, points.population)
+    value, steered = H.value(p), H.control(p) @ H.B.T
+    divergence = hamiltonian.problem.dynamics.free_divergence(H.free_drift, x)
+    if hamiltonian.control_varies:
+        divergence = divergence + derivatives.divergence(steered, x)
+    if "density" in hamiltonian.problem.coupling:
+        value = value + derivatives.gradient(value, log_m)
+    return value + points.nonlocal_term, H.free_drift + steered, divergence
+
+
+def residuals(
+    fields: FieldNetworks, hamiltonian: Hamiltonian, points: Points, diffusion: Tensor
+) -> Residuals:
+    """With nu = `diffusion`, b = -dH/dp and l = log m:
+
+    hjb = -du/dt - tr(nu Hess u) + H + the mean field term,
+    kfp = dl/dt - tr(nu Hess l) - grad l' nu grad l + b . grad l + div b.
+    """
+    shape, place = points.x.shape, fields.locate(*points.flat)
+    l = fields.log_m_jet(place, diffusion)  # noqa: E741
+    log_m = l.value.view(shape[:2])
+    curvature = hamiltonian.in_field(points.t, points.x, log_m, points.population).curvature()
+    curvature = curvature if curvature.ndim == 2 else curvature.expand(*shape, -1).flatten(0, 1)
+    u = fields.u_jet(place, [as_operator(diffusion), curvature])
+    H, drift, divergence = _hamiltonian_terms(
+        hamiltonian, points, log_m, l.gradient.view(shape), u.gradient.view(shape)
+    )
+    hjb = H.flatten() - u.rate - u.traces[:, 0]
+    carried = ((drift.flatten(0, 1) - l.gradient @ diffusion) * l.gradient).sum(-1)
+    kfp = l.rate - l.traces[:, 0] + carried + divergence.expand(shape[:2]).flatten() - u.traces[:, 1]
+    return Residuals(hjb, kfp, l.value)
+
+
+def end_errors(fields: FieldNetworks, points: Points, batch: CollocationBatch) -> list[Tensor]:
+    """The squared L2 errors of m at both ends, as a mean over the box if the points are uniform."""
+    problem, errors = fields.hamiltonian.problem, []
+    for law, time, sample in zip((problem.initial, problem.target), (0, problem.horizon), batch.ends, strict=True):
+        x = points.flat[1] if batch.uniform else sample
+        log_true = law.log_density(x)
+        error = (fields.log_density(x.new_tensor(time), x).exp() - log_true.exp()).square()
+        errors.append((error if batch.uniform else error / log_true.exp()).mean())
+    return errors

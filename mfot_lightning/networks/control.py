@@ -1,0 +1,111 @@
+"""The direct method's control: an MLP, plus an affine feedback that is polynomial in time."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from mfot_lightning.networks.layers import chebyshev, random_weight, zeros
+from mfot_lightning.networks.policy import Policy
+from mfot_lightning.numerics import sampling
+from mfot_lightning.problem import Problem, checks, scales
+
+ACTIVATIONS = {"silu": nn.functional.silu, "tanh": torch.tanh, "relu": torch.relu}
+
+
+class ControlNetwork(Policy):
+    """v(t, x) = unit (MLP(t, z) + K(t) z + k(t)), with z the rescaled offset from a moving centre.
+
+    Rescaling is done in float64, so float32 weights lose nothing far from the origin.
+
+    Args:
+        width: neurons in each hidden layer.
+        depth: hidden layers.
+        activation: "silu", "tanh" or "relu".
+        time_terms: Chebyshev terms in K and k; 0 leaves a plain MLP of (t, z).
+    """
+
+    kind = "control"
+    centres: Tensor
+    length: Tensor
+    unit: Tensor
+
+    def __init__(
+        self, problem: Problem, width: int, depth: int, activation: str, time_terms: int, seed: int
+    ) -> None:
+        super().__init__()
+        self.options = {
+            "width": checks.count(width, "width"),
+            "depth": checks.count(depth, "depth"),
+            "activation": checks.choice(activation, "activation", ACTIVATIONS),
+            "time_terms": checks.count(time_terms, "time_terms", 0),
+            "seed": seed,
+        }
+        units, rng = scales.measure(problem), sampling.generator(seed)
+        d, k = problem.dim, problem.control_dim
+        self.horizon, self.activation = problem.horizon, ACTIVATIONS[activation]
+        self.time_terms, self.features = time_terms, max(time_terms, 2)
+        self.register_buffer("centres", units.means)
+        self.register_buffer("length", units.length)
+        self.register_buffer("unit", units.control)
+
+        self.space = random_weight(d, width, rng)
+        fading = 1 / (1 + torch.arange(self.features, dtype=torch.float64, device="cpu")) ** 2
+        self.time = nn.Parameter(sampling.normal((self.features, width), rng) * fading[:, None])
+        self.weights = nn.ParameterList(random_weight(width, width, rng) for _ in range(depth - 1))
+        self.biases = nn.ParameterList(zeros(width) for _ in range(depth - 1))
+        self.last = zeros(width, k)
+        self.offset = zeros(max(time_terms, 1), k)
+        self.gain = zeros(time_terms * d, k) if time_terms else None
+        # In many dimensions the full gain must move slowly; its diagonal need not.
+        self.diagonal = zeros(time_terms, k) if time_terms and k == d > 2 else None
+
+    def _gains(self) -> Tensor | None:
+        """The Chebyshev coefficients of K, (time_terms, d, k)."""
+        if self.gain is None:
+            return None
+        gains = self.gain.unflatten(0, (self.time_terms, -1)) / len(self.length) ** 0.5
+        return gains if self.diagonal is None else gains + self.diagonal.diag_embed()
+
+    def _in_time(self, t: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The centre, the time features, the first layer's bias and k(t)."""
+        s = t / self.horizon
+        centre = torch.lerp(self.centres[0], self.centres[1], s.unsqueeze(-1))
+        basis = chebyshev(s, self.features).to(self.last)
+        return centre, basis, basis @ self.time, basis[..., : len(self.offset)] @ self.offset
+
+    def control(self, t: Tensor, x: Tensor) -> Tensor:
+        centre, basis, bias, v = self._in_time(t)
+        z = ((x - centre) / self.length).to(self.last)
+        if (gains := self._gains()) is not None:
+            basis = basis[..., : self.time_terms]
+            if t.ndim == 0:
+                v = v + z @ torch.einsum("j,jdk->dk", basis, gains)
+            else:
+                v = v + (torch.einsum("...d,jdk->...jk", z, gains) * basis.unsqueeze(-1)).sum(-2)
+        h = self.activation(z @ self.space + bias)
+        for weight, shift in zip(self.weights, self.biases, strict=True):
+            h = self.activation(h @ weight + shift)
+        return (v + h @ self.last) * self.unit
+
+    def on_grid(self, times: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        """`control` for these times only, with all that depends on time worked out at once."""
+        centres, basis, biases, offsets = self._in_time(times)
+        gains = self._gains()
+        each = [None] * len(times)
+        if gains is not None:
+            each = torch.einsum("tj,jdk->tdk", basis[:, : self.time_terms], gains).unbind()
+        table = dict(zip(times.tolist(), zip(centres, biases, offsets, each, strict=True), strict=True))
+        layers = list(zip(self.weights, self.biases, strict=True))
+        space, last, length, unit = self.space, self.last, self.length, self.unit
+
+        def control(t: Tensor, x: Tensor) -> Tensor:
+            centre, bias, offset, gain = table[t.item()]
+            z = ((x - centre) / length).to(last)
+            h = self.activation(torch.addmm(bias, z, space))
+            for weight, shift in layers:
+                h = self.activation(torch.addmm(shift, h, weight))
+            v = torch.addmm(offset, h, last)
+            return (v if gain is None else torch.addmm(v, z, gain)) * unit
+
+        return control

@@ -1,0 +1,235 @@
+"""The density m and the adjoint u as networks, and the control that they imply."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mfot_lightning.networks.bodies import BODIES, Inputs, QuadraticHead, VectorField
+from mfot_lightning.networks.layers import chebyshev_with_slope
+from mfot_lightning.networks.paths import GaussianPaths, PathState
+from mfot_lightning.networks.policy import Policy
+from mfot_lightning.numerics import jets, sampling
+from mfot_lightning.numerics.jets import Calculus, Jet
+from mfot_lightning.numerics.linalg import is_diagonal
+from mfot_lightning.problem import Problem, checks, scales
+from mfot_lightning.problem.crowd import FieldCrowd
+from mfot_lightning.problem.hamiltonian import Hamiltonian, Population
+
+_EDGE, _NODES = 0.04, 256
+
+
+@dataclass(frozen=True)
+class Place:
+    """What both networks need to know about n points; see `FieldNetworks.locate`."""
+
+    inputs: Inputs
+    y: Tensor
+    paths: PathState | None
+    bubble: Tensor
+
+
+def as_operator(matrix: Tensor) -> Tensor:
+    """A (d, d) matrix in the form that `numerics.jets` applies fastest."""
+    return matrix.diagonal()[:, None] if is_diagonal(matrix) else matrix
+
+
+class FieldNetworks(Policy):
+    """u = unit (body + quadratic head), and log m = base + bubble(t) body.
+
+    Args:
+        network: "mlp", "residual" or "dgm".
+        width: neurons per layer.
+        depth: hidden layers.
+        time_terms: Chebyshev terms of the quadratic head and the base; 0 leaves the head out.
+        base: build m on Gaussian paths between the ends, and let the coordinates follow them.
+            Without it the body alone gives m, and the ends are not built in.
+        cap: without a base, make m = cap sigmoid(body).
+        pinned: the body vanishes at both ends, so that m is the base there.
+        paths: see `GaussianPaths`.
+    """
+
+    kind = "fields"
+    origin: Tensor
+    length: Tensor
+    unit: Tensor
+    node_normals: Tensor
+
+    def __init__(
+        self,
+        problem: Problem,
+        network: str,
+        width: int,
+        depth: int,
+        time_terms: int,
+        base: bool,
+        cap: float | None,
+        pinned: bool,
+        seed: int,
+        paths: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.hamiltonian, units = Hamiltonian(problem), scales.measure(problem)
+        self.dim, self.horizon = problem.dim, problem.horizon
+        #: How much wider than the base to draw points: enough to see the tails in any dimension.
+        self.inflation = 1 + 0.5 / self.dim**0.5
+        self.terms = max(checks.count(time_terms, "time_terms", 0), 1)
+        self.cap = None if cap is None else checks.number(cap, "density_cap", 0, strict=True)
+        self.base = GaussianPaths(problem, units, self.terms, paths) if base else None
+        self.pinned = pinned and base
+        self.options: dict[str, Any] = {
+            "network": checks.choice(network, "network", BODIES),
+            "width": checks.count(width, "width"),
+            "depth": checks.count(depth, "depth"),
+            **{"time_terms": time_terms, "base": base, "cap": cap, "pinned": pinned, "seed": seed},
+            "paths": len(self.base.weights) if self.base else None,
+        }
+        self.register_buffer("origin", units.means.mean(0))
+        self.register_buffer("length", units.length if base else units.box.diff(dim=0)[0] / 8)
+        # Between the cost of the whole journey and that of a move by the population's width.
+        self.register_buffer("unit", (units.cost * (self.length / units.reach).square().mean()).sqrt())
+        rng = sampling.generator(seed)
+        self.m, self.u = self._body(1, rng), self._body(1, rng)
+        self.register_buffer("node_normals", sampling.matched_normal(_NODES, self.dim + 1, rng))
+        self.head = QuadraticHead(self.dim, time_terms) if time_terms else None
+
+    def _body(self, outputs: int, rng: torch.Generator) -> Any:
+        sizes = (4 if self.base else 2, self.options["width"], self.options["depth"], outputs)
+        return BODIES[self.options["network"]](self.dim, *sizes, rng)
+
+    def vector_field(self, outputs: int, rng: torch.Generator) -> VectorField:
+        """A further network of the same make, on the same inputs."""
+        terms = self.options["time_terms"] if self.base else 0
+        return VectorField(self._body(outputs, rng), self.dim, outputs, terms)
+
+    def bytes_per_point(self) -> float:
+        """About how much memory differentiating the residuals at one point takes."""
+        layers = self.options["depth"] * (4 if self.options["network"] == "dgm" else 1)
+        size = 160 * (self.dim + 4) * self.options["width"] * layers
+        return size + (0 if self.hamiltonian.problem.is_local else 100 * _NODES * self.dim)
+
+    def density_parameters(self) -> list[nn.Parameter]:
+        return [*self.m.parameters(), *(self.base.parameters() if self.base else ())]
+
+    def adjoint_parameters(self) -> list[nn.Parameter]:
+        return [*self.u.parameters(), *(self.head.parameters() if self.head else ())]
+
+    def _in_time(self, t: Tensor) -> tuple[Tensor, Tensor, Tensor, PathState | None]:
+        """The bodies' time features, the Chebyshev basis, 4 s (1 - s) and the paths."""
+        s = t.reshape(-1) / self.horizon
+        per_time = s.new_tensor([1, 1 / self.horizon])[:, None]
+        one = torch.ones_like(s)
+        values, slopes = [one, 2 * s - 1], [0 * s, 2 * one]
+        if self.base:  # flows change fastest near the ends
+            values += [(s + _EDGE).log() / 2 + 0.5, (1 - s + _EDGE).log() / 2 + 0.5]
+            slopes += [0.5 / (s + _EDGE), -0.5 / (1 - s + _EDGE)]
+        features = torch.stack([torch.stack(values, -1), torch.stack(slopes, -1)], 1) * per_time
+        fading = 1 / (1 + torch.arange(self.terms, dtype=s.dtype, device=s.device))
+        basis = chebyshev_with_slope(s, self.terms) * per_time * fading
+        bubble = torch.stack([4 * s * (1 - s), (4 - 8 * s) / self.horizon], 1)
+        features, basis, bubble = (z.to(self.m.last) for z in (features, basis, bubble))
+        if self.base is None:
+            return features, basis, bubble, None
+        product = basis[:, :1] * bubble.unsqueeze(-1)
+        product = torch.cat([product[:, :1], product[:, 1:] + basis[:, 1:] * bubble[:, :1, None]], 1)
+        return features, basis, bubble, self.base.state(s, product)
+
+    def locate(self, t: Tensor, x: Tensor, fixed_frame: bool = False) -> Place:
+        """Rescale points (n, d). With `fixed_frame`, no gradient flows through the coordinates."""
+        features, basis, bubble, paths = self._in_time(t)
+        y = ((x - self.origin) / self.length).to(features)
+        z, z_rate, shrink = y, torch.zeros_like(y), torch.ones_like(y[:1])
+        if self.base and paths:
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not fixed_frame):
+                centre, log_width = self.base.frame(paths)
+            shrink = (-log_width[:, 0]).exp()
+            z = (y - centre[:, 0]) * shrink
+            z_rate = -centre[:, 1] * shrink - z * log_width[:, 1]
+        inputs = Inputs(torch.stack([z, z_rate], 1), shrink / self.length.to(y), features, basis)
+        return Place(inputs, y, paths, bubble)
+
+    def _correction(self, place: Place, calculus: Calculus) -> Tensor:
+        h = self.m(place.inputs, calculus)
+        if self.base:
+            return h
+        if self.cap is not None:
+            return calculus.shift(calculus.activate(h, "log_sigmoid"), math.log(self.cap))
+        return calculus.shift(h, -(8 * self.length).log().sum().to(h)[None])  # uniform at first
+
+    def log_m(self, place: Place) -> Tensor:
+        """log m (n,) alone."""
+        value = self._correction(place, Calculus(self.dim, None))[:, 0, 0]
+        if self.base and place.paths:
+            value = value * place.bubble[:, 0] if self.pinned else value
+            value = value + self.base.log_density(place.paths, place.y) - self.length.log().sum()
+        return value.double()
+
+    def base_jet(self, place: Place, diffusion: Tensor) -> Jet:
+        assert self.base and place.paths
+        scaled = (diffusion / self.length / self.length[:, None]).to(place.y)
+        jet = self.base.jet(place.paths, place.y, scaled).to(self.length)
+        return Jet(jet.value - self.length.log().sum(), jet.rate, jet.gradient / self.length, jet.traces)
+
+    def log_m_jet(self, place: Place, diffusion: Tensor) -> Jet:
+        """log m with its derivatives; the one trace is tr(diffusion Hessian)."""
+        calculus = Calculus(self.dim, [as_operator(diffusion).to(place.y)])
+        jet = calculus.jet(self._correction(place, calculus))
+        jet = (jet.times(*place.bubble.unbind(1)) if self.pinned else jet).to(self.length)
+        return jet + self.base_jet(place, diffusion) if self.base else jet
+
+    def u_jet(self, place: Place, operators: list[Tensor]) -> Jet:
+        """u with its derivatives, and tr(M Hessian) for each operator M."""
+        operators = [operator.to(place.y) for operator in operators]
+        calculus = Calculus(self.dim, operators)
+        jet = calculus.jet(self.u(place.inputs, calculus))
+        jet = jet + self.head(place.inputs, operators) if self.head else jet
+        return jet.to(self.length).times(self.unit)
+
+    def p(self, place: Place) -> Tensor:
+        """The gradient of u (n, d) alone."""
+        p = self.u.gradient(place.inputs)
+        return (p + self.head(place.inputs, []).gradient if self.head else p) * self.unit
+
+    @torch.no_grad()
+    def propose(self, t: Tensor, normal: Tensor, inflation: float = 1.0) -> tuple[Tensor, Tensor]:
+        """Points (n, d) from the widened base, given normals (n, d + 1), and their log density.
+
+        Without a base they are uniform on the default domain.
+        """
+        if self.base is None:
+            x = self.origin + self.length * 8 * (torch.special.ndtr(normal[:, :-1]) - 0.5)
+            return x, -(8 * self.length).log().sum().expand(len(x))
+        paths = self._in_time(t)[3]
+        assert paths
+        y = self.base.sample(paths, normal, inflation)
+        log_proposal = self.base.log_density(paths, y, inflation) - self.length.log().sum()
+        return self.origin + self.length * y, log_proposal.double()
+
+    def log_density(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.log_m(self.locate(t, x))
+
+    def control(self, t: Tensor, x: Tensor) -> Tensor:
+        coupling = self.hamiltonian.control_coupling
+        if t.ndim and coupling - {"density"} and not torch.compiler.is_exporting() and len(t) > 256:
+            parts = zip(t.split(256), x.split(256), strict=True)  # each time has its own nodes
+            return torch.cat([self.control(*part) for part in parts])
+        place = self.locate(t, x)
+        log_m = self.log_m(place) if "density" in coupling else torch.zeros_like(x[:, 0])
+        nodes, weights = x.detach()[:1], torch.ones_like(x[:1, 0])
+        if coupling - {"density"}:
+            population = self.population(t.reshape(-1))
+            nodes, weights = population.x, population.weights
+        crowd = FieldCrowd(x[:, None], log_m[:, None], nodes, weights)
+        H = self.hamiltonian.at(t.reshape(-1, 1), x[:, None], crowd)
+        return H.control(self.p(place)[:, None]).squeeze(1)
+
+    def population(self, times: Tensor) -> Population:
+        """A quadrature of the learned flow at each of the times."""
+        t, shape = times.repeat_interleave(_NODES), (-1, _NODES, self.dim)
+        x, log_proposal = self.propose(t, self.node_normals.repeat(times.shape[0], 1))
+        place = self.locate(t, x)
+        log_m = self.log_m(place).view(shape[:2])
+        weights = (log_m - log_proposal.view(shape[:2])).softmax(1)
+        return Population(times[:, None], x.view(shape), weights, log_m, self.p(place).view(shape))

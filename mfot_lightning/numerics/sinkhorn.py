@@ -1,0 +1,29 @@
+"""The entropic estimate of W2 that training differentiates, through geomloss."""
+
+import math
+
+import torch
+from geomloss import SamplesLoss
+from torch import Tensor
+
+
+def squared_distance(x: Tensor, y: Tensor, alpha: float, block: int = 512) -> Tensor:
+    """The debiased Sinkhorn divergence for the cost |x - y|^2 and the regularisation `alpha`.
+
+    x and y are (n, d). Above `block` points it is the mean over pairs of blocks, so the work is
+    linear in n. It tends to W2^2 as alpha falls, and can be slightly negative.
+    """
+    centre = y.mean(0)
+    x, y = x - centre, y - centre
+    radius = torch.cat([x, y]).detach().norm(dim=1).max().item()
+    if not math.isfinite(radius):
+        return x.sum() * math.nan
+    blur = math.sqrt(alpha / 2)
+    loss = SamplesLoss(
+        blur=blur, scaling=0.5, diameter=max(2 * radius, 2 * blur), backend="tensorized"
+    )
+    count = math.ceil(len(x) / block)
+    x, y = (z[: len(z) // count * count].unflatten(0, (count, -1)) for z in (x, y))
+    weights = torch.full_like(x[..., 0], 1 / x.shape[1])
+    with torch.set_grad_enabled(torch.is_grad_enabled()):  # geomloss leaves gradients switched on
+        return 2 * loss(weights, x, weights, y).mean()
