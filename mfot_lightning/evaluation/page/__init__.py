@@ -1,0 +1,27 @@
+"""The report as one self-contained HTML page."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from mfot_lightning import storage
+from mfot_lightning.errors import ProblemError
+from mfot_lightning.evaluation.page import markup, sections
+from mfot_lightning.evaluation.page.groups import by_problem
+from mfot_lightning.solution import Solution
+
+__all__ = ["write_page"]
+
+
+def write_page(solutions: Mapping[str, Solution], path: str | Path) -> None:
+    """Write the verdicts, figures and animation of named solutions to a page that needs no network.
+
+    Solutions of one problem appear side by side, and each problem gets a part of its own.
+    """
+    given = list(solutions.values()) if isinstance(solutions, Mapping) else []
+    if not given or not all(isinstance(each, Solution) for each in given):
+        raise ProblemError('A page needs one or more solutions by name, as in {"first": solution}.')
+    groups = by_problem({str(name): each for name, each in solutions.items()})
+    parts = [sections.overview(groups)] if len(groups) > 1 else []
+    parts += [sections.article(group, i, len(groups)) for i, group in enumerate(groups, 1)]
+    page = markup.document(", ".join(map(str, solutions)), parts)
+    storage.write_atomically(path, lambda file: file.write(page.encode("utf-8", "replace")))
