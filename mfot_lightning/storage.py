@@ -4,9 +4,13 @@ A saved solution is `{KEY: pack(solution)}`. A training checkpoint is Lightning'
 the same entry, which then also holds "training": the options and the state of the run.
 """
 
+import io
 import os
 import uuid
-from collections.abc import Callable, Mapping
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,13 +20,16 @@ import torch
 from mfot_lightning.errors import CheckpointError, MFOTError, ProblemError
 from mfot_lightning.networks.control import ControlNetwork
 from mfot_lightning.networks.fields import FieldNetworks
+from mfot_lightning.numerics import memory
 from mfot_lightning.problem import Problem
-from mfot_lightning.problem.plain import from_plain, to_plain
+from mfot_lightning.problem.plain import from_plain, to_plain, unsaved
 from mfot_lightning.reference import POLICIES
 from mfot_lightning.solution import Solution
 
 KEY = "mfot"
 FORMAT_VERSION = 1
+_SECTIONS = {"method": str, "problem": dict, "policy": dict, "info": dict}
+_TRAINING_SECTIONS = {"model": dict, "data": dict, "state": dict, "callbacks": list}
 _POLICIES: dict[str, Any] = {cls.kind: cls for cls in (ControlNetwork, FieldNetworks, *POLICIES)}
 
 
@@ -35,15 +42,33 @@ def plain_option(value: Any, name: str) -> Any:
     return value
 
 
+def require_room_for_weights(options: Mapping[str, Any]) -> None:
+    """Refuse networks that would exhaust the memory while they are being built."""
+    width, depth = options.get("width"), options.get("depth")
+    if isinstance(width, int) and isinstance(depth, int) and width > 0:
+        job = f"{depth} layers of width {width}"
+        memory.require(64 * width**2 * (depth - 1), job, "a smaller width or depth")
+
+
 def pack(solution: Solution) -> dict[str, Any]:
     policy = solution.policy
     return {
         "format_version": FORMAT_VERSION,
         "method": solution.method,
         "problem": to_plain(solution.problem),
-        "policy": {"kind": policy.kind, "options": policy.options, "state": dict(policy.state_dict())},
+        "policy": {
+            "kind": policy.kind,
+            "options": policy.options,
+            "state": dict(policy.state_dict()),
+        },
         "info": solution.info,
     }
+
+
+def _require_sections(data: Any, sections: Mapping[str, type], source: str) -> None:
+    for name, kind in sections.items():
+        if not (isinstance(data, dict) and isinstance(data.get(name), kind)):
+            raise CheckpointError(f'{source} is damaged: it lacks "{name}". Use another one.')
 
 
 def entry_of(checkpoint: Any, source: str = "The checkpoint") -> dict[str, Any]:
@@ -59,11 +84,12 @@ def entry_of(checkpoint: Any, source: str = "The checkpoint") -> dict[str, Any]:
             f"{source} has format version {entry['format_version']}, and this release reads up to "
             f"version {FORMAT_VERSION}. Upgrade mfot-lightning."
         )
+    _require_sections(entry, _SECTIONS, source)
     return entry
 
 
 def training_of(checkpoint: Any, method: str | None = None) -> dict[str, Any]:
-    """The options ("model", "data") and the "state" of the run that wrote a checkpoint."""
+    """The options ("model", "data", "callbacks") and the "state" of a checkpoint's run."""
     entry = entry_of(checkpoint)
     if "training" not in entry:
         raise CheckpointError(
@@ -75,7 +101,21 @@ def training_of(checkpoint: Any, method: str | None = None) -> dict[str, Any]:
             f'The checkpoint is from the "{entry["method"]}" method, not "{method}". Resume with '
             "the same method, or start a new run."
         )
+    _require_sections(entry["training"], _TRAINING_SECTIONS, "The checkpoint")
     return entry["training"]
+
+
+def same_data(one: Any, other: Any) -> bool:
+    """Whether two problems' plain forms agree, wherever their code lives now."""
+    if any(isinstance(each, dict) and set(each) == {"unsaved"} for each in (one, other)):
+        return True
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(same_data(one[k], other[k]) for k in one)
+    if isinstance(one, str) and isinstance(other, str):
+        return one.partition("@")[0] == other.partition("@")[0]
+    if isinstance(one, list) and isinstance(other, list):
+        return len(one) == len(other) and all(map(same_data, one, other))
+    return np.array_equal(*(z.numpy() if torch.is_tensor(z) else z for z in (one, other)))
 
 
 def read(path: str | Path) -> dict[str, Any]:
@@ -83,7 +123,13 @@ def read(path: str | Path) -> dict[str, Any]:
     if not Path(path).is_file():
         raise CheckpointError(f"There is no file {path}. Give the path of a local .ckpt file.")
     try:
-        checkpoint = torch.load(Path(path), map_location="cpu", weights_only=True)
+        with Path(path).open("rb") as file, warnings.catch_warnings(action="ignore"):
+            if zipfile.ZipFile(file).testzip():  # torch.load does not look at the checksums
+                raise zipfile.BadZipFile
+            file.seek(0)
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+    except PermissionError:
+        raise CheckpointError(f"You may not read {path}. Change its permissions.") from None
     except Exception as error:
         raise CheckpointError(
             f"{path} is cut short, damaged, or not a checkpoint of mfot-lightning "
@@ -93,13 +139,11 @@ def read(path: str | Path) -> dict[str, Any]:
     return checkpoint
 
 
-def unpack(entry: Mapping[str, Any], trust: bool, problem: Problem | None = None) -> Solution:
+@contextmanager
+def restoring() -> Iterator[None]:
+    """Blame the checkpoint for whatever goes wrong while objects are rebuilt from it."""
     try:
-        problem = from_plain(entry["problem"], trust=trust) if problem is None else problem
-        saved = entry["policy"]
-        policy = _POLICIES[saved["kind"]](problem, **saved["options"])
-        policy.load_state_dict(saved["state"], assign=True)  # which keeps the saved precision
-        return Solution(problem, policy, str(entry["method"]), entry["info"])
+        yield
     except CheckpointError:
         raise
     except (MFOTError, LookupError, TypeError, ValueError, RuntimeError, AttributeError) as error:
@@ -109,10 +153,20 @@ def unpack(entry: Mapping[str, Any], trust: bool, problem: Problem | None = None
         ) from error
 
 
+def unpack(entry: Mapping[str, Any], trust: bool, problem: Problem | None = None) -> Solution:
+    with restoring():
+        problem = from_plain(entry["problem"], trust=trust) if problem is None else problem
+        saved = entry["policy"]
+        require_room_for_weights(saved["options"])
+        policy = _POLICIES[saved["kind"]](problem, **saved["options"])
+        policy.load_state_dict(saved["state"], assign=True)  # which keeps the saved precision
+        return Solution(problem, policy, entry["method"], entry["info"])
+
+
 def write_atomically(path: str | Path, write: Callable[[IO[bytes]], Any]) -> None:
     """Write beside `path` and then rename, so a crash or a full disk leaves the old file whole."""
     path = Path(path)
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    scratch = path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}.partial"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with scratch.open("wb") as file:
@@ -122,13 +176,36 @@ def write_atomically(path: str | Path, write: Callable[[IO[bytes]], Any]) -> Non
         scratch.replace(path)
     except (OSError, RuntimeError) as error:
         raise CheckpointError(
-            f"Cannot write {path}: {error}. Any earlier file there is unchanged. Free some space, "
-            "or choose another folder."
+            f"Cannot write {path}: {getattr(error, 'strerror', None) or error}. Any earlier "
+            "file there is unchanged. Free some space, or choose another place."
         ) from error
     finally:
-        if scratch.exists():
+        with suppress(OSError):
             scratch.unlink()
 
 
+def write_bytes(path: str | Path, content: bytes) -> None:
+    write_atomically(path, lambda file: file.write(content))
+
+
+def write(checkpoint: Mapping[str, Any], path: str | Path) -> None:
+    buffer = io.BytesIO()  # torch.save would hide the system's reason for a failed write
+    torch.save(checkpoint, buffer)
+    write_bytes(path, buffer.getvalue())
+
+
+def left_out(entry: Mapping[str, Any], path: str | Path) -> str | None:
+    """What to tell the user if the file cannot hold the whole problem."""
+    if not (missing := unsaved(entry["problem"])):
+        return None
+    return (
+        f"{path} holds the control, but not {', '.join(missing)}, which no module exports by "
+        "name. Open it with mfot.load(path, problem=...), or move that code into a module."
+    )
+
+
 def save(solution: Solution, path: str | Path) -> None:
-    write_atomically(path, lambda file: torch.save({KEY: pack(solution)}, file))
+    entry = pack(solution)
+    write({KEY: entry}, path)
+    if note := left_out(entry, path):
+        warnings.warn(note, stacklevel=3)

@@ -1,0 +1,142 @@
+"""One run of training, and each way in which it can end."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+import torch.distributed as dist
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from mfot_lightning import storage
+from mfot_lightning.api import folders
+from mfot_lightning.callbacks import Checkpoints, Interruptions
+from mfot_lightning.callbacks.interruptions import Aborted
+from mfot_lightning.callbacks.progress import say
+from mfot_lightning.data.stream import StreamDataModule
+from mfot_lightning.errors import MFOTError, NonFiniteLossError, ProblemError
+from mfot_lightning.methods.base import MethodModule
+from mfot_lightning.numerics import memory
+from mfot_lightning.solution import Solution
+
+
+@dataclass(frozen=True)
+class Run:
+    """How training ended. Only rank 0 has a `folder` and a `checkpoint`.
+
+    Attributes:
+        checkpoint: the file to resume from, if one was written.
+        saved: whether no attempt to write the final checkpoint failed.
+        stopped_by: the signal that ended the run.
+    """
+
+    solution: Solution
+    folder: Path | None
+    checkpoint: Path | None
+    saved: bool
+    diverged: bool
+    stopped_by: signal.Signals | None
+
+
+class _ClearResults(L.Callback):
+    """A run that continues in its folder makes the results there stale."""
+
+    def __init__(self, logger: folders.RunLogger) -> None:
+        self.logger = logger
+
+    def on_train_start(self, trainer: L.Trainer, pl_module: Any) -> None:
+        if trainer.is_global_zero:
+            for name in (folders.SOLUTION, folders.REPORT):
+                Path(self.logger.log_dir, name).unlink(missing_ok=True)
+
+
+@contextmanager
+def _plain_failures(trainer: L.Trainer) -> Iterator[None]:
+    """Undo what Lightning makes of an early Ctrl-C, and explain the failures that it leaves bare."""
+    handler, hook = signal.getsignal(signal.SIGINT), threading.excepthook
+
+    def unless_the_log_failed(failure: Any) -> None:  # which `RunLogger` reports
+        in_log = type(failure.thread).__module__.startswith("tensorboard.")
+        if not (in_log and isinstance(failure.exc_value, OSError)):
+            hook(failure)
+
+    threading.excepthook = unless_the_log_failed
+    try:
+        yield
+    except SystemExit as error:
+        if not isinstance(error.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, handler)
+        raise Aborted from None
+    except MisconfigurationException as error:
+        raise ProblemError(f"The Trainer refuses its options: {error}") from error
+    except RuntimeError as error:
+        if trainer.world_size > 1 and (isinstance(error, dist.DistError) or "gloo" in str(error)):
+            raise MFOTError(
+                f"Process {trainer.global_rank} lost contact with another, which may have been "
+                f"killed ({error!s:.200}). Resume from the run's checkpoints/last.ckpt."
+            ) from error
+        raise
+    finally:
+        threading.excepthook = hook
+
+
+def _check(module: MethodModule, data: StreamDataModule, trainer: L.Trainer, resume: Any) -> None:
+    """Refuse what can be refused before a folder is made or another process is started."""
+    module.check_trainer(trainer)
+    memory.require(*module.memory_needed(data))
+    if resume is not None:
+        checkpoint = storage.read(resume)
+        module.check_resume(checkpoint, trainer.precision)
+        with storage.restoring():
+            module.on_load_checkpoint(checkpoint)
+            module.load_state_dict(checkpoint["state_dict"])
+
+
+def train(
+    module: MethodModule, data: StreamDataModule, trainer: L.Trainer, resume: Path | None
+) -> Run:
+    """Fit with a Trainer from `make_trainer`. Divergence and signals end it without an error."""
+    _check(module, data, trainer, resume)
+    callbacks: list[L.Callback] = trainer.callbacks  # type: ignore[attr-defined]
+    logger = trainer.logger if isinstance(trainer.logger, folders.RunLogger) else None
+    if logger is not None:
+        logger.hparams = module.options | data.options
+        callbacks.append(_ClearResults(logger))
+    failure, stopped_by, first = None, None, module.iteration
+    try:
+        with _plain_failures(trainer):
+            trainer.fit(module, datamodule=data, ckpt_path=resume)
+        stopped_by = next(each.received for each in callbacks if isinstance(each, Interruptions))
+    except NonFiniteLossError as error:
+        if module.iteration == 0:
+            raise
+        failure = str(error)
+    except Aborted:
+        if module.iteration == 0:
+            raise KeyboardInterrupt from None
+        stopped_by = signal.SIGINT
+
+    solution, is_main = module.solution(), trainer.is_global_zero
+    if failure is not None:
+        solution.info["reason"] = f"Training diverged. {failure}"
+        if is_main:
+            say(f"{solution.info['reason']} The best solution before that is kept.")
+    elif stopped_by is not None:
+        solution.info["interrupted"] = True
+    elif resume is not None and is_main and module.iteration == first:
+        why = "had finished" if module.finished else "has reached max_steps"
+        say(f"Nothing was trained: at step {module.iteration}, the checkpoint's run {why}.")
+    writer = next((each for each in callbacks if isinstance(each, Checkpoints)), None)
+    return Run(
+        solution=solution,
+        folder=Path(logger.log_dir) if logger is not None and is_main else None,
+        checkpoint=writer.path if writer and writer.step is not None and is_main else None,
+        saved=not (writer and writer.failed),
+        diverged=failure is not None,
+        stopped_by=stopped_by,
+    )

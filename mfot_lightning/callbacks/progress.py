@@ -1,0 +1,61 @@
+"""A progress bar that counts iterations, and messages that do not tear it."""
+
+import sys
+from typing import Any
+
+import lightning as L
+from lightning.pytorch.callbacks import ProgressBar
+from tqdm import tqdm
+
+
+def say(message: str) -> None:
+    tqdm.write(message, file=sys.stderr)
+
+
+class Progress(ProgressBar):
+    """Shows the iteration and the loss. A method stops when it settles, so there may be no total."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.enabled = True
+        self.bar: Any = None
+
+    def disable(self) -> None:
+        self.enabled = False
+
+    def enable(self) -> None:
+        self.enabled = True
+
+    def print(self, *args: Any, **kwargs: Any) -> None:
+        if self.enabled:
+            tqdm.write(kwargs.get("sep", " ").join(map(str, args)))
+
+    def on_train_start(self, trainer: L.Trainer, pl_module: Any) -> None:
+        if self.enabled:
+            in_log_file = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
+            self.bar = tqdm(
+                desc=pl_module.method,
+                initial=trainer.global_step,
+                total=trainer.max_steps if trainer.max_steps > 0 else None,
+                mininterval=10 if in_log_file else 0.2,
+                miniters=1,
+                dynamic_ncols=True,
+                file=sys.stderr,
+            )
+
+    def on_train_batch_end(self, trainer: L.Trainer, pl_module: Any, *_: Any) -> None:
+        if self.bar is None:
+            return
+        for tag, label in (("loss/total", "loss"), ("loss/warm_start", "warm start")):
+            if curve := pl_module.history.get(tag):
+                self.bar.set_postfix_str(f"{label} {curve[-1][1]:.4g}", refresh=False)
+                break
+        self.bar.update()
+
+    def on_train_end(self, trainer: L.Trainer, pl_module: Any) -> None:
+        if self.bar is not None:
+            self.bar.close()
+            self.bar = None
+
+    def on_exception(self, trainer: L.Trainer, pl_module: Any, exception: BaseException) -> None:
+        self.on_train_end(trainer, pl_module)
