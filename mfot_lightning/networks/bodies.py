@@ -43,8 +43,8 @@ class Entry(nn.Module):
         if calculus.operators is None:
             return inputs.z[:, :1] @ self.space + inputs.features[:, :1] @ self.time
         h = inputs.z @ self.space + inputs.features @ self.time
-        gradient = (inputs.stretch.unsqueeze(-1) * self.space).expand(len(h), -1, -1)
-        traces = h.new_zeros((len(h), len(calculus.operators), h.shape[-1]))
+        gradient = (inputs.stretch.unsqueeze(-1) * self.space).expand(h.shape[0], -1, -1)
+        traces = h.new_zeros((h.shape[0], len(calculus.operators), h.shape[-1]))
         return torch.cat([h, gradient, traces], 1)
 
 
@@ -162,7 +162,8 @@ class QuadraticHead(nn.Module):
         value, rate = (c.squeeze(-1) + ((b + Pz / 2) * z.unsqueeze(1)).sum(-1)).unbind(1)
         slope = b[:, 0] + Pz[:, 0]
         rate = rate + (slope * z_rate).sum(-1)
-        return Jet(value, rate, slope * stretch, jets.stack([t.expand_as(value) for t in traces], z))
+        stacked = jets.stack([t.expand_as(value) for t in traces], z) if traces else z[:, :0]
+        return Jet(value, rate, slope * stretch, stacked)
 
 
 class VectorField(nn.Module):

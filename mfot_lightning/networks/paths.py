@@ -175,4 +175,4 @@ class GaussianPaths(nn.Module):
         """One point for each time, from normal numbers (n, d + 1); the last picks the path."""
         every = state.mean[:, 0] + self._unwhiten(state, inflation * normal[:, None, :-1].to(state.mean))
         chosen = pick(self.weights, normal[:, -1].contiguous())
-        return every[torch.arange(len(normal), device=normal.device), chosen]
+        return every[torch.arange(normal.shape[0], device=normal.device), chosen]
