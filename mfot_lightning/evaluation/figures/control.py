@@ -1,5 +1,7 @@
 """The control, drawn only where there are agents: elsewhere nothing has trained it."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from matplotlib.axes import Axes
@@ -15,12 +17,20 @@ from mfot_lightning.evaluation.figures.scene import (
     SNAPSHOTS,
     Scene,
     extent,
+    inside,
     symbol,
     widened,
 )
 from mfot_lightning.evaluation.figures.terrain import Terrain
 
-_ARROWS, _DOTS = 12, 500
+_ARROWS, _DOTS = 11, 500
+_QUIVER: dict[str, Any] = {
+    "angles": "xy",
+    "scale_units": "xy",
+    "scale": 1.1,
+    "width": 0.007,
+    "pivot": "mid",
+}
 
 
 @torch.no_grad()
@@ -87,23 +97,28 @@ def _against_time(scene: Scene) -> Figure:
     return figure
 
 
+def _in_view(scene: Scene, frame: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each run's positions and controls, without agents whose running away would set the scales."""
+    pairs = [(flow.positions[frame], flow.controls[frame]) for _, flow in scene.with_reference]
+    return [(x[seen], v[seen]) for x, v in pairs if (seen := inside(x, scene.window)).mean() > 0.1]
+
+
 def _close_up(scene: Scene, frame: int) -> np.ndarray:
-    """A box around the agents at this frame, of the window's shape."""
-    box = extent([flow.positions[frame] for _, flow in scene.with_reference], 0.005)
+    """A box around the agents at this frame; a square, if the plane is drawn to scale."""
+    box = extent([x for x, _ in _in_view(scene, frame)], 0.005)
     if box is None:
         return scene.window
-    box, sides = np.clip(box, *scene.window), scene.window[1] - scene.window[0]
-    shares = np.maximum(1.25 * (box[1] - box[0]) / sides, 0.05)
-    return widened(box, sides * (shares.max() if scene.to_scale else shares))
+    sides = scene.window[1] - scene.window[0]
+    spans = np.maximum(1.25 * (box[1] - box[0]), 0.05 * sides)
+    return widened(box, np.full(2, spans.max()) if scene.to_scale else spans)
 
 
 def _arrows(
     ax: Axes, scene: Scene, flow: Flow, frame: int, box: np.ndarray, scale: ScalarMappable
 ) -> None:
     """One arrow in each cell that holds agents, at their mean, so a thin population gets some."""
-    points = finite_rows(flow.positions[frame])
-    points = points[((points > box[0]) & (points < box[1])).all(1)]
-    cell = (box[1] - box[0]) / [_ARROWS, max(round(_ARROWS * scene.aspect), 4)]
+    points = flow.positions[frame][inside(flow.positions[frame], box)]
+    cell = (box[1] - box[0]) / _ARROWS
     codes = ((points - box[0]) // cell) @ [1, 2 * _ARROWS]
     cells, counts = np.unique(codes, return_counts=True)
     means = [points[codes == code].mean(0) for code in cells[counts > 0.002 * len(points)]]
@@ -114,26 +129,24 @@ def _arrows(
     x, v = np.split(
         finite_rows(np.hstack([x, _control(scene, flow, frame, torch.from_numpy(x))])), 2, 1
     )
-    usual = extent([np.abs(each.controls[frame]) for _, each in scene.with_reference], 0.05)
+    usual = extent([np.abs(each) for _, each in _in_view(scene, frame)], 0.05)
     if len(x) and usual is not None and usual[1].any():
         steps = v / (usual[1] / cell).max()
         steps /= np.maximum(np.hypot(*(steps / cell).T) / 1.5, 1)[:, None]
-        look = {"angles": "xy", "scale_units": "xy", "scale": 1.1, "width": 0.007, "pivot": "mid"}
-        ax.quiver(*x.T, *steps.T, color=scale.to_rgba(np.hypot(*v.T)), zorder=3, **look)
+        ax.quiver(*x.T, *steps.T, color=scale.to_rgba(np.hypot(*v.T)), zorder=3, **_QUIVER)
 
 
 def _in_the_plane(scene: Scene) -> Figure:
     """Arrows for a control of two components; otherwise agents coloured by its value or size."""
     (names, flows), k = zip(*scene.with_reference, strict=True), scene.problem.control_dim
 
-    def value(flow: Flow, frame: int) -> np.ndarray:
-        v = flow.controls[frame]
+    def value(v: np.ndarray) -> np.ndarray:
         return v if k == 1 else np.linalg.norm(v, axis=-1, keepdims=True)
 
-    limits = extent([value(flow, frame) for flow in flows for frame in MOMENTS], 0.01)
+    limits = extent([value(v) for frame in MOMENTS for _, v in _in_view(scene, frame)], 0.01)
     top = 1.0 if limits is None else np.abs(limits).max() or 1.0
-    scale = ScalarMappable(Normalize(-top * (k == 1), top), "coolwarm" if k == 1 else style.SPEED)
-    figure, axes = style.panels(len(flows), len(MOMENTS), scene.aspect)
+    scale = ScalarMappable(Normalize(-top * (k == 1), top), style.SIGNED if k == 1 else style.SPEED)
+    figure, axes = style.panels(len(flows), len(MOMENTS), 0.85)
     for column, frame in zip(axes.T, MOMENTS, strict=True):
         box = _close_up(scene, frame)
         terrain = Terrain(scene, 240, box)
@@ -142,7 +155,8 @@ def _in_the_plane(scene: Scene) -> Figure:
             if k == 2:
                 _arrows(ax, scene, flow, frame, box, scale)
             else:
-                dots = finite_rows(np.hstack([flow.positions[frame], value(flow, frame)]))[:1500]
+                dots = np.hstack([flow.positions[frame], value(flow.controls[frame])])[:1500]
+                dots = finite_rows(dots)
                 ax.scatter(*dots[:, :2].T, s=7, color=scale.to_rgba(dots[:, 2]), linewidths=0)
             style.plane(ax, scene, box)
             style.note_strays(ax, flow.positions[frame], box)

@@ -22,7 +22,7 @@ def ceiling(curves: Sequence[np.ndarray]) -> float:
 
 def fill_target(ax: Axes, scene: Scene, axis: int) -> np.ndarray:
     m = scene.target_density([axis])
-    ax.fill_between(*smoothing.centres(scene.window[:, [axis]]), m, color=_FILL, linewidth=0)
+    ax.fill_between(smoothing.centres(scene.window[:, [axis]])[0], m, color=_FILL, linewidth=0)
     return m
 
 

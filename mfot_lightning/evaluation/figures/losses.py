@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from mfot_lightning.evaluation.figures import style
 from mfot_lightning.solution import Solution
@@ -49,6 +50,7 @@ def loss_figure(
             ax.tick_params(which="minor", left=False, labelleft=False)
         for name, curve in curves.items():
             ax.plot(*curve.T, color=colours[name], linewidth=1.2, marker="." * (len(curve) < 20))
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         ax.grid(color="#eceef2")
         style.title(ax, tag)
         style.label(ax, "iteration", "")

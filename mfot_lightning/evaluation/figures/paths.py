@@ -1,5 +1,7 @@
 """Single agents' paths: over the plane in two dimensions, and otherwise against time."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -12,6 +14,8 @@ from mfot_lightning.evaluation.figures.density import outline_target
 from mfot_lightning.evaluation.figures.flow import Flow
 from mfot_lightning.evaluation.figures.scene import Scene, widened
 from mfot_lightning.evaluation.figures.terrain import Terrain
+
+_GOAL: dict[str, Any] = {"color": style.TARGET, "linestyle": "", "marker": "_", "markersize": 7}
 
 
 def draw_paths(
@@ -54,6 +58,8 @@ def _in_time(ax: Axes, scene: Scene, flow: Flow, i: int, count: int) -> None:
     if scene.reference:
         edges = np.quantile(scene.reference.positions[..., i], [0.05, 0.95], axis=1)
         ax.plot(scene.times, edges.T, **style.REFERENCE)
+    goal = np.quantile(scene.target[:, i], np.linspace(0.01, 0.99, 40))
+    ax.plot(np.full_like(goal, box[1, 0]), goal, clip_on=False, **_GOAL)
     ax.set(xlim=box[:, 0], ylim=box[:, 1])
     style.label(ax, "t", scene.labels[i])
     style.note_strays(ax, flow.positions[-1][:, [i]], box[:, 1:])
@@ -70,7 +76,7 @@ def paths_figure(scene: Scene, count: int = 96) -> Figure:
             if terrain:
                 terrain.draw(ax)
             _in_time(ax, scene, flow, i, count)
-    key = terrain.key() if terrain else {}
+    key = (terrain.key() if terrain else {}) | {"target": style.line(**_GOAL)}
     if scene.reference:
         key["90% of reference"] = style.line(**style.REFERENCE)
     style.legend(figure, key)

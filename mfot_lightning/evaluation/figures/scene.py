@@ -36,6 +36,11 @@ def extent(clouds: Sequence[np.ndarray], tail: float = 0.002) -> np.ndarray | No
     return np.stack([boxes[:, 0].min(0), boxes[:, 1].max(0)])
 
 
+def inside(points: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Whether (...) points (..., d) are in the box (2, d)."""
+    return np.all((points >= box[0]) & (points <= box[1]), -1)
+
+
 def widened(box: np.ndarray, spans: np.ndarray) -> np.ndarray:
     """The box (2, d) about the same centre, with sides of at least `spans`."""
     half = np.maximum(box[1] - box[0], spans) / 2
@@ -110,13 +115,14 @@ class Scene:
 
     @cached_property
     def window(self) -> np.ndarray:
-        """Corners (2, d) around the ends, and around the agents unless they stray very far."""
+        """Corners (2, d) around the ends, and around every run that does not stray very far."""
         ends = extent([self.start, self.target])
         assert ends is not None
-        flows = [flow for _, flow in self.with_reference]
-        box = extent([self.target, *(x for flow in flows for x in flow.positions[::2])])
         reach = 3 * _sides(ends).max() if self.problem.dim == 2 else 0.0
         limits = widened(ends, np.maximum(7 * _sides(ends), reach))
+        flows = [flow.positions[::2] for _, flow in self.with_reference]
+        near = [each for each in flows if inside(each, limits).mean(1).min() > 0.5]
+        box = extent([self.start, self.target, *(x for each in near for x in each)])
         box = np.clip(ends if box is None else box, *limits)
         sides = _sides(box)
         for term in self.problem.cost:  # show the whole of an obstacle, if that takes little room

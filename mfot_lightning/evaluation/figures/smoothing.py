@@ -44,7 +44,11 @@ def density(points: np.ndarray, box: np.ndarray) -> np.ndarray:
         held_out = (smooth * mass).sum() - own / np.prod(np.sqrt(2 * np.pi) * width)
         return float((smooth**2).sum() - 2 * held_out)
 
-    width = 1.3 * min((np.maximum(h * z.std(0), 0.8) for h in _BANDWIDTHS), key=risk)
+    widths = [np.maximum(h * z.std(0), 0.8) for h in _BANDWIDTHS]
+    widths = widths[:1] if own > 0.1 else widths  # a handful of points are shown as points
+    risks = np.array([risk(width) for width in widths])
+    # The least risk is often at a width that shows noise, so take the widest that is close to it.
+    width = 1.2 * widths[np.flatnonzero(risks <= risks.min() + 0.002 * abs(risks.min()))[-1]]
     smooth = gaussian_filter(mass, width, mode="constant")
     smooth *= gaussian_filter(mass / np.maximum(smooth, 1e-12), width, mode="constant")
     return smooth / smooth.sum() * len(z) / len(points) / np.prod(sides / cells)

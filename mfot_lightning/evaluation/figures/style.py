@@ -11,18 +11,20 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 
 from mfot_lightning.evaluation.figures.flow import FRAMES
-from mfot_lightning.evaluation.figures.scene import Scene
+from mfot_lightning.evaluation.figures.scene import Scene, inside
 from mfot_lightning.evaluation.figures.text import write
 
-INK, MUTED, WALL, TARGET = "#1f2733", "#8a93a0", "#aab1bc", "#d6336c"
+INK, MUTED, WALL, TARGET = "#1f2733", "#8a93a0", "#aab1bc", "#9c1ab1"
 TIME = LinearSegmentedColormap.from_list(
     "time", ["#1c4fb5", "#1597b8", "#45a85a", "#e3a008", "#e0501c"]
 )
 MASS = LinearSegmentedColormap.from_list("mass", ["#7cc4e800", "#4a9fd8c0", "#2160b5", "#111f5c"])
 SPEED = LinearSegmentedColormap.from_list("speed", ["#e9a23b", "#d1436b", "#6a2c91", "#151547"])
+SIGNED = LinearSegmentedColormap.from_list("signed", ["#1c4fb5", "#b4b9c2", "#c9301c"])
 RUNS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 REFERENCE: dict[str, Any] = {"color": INK, "linewidth": 0.9, "linestyle": (0, (4, 2.5))}
 
@@ -50,7 +52,9 @@ def panels(rows: int, columns: int, aspect: float = 0.62) -> tuple[Figure, np.nd
     """A figure and its axes (rows, columns), each with about this height over width."""
     width = {1: 6.4 if aspect < 0.8 else 5.2, 2: 4.4, 3: 3.4, 4: 2.9}.get(columns, 2.4)
     size = (columns * width, rows * ((width - 0.5) * aspect + 0.7) + 0.4)
-    figure = Figure(size, dpi=130, facecolor="white", layout="constrained")
+    figure = Figure(
+        size, dpi=130, facecolor="white", layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.08)
+    )
     FigureCanvasAgg(figure)
     axes = figure.subplots(rows, columns, squeeze=False)
     for ax in axes.flat:
@@ -142,7 +146,9 @@ def colour_bar(figure: Figure, scale: ScalarMappable, words: str) -> None:
 
 def note_strays(ax: Axes, points: np.ndarray, box: np.ndarray) -> None:
     """Say so if many of the agents (n, d) are out of view, lest the panel mislead."""
-    share = 1 - ((points >= box[0]) & (points <= box[1])).all(-1).mean()
+    share = 1 - inside(points, box).mean()
     if share > 0.05:
         words = f"{share:.0%} of agents out of view"
-        ax.text(0.5, 0.97, words, transform=ax.transAxes, ha="center", va="top", color=TARGET)
+        ax.text(
+            0.5, 0.97, words, transform=ax.transAxes, ha="center", va="top", color="#b3261e", size=9
+        )

@@ -64,8 +64,9 @@ class Terrain:
         coarse = [self._look(smoothing.mesh(self.box, 64), frame) for frame in SNAPSHOTS]
         costs = np.stack([cost for _, cost in coarse])
         known = costs[np.isfinite(costs)]
-        self._least, most = np.quantile(known, [0, 0.995]) if len(known) else (0.0, 0.0)
-        self._range = most - self._least or np.ptp(known if len(known) else [0.0])
+        known = known if len(known) else np.zeros(1)
+        self._least = float(known.min())
+        self._range = float(np.quantile(known, 0.995) - self._least or np.ptp(known))
         self.moves = any(
             not np.array_equal(a, b, equal_nan=True)
             for later in coarse[1:]
@@ -114,7 +115,7 @@ class Terrain:
         self._paint(ax, Layer(fixed, self.layer(FRAMES // 2).shade))
         for frame, each in walls.items():
             if (each & ~fixed).any() and not each.all():
-                smooth = gaussian_filter(each.astype(float), 0.6).T
+                smooth = gaussian_filter(1.0 * (each & ~fixed), 0.5).T
                 grid = smoothing.centres(self.box, len(each))
                 ax.contour(*grid, smooth, [0.5], colors=[style.colour(frame)], linewidths=1.3)
 

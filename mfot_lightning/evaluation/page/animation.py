@@ -15,7 +15,7 @@ from mfot_lightning.evaluation.figures.scene import Scene
 from mfot_lightning.evaluation.figures.terrain import Layer, Terrain
 from mfot_lightning.evaluation.page.markup import Html, data_address, rendered, shortened, tag
 
-_AGENTS, _WIDTH = 500, 4.4
+_AGENTS = 500
 #: Coordinates are 16-bit; this value marks an agent that is out of view.
 _HIDDEN = 2**16 - 1
 
@@ -46,7 +46,8 @@ def _ground(scene: Scene) -> list[str]:
 
 def _backdrop(scene: Scene, axes: list[int], box: np.ndarray) -> tuple[Figure, list[float]]:
     """Empty axes with the target, and where they lie: left, bottom, width and height."""
-    figure = Figure((_WIDTH, (_WIDTH - 0.7) * scene.aspect + 0.6), layout="constrained")
+    width = 5.0 if len(scene.with_reference) == 1 else 3.8
+    figure = Figure((width, (width - 0.7) * scene.aspect + 0.6), layout="constrained")
     style.tidy(ax := figure.subplots())
     if len(axes) == 1:
         fill_target(ax, scene, 0)

@@ -35,7 +35,7 @@ def _captions(problem: Problem) -> dict[str, str]:
     if d == 2:
         shown = "Arrows show the control" if k == 2 else "Colour shows the control"
         return {
-            "Animation": "Simulated agents. The pink outline holds 90% of the target.",
+            "Animation": "Simulated agents. The purple outline holds 90% of the target.",
             "Density": "The simulated population at five times. Each time has its own scale.",
             "Paths": "Single agents' paths, coloured by time.",
             "Control": f"{shown} where the agents are, in a close-up at each of three times.",
@@ -66,6 +66,18 @@ def _drawings(solutions: Mapping[str, Solution]) -> dict[str, Html]:
     }
 
 
+def _losses(solutions: Mapping[str, Solution]) -> list[Html]:
+    """Runs share a figure only if they share a method, and so minimise the same loss."""
+    parts = []
+    for method in dict.fromkeys(each.method for each in solutions.values()):
+        runs = {name: each for name, each in solutions.items() if each.method == method}
+        if figure := figures.loss_figure(runs):
+            names = shortened(", ".join(runs), 200)
+            parts += [tag("h4", names)] * (len(solutions) > 1)
+            parts.append(picture(figure, f"Training curves of {names}"))
+    return parts
+
+
 def article(solutions: Mapping[str, Solution], number: int, count: int) -> Html:
     """Everything about the runs of one problem, which is the `number`th of `count`."""
     problem, runs = next(iter(solutions.values())).problem, list(solutions.items())
@@ -82,8 +94,8 @@ def article(solutions: Mapping[str, Solution], number: int, count: int) -> Html:
     drawings = [_drawings(batch) for batch in batches]
     for heading, caption in _captions(problem).items():
         parts.append(_section(heading, caption, *(each[heading] for each in drawings)))
-    losses = [picture(f, "Training curves") for f in map(figures.loss_figure, batches) if f]
-    caption = "What training recorded. Different methods minimise different losses."
+    losses = _losses(solutions)
+    caption = "What training recorded, in each method's own rescaled units."
     parts.append(_section("Losses", caption if losses else "No training was recorded.", *losses))
     return tag("article", *parts, id=f"problem-{number}")
 

@@ -18,7 +18,7 @@ MERITS = (
     ("w2", "Distance to target", "W2 between the final population and the target."),
     ("w2_floor", "Sampling floor", "The same distance between two samples of the target."),
     ("density_error", "Density error", "L² error of the final density against the target's."),
-    ("control_error", "Control error", "Error against the optimal control, along its flow."),
+    ("control_error", "Control error", "Squared gap to the optimal control, along its flow."),
     ("obstacle_share", "Paths in an obstacle", "Share of agents that enter one at any time."),
     ("mode_shares", "Mode shares", "Share of agents that end in each of the target's modes."),
     ("agents", "Agents", "How many were simulated for these figures."),
@@ -47,7 +47,7 @@ def number(value: Any, share: bool = False, digits: int = 4) -> str:
     if not -math.inf < value < math.inf:
         return "not finite"
     if share:
-        return f"{100 * value:.3g}%"
+        return "< 0.001%" if 0 < value < 1e-5 else f"{100 * value:.3g}%"
     return f"{value:,}" if isinstance(value, int) else f"{value:.{digits}g}"
 
 
@@ -72,7 +72,8 @@ def verdicts(solutions: Mapping[str, Solution], reports: Reports) -> Html:
 
 def _table(reports: Reports, rows: Sequence[Html]) -> Html:
     names = [tag("th", shortened(name, 200), scope="col") for name in reports]
-    table = tag("table", tag("thead", tag("tr", tag("td"), *names)), tag("tbody", *rows))
+    head = tag("thead", tag("tr", tag("td"), *names)) if len(names) > 1 else ""
+    table = tag("table", head, tag("tbody", *rows))
     return tag("div", table, class_="scroll" + " narrow" * (len(reports) == 1), tabindex=0)
 
 
