@@ -23,8 +23,8 @@ SOLVERS: dict[str, Callable[..., Result]] = {
     "quantile": quantile.solve,
     "grid": admm.solve,
 }
-#: The solvers that take seconds at most.
-QUICK = ("lq", "bridge", "quantile")
+#: The solvers that take seconds at most, and the options that keep them so.
+QUICK: dict[str, dict[str, Any]] = {"lq": {}, "bridge": {}, "quantile": {"max_iterations": 25}}
 #: The largest discretisation error, relative to the cost's parts, of a trustworthy reference.
 TRUSTED_ERROR = 2e-3
 
@@ -100,9 +100,9 @@ def solve_reference(problem: Problem, solver: str | None = None, **options: Any)
 
 
 def _search(problem: Problem) -> tuple[str, Result] | None:
-    for name in QUICK:
+    for name, options in QUICK.items():
         with suppress(Exception):  # a missing reference must never cost the user a training run
-            if _is_trustworthy(result := _run(name, problem, {})):
+            if _is_trustworthy(result := _run(name, problem, options)):
                 return name, result
     return None
 

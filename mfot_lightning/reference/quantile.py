@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.linalg import solveh_banded
-from scipy.special import ndtr
+from scipy.special import expit, ndtr
 
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import memory
@@ -41,11 +41,10 @@ def _distribution_function(law: Distribution, origin: float) -> tuple[Array, Arr
 
 @dataclass(frozen=True)
 class _Flow:
-    """Positions X (times, levels). `guess` is what X was before anything was solved."""
+    """Positions X (times, levels). `scale` is the integral of the cost rate's absolute value."""
 
     times: Array
     levels: Array
-    guess: Array
     X: Array
     cost: float
     scale: float
@@ -127,16 +126,15 @@ class _Quantiles:
         z = make_interp_spline(self.place, self.z)(np.linspace(0, 1, cells + 1))
         times, levels = s * horizon, ndtr(z)
         action = Action(self.hamiltonian, self.origin, times, levels)
-        straight = np.stack([1 - s, s], 1) @ self.quantiles(levels)
-        noise = np.sqrt(2 * self.problem.diffusion.item() * times * (1 - s))
-        gaps = np.hypot(np.diff(straight), noise[:, None] * np.diff(z))
-        X = guess = _from_gaps(gaps, straight @ action.shares, action.shares)
-        if coarser is not None:
-            stretch = _resized(np.log(np.diff(coarser.X) / np.diff(coarser.guess)), gaps.shape)
-            shift = _resized(coarser.X - coarser.guess, X.shape)
-            X = _from_gaps(gaps * np.exp(stretch), (guess + shift) @ action.shares, action.shares)
+        ends, blend = self.quantiles(levels), np.stack([1 - s, s], 1)
+        if coarser is None:
+            noise = np.sqrt(2 * self.problem.diffusion.item() * times * (1 - s))
+            gaps = np.hypot(blend @ np.diff(ends), noise[:, None] * np.diff(z))
+            X = _from_gaps(gaps, blend @ ends @ action.shares, action.shares)
+        else:
+            X = _refined(coarser, times, levels, ends)
         X, count, finished = _minimise(action, X, tolerance, limit)
-        return _Flow(times, levels, guess, X, *action.cost(X), count, finished)
+        return _Flow(times, levels, X, *action.cost(X), count, finished)
 
     def policy(self, flow: _Flow) -> TablePolicy:
         """Tables at both ends, and in the middle of each step, where velocities are best."""
@@ -159,11 +157,21 @@ class _Quantiles:
         )
 
 
-def _resized(values: Array, shape: tuple[int, ...]) -> Array:
-    for axis, size in enumerate(shape):
-        spline = make_interp_spline(np.linspace(0, 1, values.shape[axis]), values, 1, axis=axis)
-        values = spline(np.linspace(0, 1, size))
-    return values
+def _refined(coarse: _Flow, times: Array, levels: Array, ends: Array) -> Array:
+    """Put a particle in each gap, where the slope of the coarse log density says it belongs."""
+    X = make_interp_spline(coarse.times, coarse.X, 1)(times)
+    gaps, masses = np.diff(X), np.diff(levels)
+    slope = np.gradient(np.log(np.diff(coarse.levels) / gaps), axis=1)
+    odds = np.log(masses[::2] / masses[1::2]) + slope / 2
+    # Each end's own split is followed for as long as the gap stays like that end's.
+    for row, end, nearness in ((0, ends[0], times[::-1]), (-1, ends[1], times)):
+        halves = np.diff(end)
+        likeness = np.minimum(gaps / gaps[row], gaps[row] / gaps) * nearness[:, None] / times[-1]
+        odds = odds + likeness * (np.log(halves[::2] / halves[1::2]) - odds[row])
+    fine = np.empty((len(times), len(levels)))
+    fine[:, ::2], fine[:, 1::2] = X, X[:, :-1] + gaps * expit(odds)
+    fine[[0, -1]] = ends
+    return fine
 
 
 def solve(
@@ -185,15 +193,16 @@ def solve(
     flows: list[_Flow] = []
     for factor in (4, 2, 1):
         coarser = flows[-1] if flows else None
-        flows.append(solver.solve(cells // factor, steps // factor, coarser, tolerance, limit))
+        sizes = cells // factor, steps // factor
+        flows.append(solver.solve(*sizes, coarser, tolerance, factor * limit))
     last = flows[-1]
     if not np.isfinite(last.cost):
         raise UnsupportedProblemError("the cost is not finite along the flow")
     reason = None
     if stopped := [flow for flow in flows if not flow.finished]:
         reason = (
-            f"Newton's method had not converged after {stopped[-1].iterations} iterations. If that "
-            "is max_iterations, raise it; otherwise the cost may be rough, or have no minimum."
+            f"Newton's method had not converged after {stopped[-1].iterations} iterations. Raise "
+            "max_iterations; if that changes nothing, the cost may be rough, or have no minimum."
         )
     rough, cost = ((4 * fine.cost - coarse.cost) / 3 for coarse, fine in pairwise(flows))
     facts = {"cells": cells, "steps": steps, "iterations": sum(flow.iterations for flow in flows)}

@@ -69,7 +69,7 @@ def iterate(
     log_masses: Tensor, axes: Tensor, variance: float, g: Tensor, tolerance: float, limit: int
 ) -> Potentials:
     """Sinkhorn's iteration from `g`, with Anderson steps wherever they raise the dual value."""
-    back, forth = (_RepeatedHeat(*pair, variance) for pair in (axes.flip(0), axes))
+    back, forth = (_RepeatedHeat(axes[end], axes[1 - end], variance) for end in (1, 0))
     a, b = log_masses.exp()
     root = b.sqrt().flatten()
     images: list[Tensor] = []
