@@ -42,13 +42,12 @@ def _recipe(method: str | Path, resume: Path | None) -> recipes.Config:
 
 def _build(problem: Problem, recipe: recipes.Config, options: Mapping[str, Any]) -> list[Any]:
     """The module and the data module, each with the options that it has a name for."""
-    classes = {k: recipes.class_of(recipe[k]["class_path"], v) for k, v in recipes.BASES.items()}
+    classes = recipes.classes_of(recipe)
     names = {key: recipes.option_names(cls) for key, cls in classes.items()}
     owner = f'The "{classes["model"].method}" method'
     recipes.refuse_unknown(options, names["model"] + names["data"], owner)
     built = []
     for key, cls in classes.items():
-        recipes.refuse_unknown(recipe[key]["init_args"], names[key], cls.__name__)
         own = {name: value for name, value in options.items() if name in names[key]}
         built.append(cls(problem, seed=recipe["seed"], **recipe[key]["init_args"] | own))
     return built

@@ -166,6 +166,14 @@ def refuse_unknown(given: Iterable[str], valid: list[str], owner: str) -> None:
             )
 
 
+def classes_of(recipe: Config) -> dict[str, Any]:
+    """The classes of a completed recipe's "model" and "data", if they take its options."""
+    classes = {key: class_of(recipe[key]["class_path"], base) for key, base in BASES.items()}
+    for key, cls in classes.items():
+        refuse_unknown(recipe[key]["init_args"], option_names(cls), cls.__name__)
+    return classes
+
+
 def callbacks_of(recipe: Config) -> list[L.Callback]:
     listed, built = recipe["trainer"].get("callbacks") or [], []
     for data in listed if isinstance(listed, list) else [listed]:

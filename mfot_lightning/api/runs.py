@@ -56,7 +56,7 @@ class _ClearResults(L.Callback):
 
 @contextmanager
 def _plain_failures(trainer: L.Trainer) -> Iterator[None]:
-    """Undo what Lightning makes of an early Ctrl-C, and explain the failures that it leaves bare."""
+    """Undo what Lightning makes of an early Ctrl-C, and explain failures that it leaves bare."""
     handler, hook = signal.getsignal(signal.SIGINT), threading.excepthook
 
     def unless_the_log_failed(failure: Any) -> None:  # which `RunLogger` reports

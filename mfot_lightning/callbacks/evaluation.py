@@ -19,7 +19,7 @@ _STEPS, _TIMES = 2 * SPANS, 8
 
 @torch.no_grad()
 def quick_figures(solution: Solution, agents: int) -> dict[str, float]:
-    """Rough values of the report's figures. The noise is the same each time, so curves are smooth."""
+    """Rough values of the report's figures. The noise never changes, so curves are smooth."""
     problem, rng = solution.problem, sampling.generator(0, -11)
     outcome = simulate(solution, agents, _STEPS, seed=0)
     cost = metrics.TotalCost(sync_on_compute=False)

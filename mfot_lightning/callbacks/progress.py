@@ -13,7 +13,7 @@ def say(message: str) -> None:
 
 
 class Progress(ProgressBar):
-    """Shows the iteration and the loss. A method stops when it settles, so there may be no total."""
+    """Shows the iteration and the loss. Methods stop when they settle, so a total is rare."""
 
     def __init__(self) -> None:
         super().__init__()
