@@ -13,7 +13,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from PIL import Image
 
-from mfot_lightning import storage
+from mfot_lightning import load
 from mfot_lightning.errors import MFOTError, ProblemError
 from mfot_lightning.evaluation.figures import smoothing
 from mfot_lightning.evaluation.figures.flow import FRAMES
@@ -80,9 +80,8 @@ def main() -> None:
     parser.add_argument("run", type=Path, help="a run's folder, or a checkpoint")
     parser.add_argument("out", type=Path, help="the PNG file to write")
     given = parser.parse_args()
-    checkpoint = given.run / "checkpoints" / "last.ckpt" if given.run.is_dir() else given.run
     try:
-        save(draw(storage.unpack(storage.read(checkpoint)[storage.KEY], trust=False)), given.out)
+        save(draw(load(given.run)), given.out)
     except MFOTError as error:
         parser.error(str(error))
     print(f"{given.out}: {given.out.stat().st_size / 1000:.0f} kB")

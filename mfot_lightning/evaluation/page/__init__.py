@@ -24,4 +24,4 @@ def write_page(solutions: Mapping[str, Solution], path: str | Path) -> None:
     parts = [sections.overview(groups)] if len(groups) > 1 else []
     parts += [sections.article(group, i, len(groups)) for i, group in enumerate(groups, 1)]
     page = markup.document(", ".join(map(str, solutions)), parts)
-    storage.write_atomically(path, lambda file: file.write(page.encode("utf-8", "replace")))
+    storage.write_bytes(path, page.encode("utf-8", "replace"))
