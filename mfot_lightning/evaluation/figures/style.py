@@ -50,7 +50,7 @@ def tidy(ax: Axes) -> None:
 
 def panels(rows: int, columns: int, aspect: float = 0.62) -> tuple[Figure, np.ndarray]:
     """A figure and its axes (rows, columns), each with about this height over width."""
-    width = {1: 6.4 if aspect < 0.8 else 5.2, 2: 4.4, 3: 3.4, 4: 2.9}.get(columns, 2.4)
+    width = {1: 6.4, 2: 4.4, 3: 3.4, 4: 2.9}.get(columns, 2.4)
     size = (columns * width, rows * ((width - 0.5) * aspect + 0.7) + 0.4)
     figure = Figure(
         size, dpi=130, facecolor="white", layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.08)
