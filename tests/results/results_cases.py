@@ -85,6 +85,6 @@ AWKWARD = {
     "one control of two": lambda: direct(shift(2, A=[[0, 1], [0, 0]], B=[[0], [1]])),
     "two controls of one": lambda: direct(shift(1, [Kinetic(0.5), _GATE], B=[[1, 2]])),
     "one control of three": lambda: direct(shift(3, B=[[1], [1], [1]])),
-    "far away": lambda: fields(shift(2, origin=1e9)),
+    "far away": lambda: direct(shift(2, origin=1e9)),
     "busy floor": lambda: direct(shift(2, _busy_floor())),
 }

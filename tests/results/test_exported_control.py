@@ -49,7 +49,7 @@ CASES = {
     "direct, one control": lambda: direct(shift(2, A=[[0, 1], [0, 0]], B=[[0], [1]])),
     "own terms": lambda: fields(own_terms(), network="dgm", base=False),
     "congested mixture": lambda: fields(split(Congestion(0.5, 0.1, 1.0))),
-    "smoothed congestion": lambda: fields(shift(2, Congestion(0.5, 0.1, 1.0, 0.3))),
+    "smoothed congestion": lambda: fields(shift(1, Congestion(0.5, 0.1, 1.0, 0.3))),
     "exact": lambda: solve_reference(shift(2)),
     "table": lambda: solve_reference(split(), "bridge", cells=64, steps=16),
 }

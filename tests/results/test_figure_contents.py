@@ -65,6 +65,8 @@ def test_awkward_solutions_are_drawn(name):
     for draw in DRAWINGS:
         figure = draw(scene)
         figure.set_layout_engine("none")  # most of the time, and checked by the page's tests
+        for ax in figure.axes[1:]:  # ticks are most of the rest
+            ax.set_axis_off()
         render(figure)
         warned = any("out of view" in text.get_text() for ax in figure.axes for text in ax.texts)
         assert warned == name.startswith(("nan", "runaway"))

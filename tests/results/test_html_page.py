@@ -85,7 +85,7 @@ def test_different_problems_get_their_own_parts_even_without_a_report(page_of):
     def damaged(*_):
         raise TypeError("bad info")
 
-    page = page_of({"line": direct(shift(1)), "space": direct(shift(3))}, damaged)
+    page = page_of({"line": direct(shift(1)), "plane": direct(shift(2, B=[[1], [1]]))}, damaged)
     assert [each["href"][1:] for each in page.all("a")] == [a["id"] for a in page.all("article")]
     assert [film["curve"] for film in page.films] == [True, False]
     assert sum("TypeError: bad info" in text for text in page.texts) == 2

@@ -35,7 +35,8 @@ def draw_paths(
 
 def _in_the_plane(scene: Scene, count: int) -> Figure:
     runs, terrain = scene.with_reference, Terrain(scene, 480)
-    figure, axes = style.wrapped(len(runs), 0.87 * scene.aspect)  # less the colour bar
+    beside_bar = 0.87 if len(runs) == 1 else 1.0
+    figure, axes = style.wrapped(len(runs), beside_bar * scene.aspect)
     for ax, (name, flow) in zip(axes, runs, strict=True):
         terrain.draw_throughout(ax)
         draw_paths(ax, flow.positions[:, :count], scene.window)
