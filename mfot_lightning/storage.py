@@ -30,7 +30,10 @@ KEY = "mfot"
 FORMAT_VERSION = 1
 _SECTIONS = {"method": str, "problem": dict, "policy": dict, "info": dict}
 _TRAINING_SECTIONS = {"model": dict, "data": dict, "state": dict, "callbacks": list}
-_POLICIES: dict[str, Any] = {cls.kind: cls for cls in (ControlNetwork, FieldNetworks, *POLICIES)}
+_FACTS = {"steps": int, "time_steps": int, "reason": str, "doubt": str, "history": dict}
+_MOST_STEPS = 4096  # which bounds the work that a file can ask of the report
+_CLASSES: tuple[Any, ...] = (ControlNetwork, FieldNetworks, *POLICIES)
+_POLICIES = {cls.kind: cls for cls in _CLASSES}
 
 
 def plain_option(value: Any, name: str) -> Any:
@@ -115,7 +118,8 @@ def same_data(one: Any, other: Any) -> bool:
         return one.partition("@")[0] == other.partition("@")[0]
     if isinstance(one, list) and isinstance(other, list):
         return len(one) == len(other) and all(map(same_data, one, other))
-    return np.array_equal(*(z.numpy() if torch.is_tensor(z) else z for z in (one, other)))
+    one, other = (each.numpy() if torch.is_tensor(each) else each for each in (one, other))
+    return np.array_equal(one, other)
 
 
 def read(path: str | Path) -> dict[str, Any]:
@@ -153,6 +157,15 @@ def restoring() -> Iterator[None]:
         ) from error
 
 
+def _checked_info(info: dict[str, Any]) -> dict[str, Any]:
+    """The facts of a run, with those that the report relies on fit for it."""
+    for name, kind in _FACTS.items():
+        if name in info and not isinstance(info[name], kind):
+            raise TypeError(f"its {name} is {info[name]!r:.40}")
+    capped = {"time_steps": min(info["time_steps"], _MOST_STEPS)} if "time_steps" in info else {}
+    return info | capped
+
+
 def unpack(entry: Mapping[str, Any], trust: bool, problem: Problem | None = None) -> Solution:
     with restoring():
         problem = from_plain(entry["problem"], trust=trust) if problem is None else problem
@@ -160,7 +173,7 @@ def unpack(entry: Mapping[str, Any], trust: bool, problem: Problem | None = None
         require_room_for_weights(saved["options"])
         policy = _POLICIES[saved["kind"]](problem, **saved["options"])
         policy.load_state_dict(saved["state"], assign=True)  # which keeps the saved precision
-        return Solution(problem, policy, entry["method"], entry["info"])
+        return Solution(problem, policy, entry["method"], _checked_info(entry["info"]))
 
 
 def write_atomically(path: str | Path, write: Callable[[IO[bytes]], Any]) -> None:

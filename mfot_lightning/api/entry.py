@@ -138,7 +138,7 @@ def solve(
     with trainers.quiet(), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(recipe["seed"] % 2**63)  # for users' own functions
         module, data = _build(problem, recipe, options)
-        fitter = trainers.make_trainer(arguments, folder and folders.RunLogger(folder))
+        fitter = trainers.make_trainer(arguments, folders.RunLogger(folder) if folder else None)
         run = runs.train(module, data, fitter, resume)
         if run.stopped_by is None:
             report = report and fitter.is_global_zero

@@ -93,7 +93,7 @@ def _callbacks(arguments: Mapping[str, Any], has_folder: bool) -> list[L.Callbac
 def make_trainer(arguments: Mapping[str, Any], run_logger: RunLogger | None) -> L.Trainer:
     """A Trainer from the user's arguments. Without `run_logger` it writes no file."""
     refuse_unknown(arguments, list(inspect.signature(L.Trainer).parameters), "The Trainer")
-    settings = DEFAULTS | dict(arguments)
+    settings: dict[str, Any] = DEFAULTS | dict(arguments)
     if settings["max_epochs"] not in (-1, None) and settings.get("limit_train_batches") is None:
         raise ProblemError("Training is one endless epoch, so limit max_steps and not max_epochs.")
     if settings["accelerator"] == "cpu":

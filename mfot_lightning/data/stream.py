@@ -63,8 +63,8 @@ class StreamDataModule(L.LightningDataModule):
     def next_batch(self) -> Any:
         if self.trainer is None:
             raise RuntimeError("Pass this data module to Trainer.fit to draw batches.")
-        module, ranks = self.trainer.lightning_module, self.ranks
-        return self.draw(module, sampling.generator(self.seed, module.iteration)).share(ranks)
+        module: Any = self.trainer.lightning_module
+        return self.draw(module, sampling.generator(self.seed, module.iteration)).share(self.ranks)
 
     @property
     def ranks(self) -> Ranks:

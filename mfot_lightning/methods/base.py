@@ -23,7 +23,7 @@ from mfot_lightning.numerics import memory
 from mfot_lightning.numerics.ranks import ALONE, Ranks
 from mfot_lightning.problem import Problem, checks, scales
 from mfot_lightning.problem.plain import from_plain, to_plain
-from mfot_lightning.solution import Paths, Solution
+from mfot_lightning.solution import Solution
 
 _STATE = ("iteration", "finished", "best_score", "seconds", "facts", "history")
 _HISTORY_POINTS = 400
@@ -110,7 +110,7 @@ class MethodModule(L.LightningModule):
         trainer = self.trainer
         self.check_trainer(trainer)
         self.ranks = Ranks(trainer.global_rank, trainer.world_size)
-        self._log_interval = max(1, trainer.log_every_n_steps)
+        self._log_interval = max(1, trainer.log_every_n_steps)  # type: ignore[attr-defined]
         if stage != "fit":
             return
         data = getattr(trainer, "datamodule", None)
@@ -216,8 +216,8 @@ class MethodModule(L.LightningModule):
     def solution(self) -> Solution:
         """The best solution so far, as an independent copy on the CPU."""
         policy = self.best if math.isfinite(self.best_score) else self.policy
-        info = {"steps": self.iteration, "finished": self.finished, "seconds": self.seconds}
-        info = copy.deepcopy(info | {"history": self.history} | self.facts)
+        run = {"steps": self.iteration, "finished": self.finished, "seconds": self.seconds}
+        info = copy.deepcopy({**run, "history": self.history, **self.facts})
         return Solution(self.problem, self._copy_of(policy).cpu(), self.method, info)
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
@@ -228,9 +228,9 @@ class MethodModule(L.LightningModule):
     def test_step(self, batch: Any, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
 
-    def predict_step(self, batch: Any, batch_idx: int = 0) -> Paths:
-        """Paths from the batch's points (n, d), or from the initial law."""
-        return self.solution().simulate(start=batch if isinstance(batch, Tensor) else None)
+    def predict_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Tensor]:
+        """The fields of `Paths`, from the batch's points (n, d) or from the initial law."""
+        return vars(self.solution().simulate(start=batch if isinstance(batch, Tensor) else None))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state: dict[str, Any] = {name: getattr(self, name) for name in _STATE + self.resumable}
@@ -270,7 +270,7 @@ class MethodModule(L.LightningModule):
             value = training["state"][name]
             if hasattr(current, "budget"):  # it follows the option `iterations`
                 value = value | {"budget": current.budget}
-            setattr(self, name, type(current)(**value) if is_dataclass(current) else value)  # type: ignore[operator]
+            setattr(self, name, type(current)(**value) if is_dataclass(current) else value)  # type: ignore[misc]
         old, new = training["model"], self.options
         if any(old.get(name) != new.get(name) for name in ("iterations", "tolerance")):
             self.finished = False
