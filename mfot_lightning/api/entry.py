@@ -1,6 +1,7 @@
 """`solve` and `load`."""
 
 import signal
+import time
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from pathlib import Path
@@ -118,7 +119,10 @@ def solve(
                 "The reference method does not train; leave out max_steps, max_seconds, resume, "
                 "trainer and callbacks."
             )
-        return _conclude(solve_reference(problem, **options), folder, report)
+        start = time.perf_counter()
+        solution = solve_reference(problem, **options)
+        solution.info["seconds"] = time.perf_counter() - start
+        return _conclude(solution, folder, report)
 
     recipe = _recipe(method, resume)
     recipe["seed"] = checks.count(recipe["seed"] if seed is None else seed, "seed", 0)

@@ -20,6 +20,7 @@ from mfot_lightning.evaluation.report import Report
 from mfot_lightning.solution import Solution
 
 SOLUTION, REPORT, CONFIG = "solution.ckpt", "report.json", "config.yaml"
+RESUMED_CONFIG = "resumed.yaml"
 
 
 def checkpoint_in(path: str | Path) -> Path:

@@ -20,7 +20,6 @@ from mfot_lightning.callbacks.progress import say
 from mfot_lightning.data.stream import StreamDataModule
 from mfot_lightning.errors import MFOTError, NonFiniteLossError, ProblemError
 from mfot_lightning.methods.base import MethodModule
-from mfot_lightning.numerics import memory
 from mfot_lightning.solution import Solution
 
 
@@ -88,7 +87,7 @@ def _plain_failures(trainer: L.Trainer) -> Iterator[None]:
 def _check(module: MethodModule, data: StreamDataModule, trainer: L.Trainer, resume: Any) -> None:
     """Refuse what can be refused before a folder is made or another process is started."""
     module.check_trainer(trainer)
-    memory.require(*module.memory_needed(data))
+    module.check_data(data)
     if resume is not None:
         checkpoint = storage.read(resume)
         module.check_resume(checkpoint, trainer.precision)

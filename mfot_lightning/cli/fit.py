@@ -23,12 +23,12 @@ _LIGHTNING = {name: p.default for name, p in inspect.signature(L.Trainer).parame
 
 
 class _SaveConfig(L.Callback):
-    def __init__(self, text: str, logger: folders.RunLogger) -> None:
-        self.text, self.logger = text, logger
+    def __init__(self, name: str, text: str, logger: folders.RunLogger) -> None:
+        self.name, self.text, self.logger = name, text, logger
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if trainer.is_global_zero:
-            storage.write_bytes(Path(self.logger.log_dir, folders.CONFIG), self.text.encode())
+            storage.write_bytes(Path(self.logger.log_dir, self.name), self.text.encode())
 
 
 def _changed(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -118,14 +118,17 @@ class Fit(Command):
             ) from error
         arguments = _changed({**self.config_init["trainer"]})
         logger = folders.RunLogger(folder or None, arguments.get("default_root_dir"))
-        saver = _SaveConfig(self._as_yaml(), logger)
+        # A config that lacks the problem must not replace the one that began the run.
+        keep = "problem" not in self.given and folder and (folder / folders.CONFIG).exists()
+        self.config_name = folders.RESUMED_CONFIG if keep else folders.CONFIG
+        saver = _SaveConfig(self.config_name, self._as_yaml(), logger)
         arguments["callbacks"] = [*trainers.listed(arguments.get("callbacks")), saver]
         self.trainer = trainers.make_trainer(arguments, logger)
 
     def _how_to_resume(self, run: runs.Run) -> str:
         if run.folder is None or run.checkpoint is None:
             return "No checkpoint was written."
-        words = ["--config", run.folder / folders.CONFIG, "--ckpt_path", run.checkpoint]
+        words = ["--config", run.folder / self.config_name, "--ckpt_path", run.checkpoint]
         words += ["--folder", run.folder, *(["--trust"] if self.trust else [])]
         return f"To resume:\n  mfot fit {shlex.join(map(str, words))}"
 

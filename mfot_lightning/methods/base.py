@@ -15,7 +15,9 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
 from mfot_lightning import storage
-from mfot_lightning.data.stream import StreamDataModule, as_problem
+from mfot_lightning.data.collocation import CollocationDataModule
+from mfot_lightning.data.particles import ParticleDataModule
+from mfot_lightning.data.stream import as_problem
 from mfot_lightning.errors import CheckpointError, NonFiniteLossError, ProblemError
 from mfot_lightning.evaluation.report import make_report
 from mfot_lightning.networks.policy import Policy
@@ -106,6 +108,13 @@ class MethodModule(L.LightningModule):
                 "Leave them out, and set the method's tolerance to 0 to train for longer."
             )
 
+    def check_data(self, data: Any) -> None:
+        """Refuse another method's data module, and batches that would exhaust the memory."""
+        wanted = ParticleDataModule if self.method == "direct" else CollocationDataModule
+        if not isinstance(data, wanted):
+            raise ProblemError(f"Train {type(self).__name__} with a {wanted.__name__} as its data.")
+        memory.require(*self.memory_needed(data))
+
     def setup(self, stage: str) -> None:
         trainer = self.trainer
         self.check_trainer(trainer)
@@ -113,13 +122,7 @@ class MethodModule(L.LightningModule):
         self._log_interval = max(1, trainer.log_every_n_steps)  # type: ignore[attr-defined]
         if stage != "fit":
             return
-        data = getattr(trainer, "datamodule", None)
-        if not isinstance(data, StreamDataModule):
-            raise ProblemError(
-                "Pass a ParticleDataModule (for the direct method) or a CollocationDataModule "
-                "(for the others) to Trainer.fit as datamodule=."
-            )
-        memory.require(*self.memory_needed(data))
+        self.check_data(getattr(trainer, "datamodule", None))
         trainer.num_sanity_val_steps = 0
         if isinstance(trainer.val_check_interval, float):  # a stream has no end of an epoch
             self._validation_limit, trainer.limit_val_batches = trainer.limit_val_batches, 0

@@ -108,6 +108,14 @@ def test_options_with_a_checkpoint_take_effect_or_are_refused(fit, command):
     assert checkpoint["state_dict"]["policy.last"].dtype == torch.float64
 
 
+def test_resuming_in_place_keeps_the_first_config(fit, command):
+    fit("--config", "lq_1d", "--folder", "run")
+    first = Path("run/config.yaml").read_text()
+    command("fit", "--ckpt_path", "run", "--folder", "run", "--trainer.max_steps", 4)
+    assert Path("run/config.yaml").read_text() == first
+    assert "max_steps: 4" in Path("run/resumed.yaml").read_text()
+
+
 def test_ctrl_c_returns_the_solution_and_a_checkpoint(capsys):
     solution, _ = run("direct", 9, [Watch(4, send(signal.SIGINT))], folder="run")
     assert (solution.info["steps"], solution.info["interrupted"]) == (4, True)

@@ -107,6 +107,12 @@ def test_bad_arguments_are_refused_before_any_file_is_made(arguments, message):
     assert not Path("run").exists()
 
 
+def test_another_methods_data_is_refused():
+    Path("mixed.yaml").write_text("data: CollocationDataModule")
+    with pytest.raises(mfot.ProblemError, match="with a ParticleDataModule"):
+        mfot.solve(problem(), "mixed.yaml")
+
+
 def test_a_recipe_lies_over_the_defaults_and_under_the_options():
     Path("mine.yaml").write_text("model: {depth: 1, width: 5, learning_rate: 1e-2}\nseed: 4")
     watch, annealing = Watch(), mfot.AlphaAnnealing(factor=0.1)
