@@ -15,8 +15,12 @@ from mfot_lightning.api import shipped
 from mfot_lightning.callbacks.checkpoints import LAST
 
 
+def _endless(case):
+    return {"tolerance": 0} if case != "admm" else {}
+
+
 def _save_every_step(case):
-    run(case, None, [mfot.Checkpoints(every_n_steps=1)], folder="run", tolerance=0)
+    run(case, None, [mfot.Checkpoints(every_n_steps=1)], folder="run", **_endless(case))
 
 
 def kills():
@@ -32,7 +36,7 @@ def kills():
                 time.sleep(rng.uniform(0, 0.5))
             partial += any(last.parent.glob(".*.partial"))
             steps = mfot.load(last).info["steps"] + 1
-            resumed, unbroken = run(case, steps, resume=last), run(case, steps, tolerance=0)
+            resumed, unbroken = run(case, steps, resume=last), run(case, steps, **_endless(case))
             assert_same(resumed[1].state_dict(), unbroken[1].state_dict())
     print(f"20 of 20 resumed exactly; {partial} were killed in the middle of a write")
 
@@ -81,7 +85,7 @@ def _long_run(case, steps):
         peaks.append(f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f}")
 
     marks = [Watch(steps * tenth // 10, note) for tenth in (1, 5, 10)]
-    run(case, steps, marks, folder="run", tolerance=0, iterations=steps)
+    run(case, steps, marks, folder="run", iterations=steps, **_endless(case))
     print(f"{case}: peak MB after a tenth, half and all of {steps} steps: {', '.join(peaks)}")
 
 
