@@ -39,7 +39,9 @@ class CollocationBatch:
 
     def share(self, ranks: Ranks) -> "CollocationBatch":
         t, spacing, normal = (ranks.share(z) for z in (self.t, self.spacing, self.normal))
-        return CollocationBatch(t, spacing, normal, ranks.share(self.ends, 1), self.box, self.uniform)
+        return CollocationBatch(
+            t, spacing, normal, ranks.share(self.ends, 1), self.box, self.uniform
+        )
 
 
 class CollocationDataModule(StreamDataModule):

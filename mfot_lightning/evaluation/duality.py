@@ -21,7 +21,7 @@ def _dual_value(fields: FieldNetworks, rng: torch.Generator) -> float:
     spacing, normals = sde.graded_spacing(cube[:, 0], 0.7), torch.special.ndtri(cube[:, 1:])
     rows = []
     for t, normal in zip(times.split(_CHUNK), normals.split(_CHUNK), strict=True):
-        x, log_proposal = fields.propose(t, normal, fields.inflation)
+        x, log_proposal = fields.propose(t, normal, fields.widening)
         place = fields.locate(t, x)
         u, log_m = fields.u_jet(place, [as_operator(problem.diffusion)]), fields.log_m(place)
         a, b = u.rate + u.traces[:, 0], u.gradient
@@ -37,7 +37,9 @@ def _dual_value(fields: FieldNetworks, rng: torch.Generator) -> float:
 
     def mean_u(time: float, x: Tensor) -> Tensor:
         t = x.new_tensor(time)
-        return torch.cat([fields.u_jet(fields.locate(t, y), []).value for y in x.split(_CHUNK)]).mean()
+        return torch.cat(
+            [fields.u_jet(fields.locate(t, y), []).value for y in x.split(_CHUNK)]
+        ).mean()
 
     start, end = (law.even_sample(_POINTS, rng) for law in (problem.initial, problem.target))
     return (mean_u(0.0, start) - mean_u(problem.horizon, end) + minus_G).item()
@@ -64,11 +66,13 @@ def density_mismatch(fields: FieldNetworks, outcome: Outcome, seed: int) -> str 
     normal = sampling.matched_normal(4096, fields.dim + 1, sampling.generator(seed, -6))
     for time, x in outcome.snapshots.items():
         t = x.new_tensor(time)
-        nodes, log_proposal = fields.propose(t.expand(len(normal)), normal, fields.inflation)
+        nodes, log_proposal = fields.propose(t.expand(len(normal)), normal, fields.widening)
         mass = (fields.log_density(t, nodes) - log_proposal).exp().mean().item()
         if (fields.base or fields.dim <= 2) and not abs(mass - 1) < 0.1:
             return f"the learned density has mass {mass:.3g} at t = {time:.3g}"
         divergence = (kde.log_density_within(x, 1024) - fields.log_density(t, x)).mean().item()
         if not divergence < 0.1 + 0.02 * fields.dim:
-            return f"the agents stray from the learned density (KL {divergence:.2g} at t = {time:.3g})"
+            return (
+                f"the agents stray from the learned density (KL {divergence:.2g} at t = {time:.3g})"
+            )
     return None

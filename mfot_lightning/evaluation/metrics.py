@@ -21,7 +21,10 @@ def wasserstein(x: Tensor, y: Tensor) -> float:
     if x.shape[1] == 1:
         squared = ot.wasserstein_1d(x[:, 0].numpy(), y[:, 0].numpy(), p=2)
     else:
-        x, y = (z[:: -(-len(z) // W2_POINTS)] if len(z) > 2 * W2_POINTS else z[:W2_POINTS] for z in (x, y))
+        x, y = (
+            z[:: -(-len(z) // W2_POINTS)] if len(z) > 2 * W2_POINTS else z[:W2_POINTS]
+            for z in (x, y)
+        )
         squared = ot.emd2([], [], torch.cdist(x, y).square().numpy(), numItermax=10**8)
     return unit * max(float(squared), 0.0) ** 0.5
 

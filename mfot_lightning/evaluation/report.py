@@ -48,13 +48,14 @@ class Report(dict[str, Any]):
 
 def _settled_outcome(solution: Solution, n: int, seed: int) -> tuple[Outcome, float]:
     """Refine the grid until the cost stops moving; also return the move beyond sampling error."""
-    trained = 2 * solution.info.get("time_steps", 0)
+    trained = solution.info.get("time_steps")  # a checkpoint may say anything
+    trained = 2 * min(trained, 4 * MAX_STEPS) if isinstance(trained, int) else 0
     steps = max(STEPS, 2 * SPANS * math.ceil(trained / (2 * SPANS)))
     while True:
         fine, coarse = (simulate(solution, n, steps, seed, merge) for merge in (1, 2))
         change = fine.path_costs - coarse.path_costs
         moved = change.mean().abs().item() - 3 * standard_error(change)
-        if not moved > GRID_TOLERANCE / 4 * _size(fine) or steps >= MAX_STEPS:
+        if not moved > GRID_TOLERANCE / 4 * _size(fine) or 2 * steps > MAX_STEPS:
             return fine, moved
         steps *= 2
 
@@ -92,7 +93,7 @@ def _doubts(solution: Solution, report: Report, size: float, moved: float) -> It
     if not info.get("finished", True):
         yield f"training stopped after {info.get('steps')} steps, before it had settled"
     if "doubt" in info:
-        yield info["doubt"]
+        yield str(info["doubt"]) or "unknown"
     if report["cost"] - report.get("lower_bound", math.inf) > BOUND_TOLERANCE * size + slack:
         yield f"the cost is far above the lower bound, {report['lower_bound']:.5g}"
 
@@ -108,8 +109,12 @@ def make_report(solution: Solution, n: int | None = None, seed: int = 0) -> Repo
     total = TotalCost(sync_on_compute=False)
     total.update(outcome.path_costs)
     report = Report(cost=total.compute().item(), cost_stderr=standard_error(outcome.path_costs))
-    report["cost_terms"] = dict(zip(problem.term_names, outcome.costs.mean(1).tolist(), strict=True))
-    faults = [solution.info["reason"].rstrip(".")] if "reason" in solution.info else []
+    report["cost_terms"] = dict(
+        zip(problem.term_names, outcome.costs.mean(1).tolist(), strict=True)
+    )
+    faults = (
+        [str(solution.info["reason"]).rstrip(".") or "unknown"] if "reason" in solution.info else []
+    )
 
     if not (outcome.final.abs().max() < 1e100 and math.isfinite(report["cost"])):
         report |= {"w2": math.nan, "w2_floor": math.nan}

@@ -135,7 +135,9 @@ class DGMModule(MethodModule):
             initial, terminal = end_errors(self.policy, points, batch)
 
         if self.uses_adam:
-            hjb, kfp = (rows.square().sum() * self.ranks.size for rows in self._rows(points, weights))
+            hjb, kfp = (
+                rows.square().sum() * self.ranks.size for rows in self._rows(points, weights)
+            )
             self.require_finite({"The HJB loss": hjb, "The Fokker-Planck loss": kfp})
             loss = hjb + kfp
             if not self.exact_ends:
@@ -156,13 +158,23 @@ class DGMModule(MethodModule):
             "anneal/continuation": self.continuation.progress,
         }
         self._judge(total)
-        self.debug = (self.iteration, self.continuation.progress, float(hjb), float(kfp), self.state.fitted, self.state.damping, float(mass))
+        self.debug = (
+            self.iteration,
+            self.continuation.progress,
+            float(hjb),
+            float(kfp),
+            self.state.fitted,
+            self.state.damping,
+            float(mass),
+        )
         return figures
 
     @torch.no_grad()
     def _weights(self, points: Points) -> tuple[Tensor, Tensor]:
         """Weights that sum to one over all ranks, and the total mass of m."""
-        log_m = torch.cat([self.policy.log_density(*part.flat) for part in points.split(16 * _CHUNK)])
+        log_m = torch.cat(
+            [self.policy.log_density(*part.flat) for part in points.split(16 * _CHUNK)]
+        )
         ratio, spacing = (log_m - points.log_proposal.flatten()).exp(), points.spacing.flatten()
         weights = (spacing > 0).to(ratio)
         if not self.ranks.sum(weights.sum()):
@@ -174,7 +186,10 @@ class DGMModule(MethodModule):
     def _rows(self, points: Points, weights: Tensor) -> list[Tensor]:
         """Weighted HJB and Fokker-Planck residuals, whose squares add up to the loss."""
         diffusion = self.continuation.diffusion(self.problem.diffusion, self.scales).to(weights)
-        r, horizon = residuals(self.policy, self.hamiltonian, points, diffusion), self.problem.horizon
+        r, horizon = (
+            residuals(self.policy, self.hamiltonian, points, diffusion),
+            self.problem.horizon,
+        )
         if self.exact_ends:
             rows = [r.hjb * horizon / self.policy.unit, r.kfp * horizon]
         else:
@@ -191,10 +206,14 @@ class DGMModule(MethodModule):
         state, parameters = self.state, list(self.policy.parameters())
         chunks = list(zip(points.split(_CHUNK), weights.split(_CHUNK), strict=True))
         sizes = [parameter.numel() for parameter in parameters]
-        system = least_squares.NormalEquations(2 * len(weights) * self.ranks.size, sum(sizes), self.ranks)
+        system = least_squares.NormalEquations(
+            2 * len(weights) * self.ranks.size, sum(sizes), self.ranks
+        )
         losses = weights.new_zeros(2)
         for chunk, w in chunks:
-            rows, J = least_squares.jacobian(self.policy, partial(self._rows, chunk, w), len(w))
+            rows, J = least_squares.jacobian(
+                self.policy, parameters, partial(self._rows, chunk, w), len(w)
+            )
             part, slope = self._softened(rows, w)
             system.add(rows * slope.sqrt(), J.mul_(slope.sqrt().unsqueeze(-1).to(J)))
             losses += part
@@ -208,7 +227,9 @@ class DGMModule(MethodModule):
         state.damping *= 2 if loss > 4 * state.fitted else 1 / 3
         for _ in range(8):
             if (step := system.step(state.damping)) is not None:
-                moves = [s.view_as(p).to(p) for s, p in zip(step.split(sizes), parameters, strict=True)]
+                moves = [
+                    s.view_as(p).to(p) for s, p in zip(step.split(sizes), parameters, strict=True)
+                ]
                 with least_squares.moved(parameters, moves):
                     parts = (self._softened(torch.stack(self._rows(*c)), c[1])[0] for c in chunks)
                     fitted = self.ranks.sum(torch.stack(list(parts)).sum()).item()

@@ -3,13 +3,14 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mfot_lightning.data.particles import ParticleBatch, draw_particles
+from mfot_lightning.data.particles import ParticleBatch
+from mfot_lightning.methods import trial
 from mfot_lightning.methods.base import MethodModule
 from mfot_lightning.methods.particles import MANY_PARTNERS, Run, Simulator
 from mfot_lightning.methods.schedule import Plateau
@@ -17,12 +18,11 @@ from mfot_lightning.methods.terminal import TerminalGap
 from mfot_lightning.methods.warm_start import bridge_matching_loss
 from mfot_lightning.networks.control import ControlNetwork
 from mfot_lightning.networks.layers import follow_average
-from mfot_lightning.numerics import sampling, sde
-from mfot_lightning.numerics.soap import Soap
+from mfot_lightning.numerics import sde
+from mfot_lightning.numerics.soap import OPTIMISERS
 from mfot_lightning.problem import Problem, checks
 
-OPTIMISERS = {"soap": Soap, "adam": torch.optim.Adam}
-CHECK_EVERY, CHECK_PARTICLES = 40, 2048
+CHECK_EVERY = 40
 _MULTIPLIER_RATE, _EASE_ITERATIONS = 0.04, 400
 
 
@@ -54,6 +54,7 @@ class DirectControlModule(MethodModule):
         problem: the problem to solve.
         width: neurons per layer; by default 64, or 128 above 16 dimensions.
         depth: hidden layers.
+        waves: sine neurons for fine detail; by default 32 up to 3 dimensions, and none above.
         activation: "silu", "tanh" or "relu".
         time_terms: terms in time of the affine part of the control; 0 for a plain MLP.
         scheme: "heun" or "euler".
@@ -83,6 +84,7 @@ class DirectControlModule(MethodModule):
         problem: Problem | Mapping[str, Any],
         width: int | None = None,
         depth: int = 2,
+        waves: int | None = None,
         activation: str = "silu",
         time_terms: int = 8,
         scheme: str = "heun",
@@ -119,7 +121,10 @@ class DirectControlModule(MethodModule):
         self.use_multiplier, self.ease_in = multiplier, ease_in
 
         width = width if width is not None else 64 if self.problem.dim <= 16 else 128
-        self.policy = ControlNetwork(self.problem, width, depth, activation, time_terms, seed)
+        waves = waves if waves is not None else 32 if self.problem.dim <= 3 else 0
+        self.policy = ControlNetwork(
+            self.problem, width, depth, activation, time_terms, seed, waves
+        )
         self.average = copy.deepcopy(self.policy).requires_grad_(False)
         self.gap = TerminalGap(self.problem.target, self.scales)
         self.prepare(torch.float32)
@@ -132,7 +137,7 @@ class DirectControlModule(MethodModule):
         per_step = 24 * options["width"] * options["depth"] + 200 * problem.dim
         per_step += 4000 * ("density" in problem.coupling)
         per_step += 30 * MANY_PARTNERS * problem.dim * ("kernel" in problem.coupling)
-        size = max(data.particles, CHECK_PARTICLES // 4) * self.max_time_steps * per_step
+        size = max(data.particles, trial.PARTICLES // 4) * self.max_time_steps * per_step
         size += 100 * (problem.dim * max(options["time_terms"], 4)) ** 2
         job = f"{data.particles} particles over {self.max_time_steps} steps in {problem.dim}-D"
         return size, job, "fewer particles or a lower max_time_steps"
@@ -171,7 +176,9 @@ class DirectControlModule(MethodModule):
 
         state.gradient_norm = norm if done == 0 else 0.9 * state.gradient_norm + 0.1 * norm
         state.eased = min(1.0, state.eased + 1 / _EASE_ITERATIONS)
-        follow_average(self.average, self.policy, max(0.05, 1 / (done + 1)) if self.tolerance else 1)
+        follow_average(
+            self.average, self.policy, max(0.05, 1 / (done + 1)) if self.tolerance else 1
+        )
         if (done + 1) % CHECK_EVERY == 0 or self.schedule.finished(done + 1):
             self._check(done + 1)
         return {
@@ -216,41 +223,45 @@ class DirectControlModule(MethodModule):
     @torch.no_grad()
     def _check(self, done: int) -> None:
         """Judge the averaged control on one fixed population, on this grid and on a finer one."""
-        state, schedule, unit = self.state, self.schedule, self.scales.cost
-        n = CHECK_PARTICLES + -CHECK_PARTICLES % self.ranks.size
-        batch = draw_particles(self.problem, n, 2 * state.time_steps, sampling.generator(self.seed, -1))
-        batch = self.transfer_batch_to_device(batch.share(self.ranks), self.device, 0)
+        state, schedule = self.state, self.schedule
+        batch = trial.population(self.problem, 2 * state.time_steps, self.seed, self.ranks)
+        batch = self.transfer_batch_to_device(batch, self.device, 0)
         state.bandwidths = None
-        coarse_noise = (batch.noise[0::2] + batch.noise[1::2]) / 2**0.5
-        coarse = self.simulate(self.average, replace(batch, noise=coarse_noise, shift=0.0))
+        coarse = self.simulate(self.average, trial.coarsened(batch))
         state.bandwidths = coarse.bandwidths
-        fine = self.simulate(self.average, replace(batch, shift=0.0))
-        one, other = gaps = self.gap.features(fine.final)
-        cost, size, cost_moved, end_moved, miss, priced = self.agreed(
-            fine.terms.sum() / unit,
-            fine.terms.abs().sum() / unit,
-            (fine.terms - coarse.terms).sum() / unit,
-            (gaps - self.gap.features(coarse.final)).mean(0).norm() / self.gap.spread,
-            (one @ other).clamp_min(0).sqrt(),
-            self.gap.multiplier @ gaps.mean(0),
-        )
-        size = size + 1e-3  # a problem may cost nothing at all
+        fine = self.simulate(self.average, batch)
+        figures = trial.figures(fine, coarse, self.gap, self.scales.cost, self.ranks)
+        cost, size, miss, priced, grid_error = self.agreed(*figures)
         state.distance, self.facts["time_steps"] = miss / self.gap.spread, state.time_steps
-        self.debug = (done, schedule.stage, state.time_steps, cost * unit, (cost + priced) * unit, state.distance, cost_moved / size, end_moved, self.c_w, self.alpha)
+        self.debug = (
+            done,
+            schedule.stage,
+            state.time_steps,
+            cost * self.scales.cost,
+            (cost + priced) * self.scales.cost,
+            state.distance,
+            grid_error,
+            self.c_w,
+            self.alpha,
+        )
         if state.eased == 1:
             # Closing the gap costs about 2 sqrt(cost) times its size, or several times that in noise.
-            self.keep(self.average, cost + 10 * size**0.5 * miss, slack=0.05 * size)
+            self.keep(self.average, cost + 10 * size**0.5 * miss, slack=0.1 * size)
         if self.tolerance:
             if state.eased == 1:
+                # Near the target the merit is precise; further off it takes longer to show a trend.
+                schedule.patience = 2 if state.distance < 0.015 else 5
                 merit = cost + priced + self.c_w * miss**2
                 schedule.observe(merit, self.tolerance * size, max(state.distance, 0.003))
-            self._refine(max(abs(cost_moved) / size, end_moved / 4))
+            self._refine(grid_error)
         self.finished = schedule.finished(done)
 
     def _refine(self, grid_error: float) -> None:
         """Double the grid at once if it is far too coarse, or else when progress on it has ended."""
         state, steps = self.state, self.state.time_steps
-        allowed = min(5e-4 * (steps / 12) ** 3, 0.008)  # each doubling must earn the time that it takes
+        allowed = min(
+            5e-4 * (steps / 12) ** 3, 0.008
+        )  # each doubling must earn the time that it takes
         settled = self.schedule.stage > state.refined_at
         if steps < self.max_time_steps and grid_error > (allowed if settled else 0.05):
             state.time_steps = min(2 * steps, self.max_time_steps)

@@ -21,16 +21,20 @@ FEW_PARTNERS, MANY_PARTNERS = 16, 64
 
 @dataclass(frozen=True)
 class Run:
-    """Each cost term's mean over this rank's particles, and all ranks' final positions.
+    """Each cost term along this rank's paths (terms, n), and all ranks' final positions.
 
     `state_spread` is the deviation of the cost rate that does not depend on the control, and
     `bandwidths` are those of the density estimate at each time (empty if there is none).
     """
 
-    terms: Tensor
+    costs: Tensor
     final: Tensor
     state_spread: Tensor
     bandwidths: Tensor
+
+    @property
+    def terms(self) -> Tensor:
+        return self.costs.mean(1)
 
 
 class Simulator:
@@ -55,7 +59,9 @@ class Simulator:
     ) -> Run:
         """`bandwidths` from an earlier run save choosing them; `state_weight` eases walls in."""
         problem, shift = self.problem, batch.shift if self.jitter else 0.0
-        times = sde.time_grid(problem.horizon, len(batch.noise), self.grading, shift).to(batch.start)
+        times = sde.time_grid(problem.horizon, len(batch.noise), self.grading, shift).to(
+            batch.start
+        )
         on_grid, used = policy.on_grid(times), []
 
         def control(t: Tensor, y: Tensor) -> Tensor:
@@ -80,11 +86,11 @@ class Simulator:
         for term, prices_control in zip(problem.cost, self.prices_control, strict=True):
             crowd.partners = MANY_PARTNERS if prices_control else FEW_PARTNERS
             if prices_control:
-                terms.append(sum(term.cost(t, x, a, crowd).to(x).mean(-1) @ w for a, w in stages))
+                terms.append(sum(w @ term.cost(t, x, a, crowd).to(x) for a, w in stages))
             else:
                 f = term.cost(t, x, v, crowd).to(x)
                 state = state + f.detach()
-                terms.append(state_weight * f.mean(-1) @ sde.quadrature(times, self.scheme))
+                terms.append(state_weight * sde.quadrature(times, self.scheme) @ f)
         centred = state - ranks.mean(state.mean())
         spread = ranks.mean(centred.square().mean()).sqrt()
         return Run(torch.stack(terms), ranks.gather(x[-1]), spread, chosen.cpu())  # type: ignore[arg-type]

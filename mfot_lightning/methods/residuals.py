@@ -53,7 +53,9 @@ def inside(box: Tensor | None, x: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def place_points(fields: FieldNetworks, hamiltonian: Hamiltonian, batch: CollocationBatch) -> Points:
+def place_points(
+    fields: FieldNetworks, hamiltonian: Hamiltonian, batch: CollocationBatch
+) -> Points:
     """Turn a batch into points, drawn from the widened base, or uniformly."""
     times, k, _ = batch.normal.shape
     t = batch.t[:, None].expand(times, k)
@@ -61,7 +63,7 @@ def place_points(fields: FieldNetworks, hamiltonian: Hamiltonian, batch: Colloca
         x = torch.lerp(batch.box[0], batch.box[1], torch.special.ndtr(batch.normal[..., :-1]))
         log_proposal = -batch.box.diff(dim=0).log().sum().expand(times, k)
     else:
-        x, log_proposal = fields.propose(t.flatten(), batch.normal.flatten(0, 1), fields.inflation)
+        x, log_proposal = fields.propose(t.flatten(), batch.normal.flatten(0, 1), fields.widening)
         x, log_proposal = x.view(times, k, -1), log_proposal.view(times, k)
     spacing = batch.spacing[:, None] * inside(batch.box, x)
     if hamiltonian.problem.is_local:
@@ -115,14 +117,18 @@ def residuals(
     )
     hjb = H.flatten() - u.rate - u.traces[:, 0]
     carried = ((drift.flatten(0, 1) - l.gradient @ diffusion) * l.gradient).sum(-1)
-    kfp = l.rate - l.traces[:, 0] + carried + divergence.expand(shape[:2]).flatten() - u.traces[:, 1]
+    kfp = (
+        l.rate - l.traces[:, 0] + carried + divergence.expand(shape[:2]).flatten() - u.traces[:, 1]
+    )
     return Residuals(hjb, kfp, l.value)
 
 
 def end_errors(fields: FieldNetworks, points: Points, batch: CollocationBatch) -> list[Tensor]:
     """The squared L2 errors of m at both ends, as a mean over the box if the points are uniform."""
     problem, errors = fields.hamiltonian.problem, []
-    for law, time, sample in zip((problem.initial, problem.target), (0, problem.horizon), batch.ends, strict=True):
+    for law, time, sample in zip(
+        (problem.initial, problem.target), (0, problem.horizon), batch.ends, strict=True
+    ):
         x = points.flat[1] if batch.uniform else sample
         log_true = law.log_density(x)
         error = (fields.log_density(x.new_tensor(time), x).exp() - log_true.exp()).square()

@@ -49,7 +49,11 @@ class TerminalGap(nn.Module):
         d, bumps = len(mean), len(self.centres)
         self.register_buffer("multiplier", mean.new_zeros(d + d * d + bumps))
         # Noise makes some targets unreachable in their fine detail; a leak keeps the pull finite.
-        leak = [mean.new_zeros(d), mean.new_full((d * d,), _LEAK / 30), mean.new_full((bumps,), _LEAK)]
+        leak = [
+            mean.new_zeros(d),
+            mean.new_full((d * d,), _LEAK / 30),
+            mean.new_full((bumps,), _LEAK),
+        ]
         self.register_buffer("leak", torch.cat(leak))
 
     def _place_bumps(self, target: Distribution) -> None:
@@ -87,14 +91,16 @@ class TerminalGap(nn.Module):
     def rescale(self, x: Tensor) -> Tensor:
         return (x - self.origin) / self.unit
 
-    def squared_distance(self, x: Tensor, target: Tensor, alpha: float, dtype: torch.dtype) -> Tensor:
+    def squared_distance(
+        self, x: Tensor, target: Tensor, alpha: float, dtype: torch.dtype
+    ) -> Tensor:
         """The Sinkhorn estimate of W2^2; alpha is relative to the target's variance."""
         x, target = (self.rescale(z).div(self.spread).to(dtype) for z in (x, target))
         return sinkhorn.squared_distance(x, target, alpha, 256).double() * self.spread**2
 
-    def features(self, x: Tensor) -> Tensor:
-        """The gaps (2, features) of the two independent halves of a sample (n, d)."""
-        y = self.rescale(x[: len(x) // 2 * 2]).unflatten(0, (2, -1))
+    def features(self, x: Tensor, groups: int = 2) -> Tensor:
+        """The gaps (groups, features) of the independent, equal parts of a sample (n, d)."""
+        y = self.rescale(x[: len(x) // groups * groups]).unflatten(0, (groups, -1))
         mean = y.mean(1)
         turned = (y - mean[:, None]) @ self.axes
         cov = (turned.mT @ turned / y.shape[1] - self.second_moment) * self.pair_scale

@@ -108,7 +108,9 @@ class DGMNetwork(nn.Module):
 
     def forward(self, inputs: Inputs, calculus: Calculus) -> Tensor:
         width = self.last.shape[-2]
-        first, *rest = self.entry(inputs, calculus).split([width] + [3 * width, width] * len(self.gates), -1)
+        first, *rest = self.entry(inputs, calculus).split(
+            [width] + [3 * width, width] * len(self.gates), -1
+        )
         S = calculus.activate(first, "tanh")
         for gate, update, a, b in zip(self.gates, self.updates, rest[::2], rest[1::2], strict=True):
             Z, G, R = calculus.activate(a + S @ gate, "tanh").chunk(3, -1)
@@ -179,6 +181,6 @@ class VectorField(nn.Module):
         out, z = self.body(inputs, Calculus(self.dim, None)).squeeze(1), inputs.z[:, 0]
         if self.affine is None:
             return out
-        table = (inputs.basis[:, 0] @ self.affine).unflatten(-1, (out.shape[-1], -1))
+        table = (inputs.basis[:, :1] @ self.affine)[:, 0].unflatten(-1, (out.shape[-1], -1))
         linear = (table[..., 1:] * z.unsqueeze(1)).sum(-1) if self.full else table[..., 1] * z
         return out + table[..., 0] + linear

@@ -23,15 +23,24 @@ class ControlNetwork(Policy):
         depth: hidden layers.
         activation: "silu", "tanh" or "relu".
         time_terms: Chebyshev terms in K and k; 0 leaves a plain MLP of (t, z).
+        waves: further first-layer neurons that are sines of rising frequency, for fine detail.
     """
 
     kind = "control"
     centres: Tensor
     length: Tensor
     unit: Tensor
+    frequencies: Tensor
 
     def __init__(
-        self, problem: Problem, width: int, depth: int, activation: str, time_terms: int, seed: int
+        self,
+        problem: Problem,
+        width: int,
+        depth: int,
+        activation: str,
+        time_terms: int,
+        seed: int,
+        waves: int = 0,
     ) -> None:
         super().__init__()
         self.options = {
@@ -40,6 +49,7 @@ class ControlNetwork(Policy):
             "activation": checks.choice(activation, "activation", ACTIVATIONS),
             "time_terms": checks.count(time_terms, "time_terms", 0),
             "seed": seed,
+            "waves": checks.count(waves, "waves", 0),
         }
         units, rng = scales.measure(problem), sampling.generator(seed)
         d, k = problem.dim, problem.control_dim
@@ -49,12 +59,19 @@ class ControlNetwork(Policy):
         self.register_buffer("length", units.length)
         self.register_buffer("unit", units.control)
 
-        self.space = random_weight(d, width, rng)
+        self.space = random_weight(d, width + waves, rng)
+        frequencies = torch.logspace(0.2, 1, waves, dtype=torch.float64, device="cpu")
+        self.register_buffer("frequencies", torch.cat([frequencies.new_ones(width), frequencies]))
         fading = 1 / (1 + torch.arange(self.features, dtype=torch.float64, device="cpu")) ** 2
-        self.time = nn.Parameter(sampling.normal((self.features, width), rng) * fading[:, None])
-        self.weights = nn.ParameterList(random_weight(width, width, rng) for _ in range(depth - 1))
+        self.time = nn.Parameter(
+            sampling.normal((self.features, width + waves), rng) * fading[:, None]
+        )
+        sizes = [width + waves] + [width] * (depth - 1)
+        self.weights = nn.ParameterList(random_weight(size, width, rng) for size in sizes[:-1])
+        for weight in self.weights[:1]:
+            weight.data[width:] = 0  # the sines count only once training calls for them
         self.biases = nn.ParameterList(zeros(width) for _ in range(depth - 1))
-        self.last = zeros(width, k)
+        self.last = zeros(sizes[-1], k)
         self.offset = zeros(max(time_terms, 1), k)
         self.gain = zeros(time_terms * d, k) if time_terms else None
         # In many dimensions the full gain must move slowly; its diagonal need not.
@@ -74,6 +91,12 @@ class ControlNetwork(Policy):
         basis = chebyshev(s, self.features).to(self.last)
         return centre, basis, basis @ self.time, basis[..., : len(self.offset)] @ self.offset
 
+    def _first_layer(self, h: Tensor) -> Tensor:
+        if not self.options["waves"]:
+            return self.activation(h)
+        smooth, waves = h.split([self.options["width"], self.options["waves"]], -1)
+        return torch.cat([self.activation(smooth), waves.sin() / 2], -1)
+
     def control(self, t: Tensor, x: Tensor) -> Tensor:
         centre, basis, bias, v = self._in_time(t)
         z = ((x - centre) / self.length).to(self.last)
@@ -83,7 +106,7 @@ class ControlNetwork(Policy):
                 v = v + z @ torch.einsum("j,jdk->dk", basis, gains)
             else:
                 v = v + (torch.einsum("...d,jdk->...jk", z, gains) * basis.unsqueeze(-1)).sum(-2)
-        h = self.activation(z @ self.space + bias)
+        h = self._first_layer(z @ (self.space * self.frequencies.to(z)) + bias)
         for weight, shift in zip(self.weights, self.biases, strict=True):
             h = self.activation(h @ weight + shift)
         return (v + h @ self.last) * self.unit
@@ -95,14 +118,17 @@ class ControlNetwork(Policy):
         each = [None] * len(times)
         if gains is not None:
             each = torch.einsum("tj,jdk->tdk", basis[:, : self.time_terms], gains).unbind()
-        table = dict(zip(times.tolist(), zip(centres, biases, offsets, each, strict=True), strict=True))
+        table = dict(
+            zip(times.tolist(), zip(centres, biases, offsets, each, strict=True), strict=True)
+        )
         layers = list(zip(self.weights, self.biases, strict=True))
-        space, last, length, unit = self.space, self.last, self.length, self.unit
+        space = self.space * self.frequencies.to(self.space)
+        last, length, unit = self.last, self.length, self.unit
 
         def control(t: Tensor, x: Tensor) -> Tensor:
             centre, bias, offset, gain = table[t.item()]
             z = ((x - centre) / length).to(last)
-            h = self.activation(torch.addmm(bias, z, space))
+            h = self._first_layer(torch.addmm(bias, z, space))
             for weight, shift in layers:
                 h = self.activation(torch.addmm(shift, h, weight))
             v = torch.addmm(offset, h, last)

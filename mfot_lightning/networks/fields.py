@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from mfot_lightning.networks.bodies import BODIES, Inputs, QuadraticHead, VectorField
 from mfot_lightning.networks.layers import chebyshev_with_slope
-from mfot_lightning.networks.paths import GaussianPaths, PathState
+from mfot_lightning.networks.paths import AS_IS, GaussianPaths, PathState, Widening
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import jets, sampling
 from mfot_lightning.numerics.jets import Calculus, Jet
@@ -74,7 +74,7 @@ class FieldNetworks(Policy):
         self.hamiltonian, units = Hamiltonian(problem), scales.measure(problem)
         self.dim, self.horizon = problem.dim, problem.horizon
         #: How much wider than the base to draw points: enough to see the tails in any dimension.
-        self.inflation = 1 + 0.5 / self.dim**0.5
+        self.widening: Widening = ((0.7, 1 + 0.3 / self.dim**0.5), (0.3, 1 + 2 / self.dim**0.75))
         self.terms = max(checks.count(time_terms, "time_terms", 0), 1)
         self.cap = None if cap is None else checks.number(cap, "density_cap", 0, strict=True)
         self.base = GaussianPaths(problem, units, self.terms, paths) if base else None
@@ -89,7 +89,9 @@ class FieldNetworks(Policy):
         self.register_buffer("origin", units.means.mean(0))
         self.register_buffer("length", units.length if base else units.box.diff(dim=0)[0] / 8)
         # Between the cost of the whole journey and that of a move by the population's width.
-        self.register_buffer("unit", (units.cost * (self.length / units.reach).square().mean()).sqrt())
+        self.register_buffer(
+            "unit", (units.cost * (self.length / units.reach).square().mean()).sqrt()
+        )
         rng = sampling.generator(seed)
         self.m, self.u = self._body(1, rng), self._body(1, rng)
         self.register_buffer("node_normals", sampling.matched_normal(_NODES, self.dim + 1, rng))
@@ -116,8 +118,8 @@ class FieldNetworks(Policy):
     def adjoint_parameters(self) -> list[nn.Parameter]:
         return [*self.u.parameters(), *(self.head.parameters() if self.head else ())]
 
-    def _in_time(self, t: Tensor) -> tuple[Tensor, Tensor, Tensor, PathState | None]:
-        """The bodies' time features, the Chebyshev basis, 4 s (1 - s) and the paths."""
+    def _in_time(self, t: Tensor) -> tuple[Tensor, Tensor, PathState | None]:
+        """The bodies' time features, the Chebyshev basis and the paths."""
         s = t.reshape(-1) / self.horizon
         per_time = s.new_tensor([1, 1 / self.horizon])[:, None]
         one = torch.ones_like(s)
@@ -128,27 +130,34 @@ class FieldNetworks(Policy):
         features = torch.stack([torch.stack(values, -1), torch.stack(slopes, -1)], 1) * per_time
         fading = 1 / (1 + torch.arange(self.terms, dtype=s.dtype, device=s.device))
         basis = chebyshev_with_slope(s, self.terms) * per_time * fading
-        bubble = torch.stack([4 * s * (1 - s), (4 - 8 * s) / self.horizon], 1)
-        features, basis, bubble = (z.to(self.m.last) for z in (features, basis, bubble))
+        features, basis = features.to(self.m.last), basis.to(self.m.last)
         if self.base is None:
-            return features, basis, bubble, None
-        product = basis[:, :1] * bubble.unsqueeze(-1)
-        product = torch.cat([product[:, :1], product[:, 1:] + basis[:, 1:] * bubble[:, :1, None]], 1)
-        return features, basis, bubble, self.base.state(s, product)
+            return features, basis, None
+        arch, arch_rate = (
+            z.to(basis)[:, None] for z in (4 * s * (1 - s), (4 - 8 * s) / self.horizon)
+        )
+        bent = torch.stack([arch * basis[:, 0], arch * basis[:, 1] + arch_rate * basis[:, 0]], 1)
+        return features, basis, self.base.state(s, bent)
+
+    def _bubble(self, t: Tensor) -> Tensor:
+        """A factor (n, 2) with its d/dt, which is 0 at both ends and soon near 1."""
+        s, edge = t.reshape(-1) / self.horizon, _EDGE / 2
+        rise, fall = s / (s + edge), (1 - s) / (1 - s + edge)
+        rate = edge * (fall / (s + edge) ** 2 - rise / (1 - s + edge) ** 2) / self.horizon
+        return torch.stack([rise * fall, rate], 1).to(self.m.last)
 
     def locate(self, t: Tensor, x: Tensor, fixed_frame: bool = False) -> Place:
         """Rescale points (n, d). With `fixed_frame`, no gradient flows through the coordinates."""
-        features, basis, bubble, paths = self._in_time(t)
+        features, basis, paths = self._in_time(t)
         y = ((x - self.origin) / self.length).to(features)
         z, z_rate, shrink = y, torch.zeros_like(y), torch.ones_like(y[:1])
         if self.base and paths:
-            with torch.set_grad_enabled(torch.is_grad_enabled() and not fixed_frame):
-                centre, log_width = self.base.frame(paths)
+            centre, log_width = self.base.frame(paths.detach() if fixed_frame else paths)
             shrink = (-log_width[:, 0]).exp()
             z = (y - centre[:, 0]) * shrink
             z_rate = -centre[:, 1] * shrink - z * log_width[:, 1]
         inputs = Inputs(torch.stack([z, z_rate], 1), shrink / self.length.to(y), features, basis)
-        return Place(inputs, y, paths, bubble)
+        return Place(inputs, y, paths, self._bubble(t))
 
     def _correction(self, place: Place, calculus: Calculus) -> Tensor:
         h = self.m(place.inputs, calculus)
@@ -166,18 +175,27 @@ class FieldNetworks(Policy):
             value = value + self.base.log_density(place.paths, place.y) - self.length.log().sum()
         return value.double()
 
-    def base_jet(self, place: Place, diffusion: Tensor) -> Jet:
+    def base_flow(self, place: Place, diffusion: Tensor) -> tuple[Tensor, Tensor]:
+        """log density (n,) and drift (n, d) of the base, which solve the Fokker-Planck equation."""
+        assert self.base and place.paths
+        jet = self._base_jet(place, diffusion)
+        velocity = self.base.velocity(place.paths, place.y) * self.length
+        return jet.value, velocity + jet.gradient @ diffusion
+
+    def _base_jet(self, place: Place, diffusion: Tensor) -> Jet:
         assert self.base and place.paths
         scaled = (diffusion / self.length / self.length[:, None]).to(place.y)
         jet = self.base.jet(place.paths, place.y, scaled).to(self.length)
-        return Jet(jet.value - self.length.log().sum(), jet.rate, jet.gradient / self.length, jet.traces)
+        return Jet(
+            jet.value - self.length.log().sum(), jet.rate, jet.gradient / self.length, jet.traces
+        )
 
     def log_m_jet(self, place: Place, diffusion: Tensor) -> Jet:
         """log m with its derivatives; the one trace is tr(diffusion Hessian)."""
         calculus = Calculus(self.dim, [as_operator(diffusion).to(place.y)])
         jet = calculus.jet(self._correction(place, calculus))
         jet = (jet.times(*place.bubble.unbind(1)) if self.pinned else jet).to(self.length)
-        return jet + self.base_jet(place, diffusion) if self.base else jet
+        return jet + self._base_jet(place, diffusion) if place.paths else jet
 
     def u_jet(self, place: Place, operators: list[Tensor]) -> Jet:
         """u with its derivatives, and tr(M Hessian) for each operator M."""
@@ -190,21 +208,23 @@ class FieldNetworks(Policy):
     def p(self, place: Place) -> Tensor:
         """The gradient of u (n, d) alone."""
         p = self.u.gradient(place.inputs)
-        return (p + self.head(place.inputs, []).gradient if self.head else p) * self.unit
+        return (p + self.head(place.inputs, []).gradient if self.head else p).double() * self.unit
 
     @torch.no_grad()
-    def propose(self, t: Tensor, normal: Tensor, inflation: float = 1.0) -> tuple[Tensor, Tensor]:
+    def propose(
+        self, t: Tensor, normal: Tensor, widening: Widening = AS_IS
+    ) -> tuple[Tensor, Tensor]:
         """Points (n, d) from the widened base, given normals (n, d + 1), and their log density.
 
         Without a base they are uniform on the default domain.
         """
         if self.base is None:
             x = self.origin + self.length * 8 * (torch.special.ndtr(normal[:, :-1]) - 0.5)
-            return x, -(8 * self.length).log().sum().expand(len(x))
-        paths = self._in_time(t)[3]
+            return x, -(8 * self.length).log().sum().expand(x.shape[0])
+        paths = self._in_time(t)[2]
         assert paths
-        y = self.base.sample(paths, normal, inflation)
-        log_proposal = self.base.log_density(paths, y, inflation) - self.length.log().sum()
+        y = self.base.sample(paths, normal, widening)
+        log_proposal = self.base.log_density(paths, y, widening) - self.length.log().sum()
         return self.origin + self.length * y, log_proposal.double()
 
     def log_density(self, t: Tensor, x: Tensor) -> Tensor:

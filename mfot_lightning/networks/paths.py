@@ -16,6 +16,11 @@ from mfot_lightning.problem.distributions import pick
 from mfot_lightning.problem.scales import Scales
 
 
+#: Pairs (share, factor): that share of the points comes from paths widened by that factor.
+Widening = tuple[tuple[float, float], ...]
+AS_IS: Widening = ((1.0, 1.0),)
+
+
 def _as_mixture(law: Distribution, deviations: Tensor) -> mixtures.Mixture:
     if (exact := law.components()) is not None:
         return exact
@@ -33,6 +38,10 @@ class PathState:
     mean: Tensor
     log_width: Tensor
     shear: Tensor | None
+
+    def detach(self) -> "PathState":
+        shear = None if self.shear is None else self.shear.detach()
+        return PathState(self.mean.detach(), self.log_width.detach(), shear)
 
 
 class GaussianPaths(nn.Module):
@@ -73,7 +82,9 @@ class GaussianPaths(nn.Module):
         if not torch.equal(relative, variances.diag_embed()):
             variances, turn = torch.linalg.eigh(relative)
         axes = factor @ turn
-        noise = torch.linalg.solve(axes, (problem.sigma / length[:, None]).expand(len(axes), -1, -1))
+        noise = torch.linalg.solve(
+            axes, (problem.sigma / length[:, None]).expand(len(axes), -1, -1)
+        )
         growth, noise_variance = variances.sqrt(), noise.square().sum(-1) * self.horizon
         buffers = {"weights": weights, "ends": ends, "axes": axes, "growth": growth}
         buffers |= {"inverse_axes": torch.linalg.inv(axes)}
@@ -97,7 +108,9 @@ class GaussianPaths(nn.Module):
         variance = (1 - s) ** 2 + s**2 * last + s * (1 - s) * bulge
         rate = (2 * (s - 1) + 2 * s * last + (1 - 2 * s) * bulge) / (variance * self.horizon)
         log_width = log_width + torch.stack([variance.log(), rate], 1) / 2
-        shear = (packed @ self.scatter.to(mean)).unflatten(-1, (d, d)) if len(self.scatter) else None
+        shear = (
+            (packed @ self.scatter.to(mean)).unflatten(-1, (d, d)) if len(self.scatter) else None
+        )
         return PathState(mean, log_width, shear)
 
     def frame(self, state: PathState) -> tuple[Tensor, Tensor]:
@@ -121,12 +134,16 @@ class GaussianPaths(nn.Module):
         constant = constant.to(y) - y.shape[-1] * math.log(2 * math.pi) / 2
         return z, w, constant - (state.log_width[:, 0] + z.square() / 2).sum(-1)
 
-    def log_density(self, state: PathState, y: Tensor, inflation: float = 1.0) -> Tensor:
-        """Of y (n, d), with every path widened by the factor `inflation`."""
+    def log_density(self, state: PathState, y: Tensor, widening: Widening = AS_IS) -> Tensor:
+        """Of y (n, d), with the paths widened."""
         z, _, each = self._whiten(state, y)
-        if inflation != 1:
-            each = each + z.square().sum(-1) * (1 - inflation**-2) / 2
-        return each.logsumexp(1) - y.shape[-1] * math.log(inflation)
+        if widening != AS_IS:
+            share, factor = y.new_tensor(widening).unbind(1)
+            stretched = z.square().sum(-1, keepdim=True) * (1 - factor**-2) / 2
+            each = (
+                each.unsqueeze(-1) + stretched + share.log() - y.shape[-1] * factor.log()
+            ).flatten(1)
+        return each.logsumexp(1)
 
     def _z_rate(self, state: PathState, z: Tensor, w: Tensor) -> Tensor:
         """dz/dt at fixed y."""
@@ -171,8 +188,10 @@ class GaussianPaths(nn.Module):
         velocities = self._unwhiten(state, -self._z_rate(state, z, w))
         return (each.softmax(1).unsqueeze(-1) * velocities).sum(1)
 
-    def sample(self, state: PathState, normal: Tensor, inflation: float) -> Tensor:
+    def sample(self, state: PathState, normal: Tensor, widening: Widening) -> Tensor:
         """One point for each time, from normal numbers (n, d + 1); the last picks the path."""
-        every = state.mean[:, 0] + self._unwhiten(state, inflation * normal[:, None, :-1].to(state.mean))
-        chosen = pick(self.weights, normal[:, -1].contiguous())
-        return every[torch.arange(normal.shape[0], device=normal.device), chosen]
+        share, factor = normal.new_tensor(widening).unbind(1)
+        chosen = pick((self.weights[:, None] * share).flatten(), normal[:, -1].contiguous())
+        z = (normal[:, :-1] * factor[chosen % len(widening), None]).to(state.mean)
+        every = state.mean[:, 0] + self._unwhiten(state, z[:, None])
+        return every[torch.arange(normal.shape[0], device=normal.device), chosen // len(widening)]

@@ -10,28 +10,31 @@ from mfot_lightning.numerics.ranks import Ranks
 
 
 @contextmanager
-def _one_copy_per_point(network: nn.Module, n: int) -> Iterator[list[Tensor]]:
+def _one_copy_per_point(
+    network: nn.Module, parameters: Sequence[Tensor], n: int
+) -> Iterator[list[Tensor]]:
     slots = [(part, name, p) for part in network.modules() for name, p in part._parameters.items()]
-    copies = []
+    copies = {id(p): p.detach().expand(n, *p.shape).requires_grad_() for p in parameters}
     try:
         for part, name, parameter in slots:
-            if parameter is not None:
-                copies.append(parameter.detach().expand(n, *parameter.shape).requires_grad_())
-                part._parameters[name] = copies[-1]  # type: ignore[assignment]
-        yield copies
+            part._parameters[name] = copies.get(id(parameter), parameter)  # type: ignore[assignment]
+        yield list(copies.values())
     finally:
         for part, name, parameter in slots:
             part._parameters[name] = parameter
 
 
 def jacobian(
-    network: nn.Module, residuals: Callable[[], Sequence[Tensor]], n: int
+    network: nn.Module,
+    parameters: Sequence[Tensor],
+    residuals: Callable[[], Sequence[Tensor]],
+    n: int,
 ) -> tuple[Tensor, Tensor]:
     """Residuals (kinds, n) and their Jacobian (kinds, n, parameters), by one reverse pass a kind.
 
     Each point gets its own copy of the parameters, so the gradient of a sum keeps the rows apart.
     """
-    with _one_copy_per_point(network, n) as copies:
+    with _one_copy_per_point(network, parameters, n) as copies:
         kinds = residuals()
     J = copies[0].new_empty((len(kinds), n, sum(copy[0].numel() for copy in copies)))
     for rows, kind in zip(J, kinds, strict=True):
@@ -54,7 +57,7 @@ def moved(parameters: Sequence[Tensor], moves: Sequence[Tensor]) -> Iterator[Non
             parameter.data = data
 
 
-def _gram(J: Tensor) -> Tensor:
+def gram(J: Tensor) -> Tensor:
     if J.device.type != "cpu":
         return J.T @ J
     array = J.numpy()  # NumPy uses the symmetry, which halves the work
@@ -76,7 +79,7 @@ class NormalEquations:
     def add(self, r: Tensor, J: Tensor) -> None:
         r, J = r.flatten().double(), J.flatten(0, -2).double()
         if not self.by_rows:
-            r, J = J.T @ r, _gram(J)
+            r, J = J.T @ r, gram(J)
             if self.chunks:
                 earlier = self.chunks.pop()
                 r, J = r + earlier[0], J.add_(earlier[1])
@@ -89,7 +92,7 @@ class NormalEquations:
             self.chunks.clear()
             if self.by_rows:
                 r, J = self.ranks.gather(r), self.ranks.gather(J)
-                self.system = (_gram(J.T), r, J)
+                self.system = (gram(J.T), r, J)
             else:
                 self.system = (self.ranks.sum(J), self.ranks.sum(r), None)
         matrix, right, rows = self.system
@@ -99,5 +102,7 @@ class NormalEquations:
         solved = torch.linalg.solve_triangular(factor, right[:, None], upper=False)
         solved = torch.linalg.solve_triangular(factor.mT, solved, upper=True)[:, 0]
         # The mean keeps the ranks identical even if their linear algebra rounds differently.
-        step = self.ranks.mean(-(solved if rows is None else rows.T @ solved) * (torch.nan if failed else 1))
+        step = self.ranks.mean(
+            -(solved if rows is None else rows.T @ solved) * (torch.nan if failed else 1)
+        )
         return step if step.isfinite().all() else None

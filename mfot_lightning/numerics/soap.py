@@ -53,3 +53,6 @@ class Soap(torch.optim.Optimizer):
         size = (state["second"] / (1 - _MEMORY**count)).sqrt_()
         size += 1e-4 * size.max() + 1e-20
         return left @ (left.T @ state["first"] @ right / size) @ right.T / (1 - _MOMENTUM**count)
+
+
+OPTIMISERS: dict[str, Any] = {"soap": Soap, "adam": torch.optim.Adam}

@@ -18,6 +18,14 @@ from mfot_lightning.problem.part import Part
 class Distribution(Part, ABC):
     """A law on R^d. A subclass defines `sample`, and `log_density` if it has one."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass that changes a law does not inherit the closed forms of the old one."""
+        super().__init_subclass__(**options)
+        own = set(vars(cls))
+        if own & {"sample", "from_normal", "log_density"}:
+            for name in {"moments", "components"} - own:
+                setattr(cls, name, vars(Distribution)[name])
+
     @abstractmethod
     def sample(self, n: int, generator: torch.Generator) -> Tensor:
         """`n` independent points (n, d) on the CPU, drawn with `generator`."""
@@ -45,7 +53,16 @@ class Distribution(Part, ABC):
 
     def even_sample(self, n: int, generator: torch.Generator) -> Tensor:
         """`n` points that cover the law more evenly than independent ones, where it allows."""
-        return self.from_normal(sampling.matched_normal(n, self.latent_dim, generator), generator)
+        return self.place(sampling.matched_normal(n, self.latent_dim, generator), generator)
+
+    def place(self, z: Tensor, generator: torch.Generator) -> Tensor:
+        """`from_normal`, unless a subclass has since replaced `sample`."""
+        latest = next(
+            vars(cls) for cls in type(self).__mro__ if {"sample", "from_normal"} & set(vars(cls))
+        )
+        if "from_normal" in latest:
+            return self.from_normal(z, generator)
+        return self.sample(len(z), generator).double()
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean (d,) and the covariance (d, d)."""

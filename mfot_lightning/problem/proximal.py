@@ -109,7 +109,9 @@ def q_step(
 
 
 @torch.no_grad()
-def best_log_density(hamiltonian: Hamiltonian, t: Tensor, x: Tensor, a: Tensor, b: Tensor) -> Tensor:
+def best_log_density(
+    hamiltonian: Hamiltonian, t: Tensor, x: Tensor, a: Tensor, b: Tensor
+) -> Tensor:
     """log of the m that attains K(a, b); infinity where m can grow without end."""
     guess = torch.full_like(a, hamiltonian.typical_log_m)
 

@@ -28,7 +28,7 @@ def draw_start_and_noise(
         return law.sample(n, rng).double(), sampling.normal((steps, n, width), rng)
     halves = [size for size in (n - n // 2, n // 2) if size]
     z = torch.cat([sampling.matched_normal(k, law.latent_dim + steps * width, rng) for k in halves])
-    start = law.from_normal(z[:, : law.latent_dim], rng)
+    start = law.place(z[:, : law.latent_dim], rng)
     return start, sampling.spread_over_time(z[:, law.latent_dim :], steps)
 
 
