@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install peers demo test lint
 
 install: .venv/installed
 
@@ -9,6 +9,12 @@ install: .venv/installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@
+
+# torchcfm declares torchdyn, which brings Jupyter and a torchvision that does not import beside
+# every build of torch. The modules that the benchmark uses need only torch, NumPy and POT.
+peers: install
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[benchmark]"
+	$(BIN)/pip install --quiet --no-deps torchcfm==1.0.7
 
 demo: install
 	$(BIN)/mfot fit --config congestion_1d --config dgm

@@ -1,0 +1,136 @@
+"""Who runs against whom, and for how long. Each case returns plain data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+from common import printed
+
+from benchmarking import ours, overhead, peer_deepxde, peer_torchcfm
+from benchmarking.accuracy import Truth, find_truth
+from benchmarking.isolation import isolated
+from benchmarking.problems import make_problem
+
+Result = dict[str, Any]
+#: How many times sooner than the paper's recipe each method should be, and than DeepXDE.
+SOONER = {"direct": 5, "dgm": 20, "admm": 10, "deepxde": 10}
+#: By dimension, the share of `Settings.scaling_seconds` that a run may take.
+SCALING_SHARES = {2: 0.125, 10: 0.25, 50: 0.5, 100: 1.0}
+OVERHEAD_STEPS = {"direct": 160, "dgm": 12, "admm": 200}
+#: The problem, the method, the option that grows, and its lower value.
+TENFOLD = (
+    ("lq_1d", "direct", "particles", 1000),
+    ("congestion_1d", "direct", "particles", 1000),
+    ("congestion_1d_kernel", "direct", "particles", 1000),
+    ("s_tunnel", "direct", "particles", 1000),
+    ("lq_1d", "direct", "time_steps", 12),
+    ("lq_1d", "dgm", "points", 1024),
+    ("lq_1d", "admm", "points", 1024),
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """benchmark.py's options describe these."""
+
+    seed: int = 0
+    threads: int = 1
+    quick: bool = False
+    our_seconds: float = 60.0
+    margin: float = 1.25
+    floor_seconds: float = 20.0
+    ceiling_seconds: float = 120.0
+    deepxde_seconds: float = 180.0
+    scaling_seconds: float = 160.0
+    repeats: int = 2
+
+    def run(self, job: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
+        return isolated(partial(job, *arguments, **options), self.threads, timeout=600)
+
+    def race(self, job: Callable[..., Result], name: str, cap: float, *arguments: Any) -> Result:
+        """The timeout is for a step that never ends; the cap is only seen between steps."""
+        call = partial(job, name, _truth(name, self.threads), self.seed, cap, *arguments)
+        return isolated(call, self.threads, timeout=2 * cap + 120)
+
+    def slower_cap(self, ratio: float, seconds: float) -> float:
+        return min(max(self.margin * ratio * seconds, self.floor_seconds), self.ceiling_seconds)
+
+
+@cache
+def _truth(name: str, threads: int) -> Truth:
+    """Found in a process of its own, so that the reference solver is in nobody's memory."""
+    return isolated(lambda: find_truth(make_problem(name)), threads, timeout=600)
+
+
+def against_recipe(name: str, method: str, settings: Settings) -> Result:
+    goal = printed.FIGURES[name, method]["control_error"]
+    first = settings.race(ours.race, name, settings.our_seconds, method, goal)
+    cap = settings.slower_cap(SOONER[method], first["seconds"])
+    second = settings.race(ours.race, name, cap, f"paper/{method}", goal)
+    return {"goal": goal, "wanted": SOONER[method], "ours": first, "theirs": second}
+
+
+def against_deepxde(name: str, settings: Settings) -> Result:
+    theirs = settings.race(peer_deepxde.race, name, settings.deepxde_seconds)
+    theirs["reached"], goal = theirs["best_at"], theirs["best_error"]
+    mine = settings.race(ours.race, name, settings.our_seconds, "dgm", goal)
+    return {"goal": goal, "wanted": SOONER["deepxde"], "ours": mine, "theirs": theirs}
+
+
+def against_torchcfm(name: str, settings: Settings) -> Result:
+    mine = settings.race(ours.race, name, settings.our_seconds, "dgm")
+    theirs = {
+        variant: settings.race(peer_torchcfm.race, name, mine["seconds"], variant)
+        for variant in peer_torchcfm.VARIANTS
+    }
+    return {"ours": mine, "theirs": theirs}
+
+
+def against_bare_loop(method: str, settings: Settings) -> Result:
+    """The two take turns, and the fastest of each counts."""
+    steps = 2 if settings.quick else OVERHEAD_STEPS[method]
+    turns = [
+        [
+            settings.run(job, "lq_1d", method, settings.seed, steps)
+            for job in (overhead.with_lightning, overhead.bare)
+        ]
+        for _ in range(settings.repeats)
+    ]
+    full, bare = (min(each, key=lambda run: run["seconds"]) for each in zip(*turns, strict=True))
+    return {"steps": steps, "lightning": full, "bare": bare}
+
+
+def scaling(dim: int, method: str, settings: Settings) -> Result:
+    cap, agents = SCALING_SHARES[dim] * settings.scaling_seconds, 128 if settings.quick else 2048
+    return settings.race(ours.settle, f"lq_{dim}d", cap, method, agents)
+
+
+def tenfold(name: str, method: str, option: str, low: int, settings: Settings) -> Result:
+    low, steps = (max(2, low // 16), 1) if settings.quick else (low, 3)
+    fixed = {"warm_start": 0} if method == "direct" else {}
+    small, large = (
+        settings.run(ours.step_cost, name, method, settings.seed, steps, **fixed, **{option: size})
+        for size in (low, 10 * low)
+    )
+    return {"sizes": [low, 10 * low], "small": small, "large": large}
+
+
+def _cases() -> dict[str, Callable[[Settings], Result]]:
+    cases = {f"recipes/{n}/{m}": partial(against_recipe, n, m) for n, m in printed.FIGURES}
+    cases |= {f"deepxde/{n}": partial(against_deepxde, n) for n in ("lq_1d", "congestion_1d")}
+    cases |= {f"torchcfm/{n}": partial(against_torchcfm, n) for n in ("split_1d", "bridge_10d")}
+    cases |= {f"overhead/{m}": partial(against_bare_loop, m) for m in printed.METHODS}
+    cases |= {f"tenfold/{'/'.join(row[:3])}": partial(tenfold, *row) for row in TENFOLD}
+    for dim in SCALING_SHARES:
+        cases |= {f"scaling/lq_{dim}d/{m}": partial(scaling, dim, m) for m in printed.METHODS}
+    return cases
+
+
+#: By name, whose first word is the contest.
+CASES = _cases()
+PEERS = ("deepxde", "torchcfm")
+#: What `--quick` runs unless `--only` says otherwise, and its caps.
+QUICK = ("recipes/lq_1d/dgm", "overhead/admm", "tenfold/lq_1d/particles", "scaling/lq_2d/direct")
+QUICK_SETTINGS = dict.fromkeys(("our_seconds", "ceiling_seconds", "deepxde_seconds"), 0.5)
+QUICK_SETTINGS |= {"scaling_seconds": 2.0, "repeats": 1}

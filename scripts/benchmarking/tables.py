@@ -1,0 +1,137 @@
+"""The saved results as Markdown."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from common.output import cell, table
+
+from benchmarking.contests import Result
+
+
+def _tenths(value: float) -> str:
+    return f"{math.floor(10 * value) / 10:.1f}"
+
+
+def sooner(ours: Result, theirs: Result, wanted: float) -> tuple[str, str]:
+    """Their time to the goal over ours, or a bound on it, and whether that is `wanted` or more."""
+    if ours["reached"] is None:
+        if theirs["reached"] is None:
+            return "neither got there", "no"
+        bound = theirs["reached"] / ours["seconds"]
+        return f"< {bound:.2g}×", "no" if bound <= wanted or ours.get("finished") else "unknown"
+    if theirs["reached"] is None:
+        bound = theirs["seconds"] / ours["reached"]
+        return f"> {_tenths(bound)}×", "yes" if bound >= wanted else "unknown"
+    ratio = theirs["reached"] / ours["reached"]
+    return f"{_tenths(ratio)}×", "yes" if ratio >= wanted else "no"
+
+
+def _megabytes(*runs: Result) -> str:
+    return " / ".join(f"{run['megabytes']:.0f}" for run in runs)
+
+
+def _time_to_goal(run: Result) -> str:
+    if run["reached"] is not None:
+        return f"{run['reached']:.2f}"
+    return f"> {run['seconds']:.1f} (best error {cell(run['best_error'])})"
+
+
+def _race(result: Result) -> dict[str, Any]:
+    ours, theirs = result["ours"], result["theirs"]
+    ratio, met = sooner(ours, theirs, result["wanted"])
+    return {
+        "control error to reach": result["goal"],
+        "our seconds": _time_to_goal(ours),
+        "their seconds": _time_to_goal(theirs),
+        "their cap": cell(theirs["cap"], ".1f"),
+        "sooner": ratio,
+        "wanted": f"{result['wanted']}×",
+        "met": met,
+        "peak MB, ours / theirs": _megabytes(ours, theirs),
+    }
+
+
+def _torchcfm(result: Result) -> dict[str, Any]:
+    ours, theirs = result["ours"], result["theirs"]
+    errors = {f"their best, {name}": run["best_error"] for name, run in theirs.items()}
+    best = min(filter(None, errors.values()), default=None)
+    share = None if None in (best, ours["error"]) else ours["error"] / best
+    return {
+        "seconds": cell(ours["seconds"], ".1f"),
+        "our last control error": ours["error"],
+        **errors,
+        "ours over theirs": share,
+        "a third or less": "yes" if share is not None and share <= 1 / 3 else "no",
+        f"peak MB, ours / {' / '.join(theirs)}": _megabytes(ours, *theirs.values()),
+    }
+
+
+def _overhead(result: Result) -> dict[str, Any]:
+    full, bare = result["lightning"], result["bare"]
+    extra = full["seconds"] / bare["seconds"] - 1
+    return {
+        "steps": result["steps"],
+        "Lightning, ms a step": cell(1000 * full["seconds"], ".1f"),
+        "bare, ms a step": cell(1000 * bare["seconds"], ".1f"),
+        "more": cell(extra, ".1%"),
+        "15% or less": "yes" if extra <= 0.15 else "no",
+        "same weights": "yes" if math.isclose(full["checksum"], bare["checksum"]) else "no",
+        "peak MB, Lightning / bare": _megabytes(full, bare),
+    }
+
+
+def _tenfold(result: Result) -> dict[str, Any]:
+    small, large = result["small"], result["large"]
+    return {
+        "sizes": " / ".join(map(str, result["sizes"])),
+        "seconds a step": f"{small['seconds']:.3g} / {large['seconds']:.3g}",
+        "slower": f"{large['seconds'] / small['seconds']:.1f}×",
+        "peak MB": _megabytes(small, large),
+        "MB before training": cell(small["megabytes_before"], ".0f"),
+    }
+
+
+def _scaling(run: Result) -> dict[str, Any]:
+    ended = "finished" if run["finished"] else f"cap of {run['cap']:g} s"
+    return {
+        "seconds": cell(run["seconds"], ".1f"),
+        "steps": run["steps"],
+        "ended": "diverged" if run["reason"] else ended,
+        "peak MB": _megabytes(run),
+        "cost error": f"{cell(run['cost_error'], '.2%')} ± {cell(run['stderr'], '.2%')}",
+        "control error": run["error"],
+    }
+
+
+_SECTIONS = {
+    "recipes": ("The defaults against the paper's recipes", _race),
+    "deepxde": ("DGM against DeepXDE, to DeepXDE's best accuracy", _race),
+    "torchcfm": ("DGM against torchcfm, in the same time", _torchcfm),
+    "overhead": ("The Lightning step against a bare loop, on lq_1d", _overhead),
+    "tenfold": ("Ten times the particles, time steps or points", _tenfold),
+    "scaling": ("LQ in more dimensions", _scaling),
+}
+
+
+def page(results: Mapping[str, Result]) -> str:
+    """A table for each contest among these results, which are by case, and a line for a failure."""
+    parts = []
+    for contest, (title, row_of) in _SECTIONS.items():
+        own = {
+            name.removeprefix(f"{contest}/").replace("/", ", "): result
+            for name, result in results.items()
+            if name.startswith(f"{contest}/")
+        }
+        if not own:
+            continue
+        rows = [{"case": n} | row_of(r) for n, r in own.items() if "failure" not in r]
+        used = {
+            f"seed {r['settings']['seed']}, threads {r['settings']['threads']}"
+            for r in own.values()
+        }
+        parts += [f"## {title}", f"With {'; '.join(sorted(used))}."]
+        if rows:
+            parts.append(table(list(rows[0]), (list(row.values()) for row in rows)))
+        parts += [f"{name} failed. {r['failure']}" for name, r in own.items() if "failure" in r]
+    return "\n\n".join(parts) or "There are no results."
