@@ -40,7 +40,10 @@ class AlphaAnnealing(_Annealing):
         self.threshold = checks.number(threshold, "AlphaAnnealing threshold", 0)
 
     def adjust(self, module: DirectControlModule) -> None:
-        if module.alpha > self.minimum and module.state.distance < self.threshold * module.alpha**0.5:
+        if (
+            module.alpha > self.minimum
+            and module.state.distance < self.threshold * module.alpha**0.5
+        ):
             module.alpha = max(self.minimum, module.alpha * self.factor)
 
 

@@ -68,7 +68,7 @@ class RelativeError(TotalCost):
 
 
 class ControlError(_Mean):
-    """The integral over time of E|v - v*|^2, at points of the optimal flow spread evenly in time."""
+    """The integral over time of E|v - v*|^2, from points of the optimal flow at even times."""
 
     def __init__(self, horizon: float, **options: Any) -> None:
         super().__init__(**options)

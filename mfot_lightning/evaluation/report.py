@@ -88,7 +88,7 @@ def _doubts(solution: Solution, report: Report, size: float, moved: float) -> It
         yield f"the cost moves by {moved / size:.1%} when the time step is halved"
     if "optimal_cost" in report:
         if abs(report["cost"] - report["optimal_cost"]) > OPTIMUM_TOLERANCE * size + slack:
-            yield f"the cost is {report['cost']:.5g}, but the optimum is {report['optimal_cost']:.5g}"
+            yield "the cost is {cost:.5g}, but the optimum is {optimal_cost:.5g}".format_map(report)
         return
     if not info.get("finished", True):
         yield f"training stopped after {info.get('steps')} steps, before it had settled"

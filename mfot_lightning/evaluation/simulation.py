@@ -1,4 +1,4 @@
-"""The simulation behind the report. It keeps no paths, so its memory does not grow with the grid."""
+"""The simulation behind the report. It keeps no paths, so a finer grid takes no more memory."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -23,7 +23,9 @@ from mfot_lightning.problem import Problem, checks, proximal
 from mfot_lightning.problem.hamiltonian import Hamiltonian
 
 CHECK_EVERY = 50
-_HALVINGS, _FIRST_R, _R_RANGE = 6, 5.0, (0.5, 20.0)
+_HALVINGS = 6
+#: The lowest, first and highest r. A q network's own error enters lambda multiplied by r.
+_R_POINTWISE, _R_WITH_NETWORK = (0.5, 5.0, 20.0), (0.1, 0.2, 0.3)
 
 
 @dataclass
@@ -100,7 +102,7 @@ class DeepADMMModule(MethodModule):
         flux_network: bool | None = None,
         r: float | None = None,
         u_steps: int = 1,
-        q_steps: int = 1,
+        q_steps: int = 3,
         lambda_steps: int = 1,
         optimiser: str = "soap",
         learning_rate: float = 0.006,
@@ -121,7 +123,8 @@ class DeepADMMModule(MethodModule):
         self.tolerance = checks.number(tolerance, "tolerance", 0)
         self.iterations = checks.count(iterations, "iterations")
         self.adapts = r is None
-        self.state = ADMMState(_FIRST_R if r is None else checks.number(r, "r", 0, strict=True))
+        self.lowest_r, first_r, self.highest_r = _R_WITH_NETWORK if q_network else _R_POINTWISE
+        self.state = ADMMState(first_r if r is None else checks.number(r, "r", 0, strict=True))
 
         ends, d = (self.problem.initial, self.problem.target), self.problem.dim
         exact = all(law.components() is not None for law in ends)
@@ -235,7 +238,7 @@ class DeepADMMModule(MethodModule):
 
     @torch.no_grad()
     def _check(self, points: Points, batch: CollocationBatch) -> dict[str, Tensor | float]:
-        """The PDE residuals of the averaged networks, which are by-products; adapt r and the pace."""
+        """Measure the averaged networks' PDE residuals, and adapt r and the pace."""
         fields, state, horizon = self.average, self.state, self.problem.horizon
         r = residuals(fields, fields.hamiltonian, points, self.problem.diffusion.to(points.x))
         weights = points.spacing.flatten() * (r.log_m - points.log_proposal.flatten()).exp()
@@ -249,15 +252,6 @@ class DeepADMMModule(MethodModule):
             figures["loss/initial_bc"], figures["loss/terminal_bc"] = end_errors(
                 fields, points, batch
             )
-        self.debug = (
-            self.iteration + 1,
-            int(state.clock),
-            state.r,
-            state.primal**0.5,
-            hjb,
-            kfp,
-            mass,
-        )
         if self.iteration == 0:
             return figures
 
@@ -266,8 +260,8 @@ class DeepADMMModule(MethodModule):
         if self.adapts:
             change = state.r * state.primal**0.5
             state.r *= 1.2 if change < 0.15 else 1 / 1.2 if change > 0.6 else 1
-            state.r = min(max(state.r, _R_RANGE[0]), _R_RANGE[1])
+            state.r = min(max(state.r, self.lowest_r), self.highest_r)
         if self.tolerance and fields.pinned:
-            state.pace = 4.0 if hjb + kfp < 100 * self.tolerance else 1.0
+            state.pace = 4.0 if hjb < 200 * self.tolerance * self.problem.dim else 1.0
             self.finished = self.finished or hjb + kfp < self.tolerance
         return figures

@@ -148,7 +148,7 @@ class DGMModule(MethodModule):
             hjb, kfp = self._gauss_newton_step(points, weights)
             (total,) = self.agreed(hjb + kfp)
 
-        figures = {
+        figures: dict[str, Tensor | float] = {
             "loss/total": total,
             "loss/hjb": hjb / (self.loss_weights[0] or 1),
             "loss/kfp": kfp / (self.loss_weights[1] or 1),
@@ -158,15 +158,6 @@ class DGMModule(MethodModule):
             "anneal/continuation": self.continuation.progress,
         }
         self._judge(total)
-        self.debug = (
-            self.iteration,
-            self.continuation.progress,
-            float(hjb),
-            float(kfp),
-            self.state.fitted,
-            self.state.damping,
-            float(mass),
-        )
         return figures
 
     @torch.no_grad()

@@ -134,10 +134,11 @@ class DirectControlModule(MethodModule):
 
     def memory_needed(self, data: Any) -> tuple[float, str, str]:
         options, problem = self.policy.options, self.problem
-        per_step = 24 * options["width"] * options["depth"] + 200 * problem.dim
-        per_step += 4000 * ("density" in problem.coupling)
-        per_step += 30 * MANY_PARTNERS * problem.dim * ("kernel" in problem.coupling)
-        size = max(data.particles, trial.PARTICLES // 4) * self.max_time_steps * per_step
+        per_particle = 30 * (options["width"] + options["waves"]) * options["depth"]
+        per_particle += 5000 * ("density" in problem.coupling)
+        per_particle += 40 * MANY_PARTNERS * problem.dim * ("kernel" in problem.coupling)
+        per_particle += 200 * problem.dim * self.max_time_steps + 16 * 256 * 4
+        size = max(data.particles, trial.PARTICLES // 2) * per_particle
         size += 100 * (problem.dim * max(options["time_terms"], 4)) ** 2
         job = f"{data.particles} particles over {self.max_time_steps} steps in {problem.dim}-D"
         return size, job, "fewer particles or a lower max_time_steps"
@@ -233,19 +234,8 @@ class DirectControlModule(MethodModule):
         figures = trial.figures(fine, coarse, self.gap, self.scales.cost, self.ranks)
         cost, size, miss, priced, grid_error = self.agreed(*figures)
         state.distance, self.facts["time_steps"] = miss / self.gap.spread, state.time_steps
-        self.debug = (
-            done,
-            schedule.stage,
-            state.time_steps,
-            cost * self.scales.cost,
-            (cost + priced) * self.scales.cost,
-            state.distance,
-            grid_error,
-            self.c_w,
-            self.alpha,
-        )
         if state.eased == 1:
-            # Closing the gap costs about 2 sqrt(cost) times its size, or several times that in noise.
+            # Closing a gap costs 2 sqrt(cost) times its size, or several times that in noise.
             self.keep(self.average, cost + 10 * size**0.5 * miss, slack=0.1 * size)
         if self.tolerance:
             if state.eased == 1:
@@ -257,12 +247,14 @@ class DirectControlModule(MethodModule):
         self.finished = schedule.finished(done)
 
     def _refine(self, grid_error: float) -> None:
-        """Double the grid at once if it is far too coarse, or else when progress on it has ended."""
+        """Double the grid at once if it is far too coarse, or else when progress on it ends."""
         state, steps = self.state, self.state.time_steps
         allowed = min(
             5e-4 * (steps / 12) ** 3, 0.008
         )  # each doubling must earn the time that it takes
-        settled = self.schedule.stage > state.refined_at
+        # A coarse grid has also done its work once its own error explains the miss.
+        explained = steps < 24 and 0.02 < state.distance < 6 * grid_error
+        settled = explained or self.schedule.stage > state.refined_at
         if steps < self.max_time_steps and grid_error > (allowed if settled else 0.05):
             state.time_steps = min(2 * steps, self.max_time_steps)
             state.refined_at = self.schedule.stage

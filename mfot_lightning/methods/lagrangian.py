@@ -159,6 +159,6 @@ class Lagrangian:
         return (self.spacing * loss).mean()
 
     def mean_square(self, difference: Tensor) -> Tensor:
-        """The squared norm of a difference between two q, without r; rescaled if there is a base."""
+        """The squared norm of a difference of two q, without r; rescaled if there is a base."""
         difference = difference.detach() / self.q_unit if self.fields.base else difference.detach()
         return (self.spacing * (self.weight * difference**2).sum(1)).mean()

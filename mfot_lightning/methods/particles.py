@@ -1,10 +1,13 @@
 """The differentiable simulation that the direct method descends."""
 
+import operator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from mfot_lightning.data.particles import ParticleBatch
 from mfot_lightning.networks.control import ControlNetwork
@@ -17,6 +20,10 @@ from mfot_lightning.problem.rollout import follow
 #: Partners for each particle in a convolution: few where its noise averages out, more where it
 #: scales the control's cost or enters the drift.
 FEW_PARTNERS, MANY_PARTNERS = 16, 64
+#: In particles times steps: what the cost takes at once, and how much the backward pass may keep
+#: before it recomputes instead.
+_CHUNK, _KEPT = 4096, 2**16
+_recomputed = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
 
 
 @dataclass(frozen=True)
@@ -59,22 +66,18 @@ class Simulator:
     ) -> Run:
         """`bandwidths` from an earlier run save choosing them; `state_weight` eases walls in."""
         problem, shift = self.problem, batch.shift if self.jitter else 0.0
-        times = sde.time_grid(problem.horizon, len(batch.noise), self.grading, shift).to(
-            batch.start
-        )
+        steps, n, _ = batch.noise.shape
+        times = sde.time_grid(problem.horizon, steps, self.grading, shift).to(batch.start)
         on_grid, used = policy.on_grid(times), []
+        call: Any = _recomputed if n * steps > _KEPT and torch.is_grad_enabled() else operator.call
 
         def control(t: Tensor, y: Tensor) -> Tensor:
-            used.append(on_grid(t, y))
+            used.append(call(on_grid, t, y))
             return used[-1]
 
         crowd_of = partial(ParticleCrowd, ranks=ranks, partners=MANY_PARTNERS)
         states = follow(problem, control, batch.start, times, batch.noise, self.scheme, crowd_of)
         x, v = (torch.stack(each) for each in zip(*states, strict=True))
-        crowd, chosen = crowd_of(x), times[:0]
-        if "density" in problem.cost_coupling:
-            chosen = _bandwidths(crowd, bandwidths)
-            crowd.bandwidth = chosen.to(policy.last)
 
         # A Heun step also applies the control at its predicted end. Unless that is paid for too,
         # the network learns to steer from there for free.
@@ -82,22 +85,46 @@ class Simulator:
         stages = [(v, left)]
         if self.scheme == "heun":
             stages = [(v, left / 2), (torch.stack([used[0], *used[1::2]]), left.roll(1) / 2)]
-        t, terms, state = times[:, None].expand(x.shape[:-1]), [], torch.zeros_like(x[..., 0])
-        for term, prices_control in zip(problem.cost, self.prices_control, strict=True):
+
+        size = max(1, _CHUNK // (n * ranks.size))
+        chunks = [slice(first, first + size) for first in range(0, steps + 1, size)]
+        chosen = times[:0]
+        if "density" in problem.cost_coupling:
+            chosen = _bandwidths([crowd_of(x[chunk]) for chunk in chunks], bandwidths).to(times)
+
+        def cost_of(chunk: slice) -> tuple[Tensor, Tensor]:
+            crowd = crowd_of(x[chunk], bandwidth=chosen[chunk].to(policy.last))
+            return self._costs(times[chunk], crowd, [(a[chunk], w[chunk]) for a, w in stages])
+
+        costs, rates = zip(*(call(cost_of, chunk) for chunk in chunks), strict=True)
+        state = torch.cat(rates)
+        spread = ranks.mean((state - ranks.mean(state.mean())).square().mean()).sqrt()
+        eased = times.new_tensor([1 if prices else state_weight for prices in self.prices_control])
+        total = eased[:, None] * torch.stack(costs).sum(0)
+        return Run(total, ranks.gather(x[-1]), spread, chosen.cpu())
+
+    def _costs(
+        self, times: Tensor, crowd: ParticleCrowd, stages: list[tuple[Tensor, Tensor]]
+    ) -> tuple[Tensor, Tensor]:
+        """Each term by path over some times, and the rate of those that ignore the control.
+
+        `stages` pairs controls with their quadrature weights.
+        """
+        x, terms = crowd.x, []
+        t, state = times[:, None].expand(x.shape[:-1]), torch.zeros_like(x[..., 0])
+        for term, prices_control in zip(self.problem.cost, self.prices_control, strict=True):
             crowd.partners = MANY_PARTNERS if prices_control else FEW_PARTNERS
             if prices_control:
-                terms.append(sum(w @ term.cost(t, x, a, crowd).to(x) for a, w in stages))
+                parts = [w @ term.cost(t, x, v, crowd).to(x) for v, w in stages]
             else:
-                f = term.cost(t, x, v, crowd).to(x)
-                state = state + f.detach()
-                terms.append(state_weight * sde.quadrature(times, self.scheme) @ f)
-        centred = state - ranks.mean(state.mean())
-        spread = ranks.mean(centred.square().mean()).sqrt()
-        return Run(torch.stack(terms), ranks.gather(x[-1]), spread, chosen.cpu())  # type: ignore[arg-type]
+                f = term.cost(t, x, stages[0][0], crowd).to(x)
+                state, parts = state + f.detach(), [w @ f for _, w in stages]
+            terms.append(torch.stack(parts).sum(0))
+        return torch.stack(terms), state
 
 
-def _bandwidths(crowd: ParticleCrowd, earlier: Tensor | None) -> Tensor:
+def _bandwidths(crowds: list[ParticleCrowd], earlier: Tensor | None) -> Tensor:
     if earlier is None or not len(earlier):
-        return kde.choose_bandwidth(crowd.everyone, crowd.block)
-    size = len(crowd.x)
+        return torch.cat([kde.choose_bandwidth(crowd.everyone, crowd.block) for crowd in crowds])
+    size = sum(len(crowd.x) for crowd in crowds)
     return torch.nn.functional.interpolate(earlier[None, None], size, None, "linear", True)[0, 0]

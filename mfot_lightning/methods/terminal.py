@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from mfot_lightning.numerics import sampling, sinkhorn
+from mfot_lightning.numerics import memory, sampling, sinkhorn
 from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.problem import Distribution
 from mfot_lightning.problem.scales import Scales
@@ -34,6 +34,8 @@ class TerminalGap(nn.Module):
 
     def __init__(self, target: Distribution, units: Scales) -> None:
         super().__init__()
+        size = 24 * _CENTRES * target.dim**2
+        memory.require(size, f"The terminal penalty in {target.dim}-D", "fewer coordinates")
         mean, cov = target.moments()
         self.register_buffer("origin", mean)
         self.register_buffer("unit", units.reach * units.cost**0.5)

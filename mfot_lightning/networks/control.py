@@ -1,6 +1,6 @@
 """The direct method's control: an MLP, plus an affine feedback that is polynomial in time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +10,11 @@ from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem import Problem, checks, scales
 
-ACTIVATIONS = {"silu": nn.functional.silu, "tanh": torch.tanh, "relu": torch.relu}
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "silu": nn.functional.silu,
+    "tanh": torch.tanh,
+    "relu": torch.relu,
+}
 
 
 class ControlNetwork(Policy):
@@ -115,7 +119,7 @@ class ControlNetwork(Policy):
         """`control` for these times only, with all that depends on time worked out at once."""
         centres, basis, biases, offsets = self._in_time(times)
         gains = self._gains()
-        each = [None] * len(times)
+        each: Sequence[Tensor | None] = [None] * len(times)
         if gains is not None:
             each = torch.einsum("tj,jdk->tdk", basis[:, : self.time_terms], gains).unbind()
         table = dict(

@@ -11,7 +11,7 @@ from mfot_lightning.networks.bodies import BODIES, Inputs, QuadraticHead, Vector
 from mfot_lightning.networks.layers import chebyshev_with_slope
 from mfot_lightning.networks.paths import AS_IS, GaussianPaths, PathState, Widening
 from mfot_lightning.networks.policy import Policy
-from mfot_lightning.numerics import jets, sampling
+from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.jets import Calculus, Jet
 from mfot_lightning.numerics.linalg import is_diagonal
 from mfot_lightning.problem import Problem, checks, scales

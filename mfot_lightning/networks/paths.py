@@ -15,7 +15,6 @@ from mfot_lightning.problem import Distribution, Problem
 from mfot_lightning.problem.distributions import pick
 from mfot_lightning.problem.scales import Scales
 
-
 #: Pairs (share, factor): that share of the points comes from paths widened by that factor.
 Widening = tuple[tuple[float, float], ...]
 AS_IS: Widening = ((1.0, 1.0),)
@@ -96,7 +95,7 @@ class GaussianPaths(nn.Module):
         self.bends = zeros(terms, len(weights) * (2 * d + len(self.scatter)))
 
     def state(self, s: Tensor, bubble_basis: Tensor) -> PathState:
-        """The paths at times s = t / horizon (n,). `bubble_basis` (n, 2, terms) is 0 at the ends."""
+        """The paths at times s = t / horizon (n,). The basis (n, 2, terms) is 0 at the ends."""
         count, d = self.growth.shape
         learned = (bubble_basis @ self.bends).unflatten(-1, (count, -1))
         mean, log_width, packed = learned.split([d, d, len(self.scatter)], -1)

@@ -63,7 +63,7 @@ def choose_bandwidth(sample: Tensor, centres: int) -> Tensor:
 
 
 def paired_blocks(x: Tensor, block: int) -> tuple[Tensor, Tensor]:
-    """Cut points (..., n, d) into blocks (..., b, size, d), each with a partner from the other half.
+    """Cut points (..., n, d) into blocks (..., b, size, d), each partnered from the other half.
 
     Pair sums over partners cost O(n block), and never pair a point with itself. Points repeat
     where needed to fill the last block; `unblock` drops the repeats.

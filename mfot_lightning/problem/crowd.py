@@ -104,7 +104,7 @@ class GuestCrowd(Crowd):
 
 
 class FieldCrowd(Crowd):
-    """A known density at x, with quadrature `nodes` (..., k, d) and `weights` (..., k) for the rest.
+    """A known density at x, and a quadrature of the rest: `nodes` (..., k, d), `weights` (..., k).
 
     The nodes may be left out when the problem is local.
     """
