@@ -11,6 +11,7 @@ model:
     base: false
     density_cap: 5.0
     q_network: true
+    flux_network: true
     q_steps: 1
     r: 0.1
     optimiser: adam

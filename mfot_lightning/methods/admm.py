@@ -14,7 +14,6 @@ from mfot_lightning.errors import ProblemError, UnsupportedProblemError
 from mfot_lightning.methods.base import MethodModule
 from mfot_lightning.methods.lagrangian import Lagrangian
 from mfot_lightning.methods.residuals import Points, end_errors, place_points, residuals
-from mfot_lightning.networks.bodies import QuadraticHead
 from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.networks.layers import follow_average
 from mfot_lightning.numerics import sampling
@@ -25,7 +24,7 @@ from mfot_lightning.problem.hamiltonian import Hamiltonian
 CHECK_EVERY = 50
 _HALVINGS = 6
 #: The lowest, first and highest r. A q network's own error enters lambda multiplied by r.
-_R_POINTWISE, _R_WITH_NETWORK = (0.5, 5.0, 20.0), (0.1, 0.2, 0.3)
+_R_POINTWISE, _R_WITH_NETWORK = (0.5, 5.0, 20.0), (0.5, 1.0, 2.0)
 
 
 @dataclass
@@ -72,7 +71,7 @@ class DeepADMMModule(MethodModule):
         density_cap: without a base, the most that m can be.
         q_network: train a network for q, as in Algorithm 2. If not, q is the pointwise minimiser.
         flux_network: train a network for lambda's drift. If not, it is the optimal drift for u
-            and m. By default there is one whenever there is a q network.
+            and m.
         r: the penalty; by default it adapts, so that each update changes m by a moderate share.
         u_steps: gradient steps on u in each iteration, all on the iteration's points.
         q_steps: likewise for the q network.
@@ -99,10 +98,10 @@ class DeepADMMModule(MethodModule):
         base: bool = True,
         density_cap: float | None = None,
         q_network: bool = False,
-        flux_network: bool | None = None,
+        flux_network: bool = False,
         r: float | None = None,
         u_steps: int = 1,
-        q_steps: int = 3,
+        q_steps: int = 2,
         lambda_steps: int = 1,
         optimiser: str = "soap",
         learning_rate: float = 0.006,
@@ -132,13 +131,11 @@ class DeepADMMModule(MethodModule):
             self.problem, network, width, depth, time_terms, base, density_cap, exact, seed
         )
         self.average = copy.deepcopy(self.policy).requires_grad_(False)
-        rng, with_flux = (
-            sampling.generator(seed, 1),
-            q_network if flux_network is None else flux_network,
-        )
-        self.flux = self.policy.vector_field(d, rng) if with_flux else None
+        rng = sampling.generator(seed, 1)
+        self.flux = self.policy.vector_field(d, rng) if flux_network else None
         self.q = self.policy.vector_field(1 + d, rng) if q_network else None
-        self.q_head = QuadraticHead(d, time_terms) if q_network and base and time_terms else None
+        # Part of q is Lambda of a second potential: a plain network cannot keep up with du/dt.
+        self.q_potential = self.policy.twin() if q_network and base else None
         self.prepare(torch.float32)
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
@@ -146,7 +143,7 @@ class DeepADMMModule(MethodModule):
         flux = self.flux.parameters() if self.flux else ()
         groups = [self.policy.adjoint_parameters(), [*self.policy.density_parameters(), *flux]]
         groups += (
-            [[*self.q.parameters(), *(self.q_head.parameters() if self.q_head else ())]]
+            [[*self.q.parameters(), *(self.q_potential.parameters() if self.q_potential else ())]]
             if self.q
             else []
         )
@@ -212,10 +209,8 @@ class DeepADMMModule(MethodModule):
 
     def _network_q(self, L: Lagrangian) -> Tensor:
         assert self.q
-        q = self.q(L.place.inputs)
-        if self.q_head:  # du/dt is as curved as u
-            q = torch.cat([q[:, :1] + self.q_head(L.place.inputs, []).value[:, None], q[:, 1:]], 1)
-        return q * L.q_unit
+        q = self.q(L.place.inputs) * L.q_unit
+        return q + L.operator(self.q_potential) if self.q_potential else q
 
     def _scheduled_optimisers(self) -> list[Any]:
         """The rate falls steadily, since the networks circle the saddle at a radius set by it."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from mfot_lightning.problem.scales import Scales
@@ -16,15 +17,25 @@ class Continuation:
     progress: float
     waited: int = 0
 
-    def diffusion(self, true: Tensor, units: Scales) -> Tensor:
-        """nu. At first, noise alone spreads the population over a quarter of its journey."""
+    def diffusion(self, true: Tensor, B: Tensor, units: Scales) -> Tensor:
+        """nu. At first, noise alone spreads the population over a quarter of its journey.
+
+        It is added only where the control can undo it, or the target might be out of reach.
+        """
         journey = units.means.diff(dim=0)[0] ** 2 + units.length**2
         extra = (journey / (32 * units.horizon) - true.diagonal()).clamp_min(0)
-        return true + (extra * (30 ** (1 - self.progress) - 1) / 29).diag()
+        added = extra.diag()
+        if torch.linalg.matrix_rank(B) < len(B):
+            steerable = B @ torch.linalg.pinv(B)
+            added = steerable @ added @ steerable
+        return true + added * (30 ** (1 - self.progress) - 1) / 29
 
-    def advance(self, loss: float) -> bool:
-        """Move on once this stage is solved, and further the better it is. Says if it moved."""
-        self.waited += 1
+    def advance(self, loss: float, patient: bool) -> bool:
+        """Move on once this stage is solved, and further the better it is. Says if it moved.
+
+        Unless `patient`, it also moves on from a stage that stays unsolved.
+        """
+        self.waited += not patient
         if loss > 1e-2 and self.waited < _PATIENCE:
             return False
         stride = 1 / 2 if loss < 1e-4 else 1 / 4 if loss < 1e-3 else 1 / 8

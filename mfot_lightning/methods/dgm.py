@@ -21,9 +21,10 @@ from mfot_lightning.numerics import least_squares
 from mfot_lightning.problem import Problem, checks
 from mfot_lightning.problem.hamiltonian import Hamiltonian
 
-_CHUNK, _WINDOW, _PATIENCE = 512, 10, 30
+_CHUNK, _WINDOW, _PATIENCE, _STALLS = 512, 10, 30, 4
 #: A rescaled loss above this does not solve the equations in any useful sense.
 _DOUBTFUL_LOSS = 0.2
+_NO_SOFTENING = 1e10
 
 
 @dataclass
@@ -32,10 +33,12 @@ class GaussNewtonState:
     #: The loss just after the last step, on that step's own points.
     fitted: float = math.inf
     #: Squared residuals far above this level count linearly, so that a few points cannot rule.
-    level: float = 1e10
+    level: float = _NO_SOFTENING
     recent: list[float] = field(default_factory=list)
     reference: float = math.inf
     waited: int = 0
+    #: Steps in a row on the Gaussian part alone that gained little.
+    stalls: int = 0
 
 
 class DGMModule(MethodModule):
@@ -176,7 +179,9 @@ class DGMModule(MethodModule):
 
     def _rows(self, points: Points, weights: Tensor) -> list[Tensor]:
         """Weighted HJB and Fokker-Planck residuals, whose squares add up to the loss."""
-        diffusion = self.continuation.diffusion(self.problem.diffusion, self.scales).to(weights)
+        diffusion = self.continuation.diffusion(
+            self.problem.diffusion, self.hamiltonian.B, self.scales
+        ).to(weights)
         r, horizon = (
             residuals(self.policy, self.hamiltonian, points, diffusion),
             self.problem.horizon,
@@ -192,9 +197,16 @@ class DGMModule(MethodModule):
         slope = (1 + rows.square() / (4 * self.state.level * weights + 1e-300)).rsqrt()
         return (2 * rows.square() * slope / (1 + slope)).sum(1), slope
 
+    @property
+    def _gaussian_only(self) -> bool:
+        """The networks wait until the Gaussian part, which is quick and steady, has stalled."""
+        return self.policy.head is not None and self.state.stalls < _STALLS
+
     def _gauss_newton_step(self, points: Points, weights: Tensor) -> Tensor:
         """One Levenberg-Marquardt step. Returns the two losses before it."""
-        state, parameters = self.state, list(self.policy.parameters())
+        state, parameters = self.state, self.policy.gaussian_parameters()
+        if not self._gaussian_only:
+            parameters = list(self.policy.parameters())
         chunks = list(zip(points.split(_CHUNK), weights.split(_CHUNK), strict=True))
         sizes = [parameter.numel() for parameter in parameters]
         system = least_squares.NormalEquations(
@@ -234,16 +246,19 @@ class DGMModule(MethodModule):
         optimiser: Any = self.optimizers()
         optimiser.step()
         optimiser.zero_grad()
+        if self._gaussian_only:
+            state.stalls = state.stalls + 1 if fitted > 0.9 * loss else 0
         state.fitted, level = fitted, max(loss, 1e-3)
         state.damping = min(max(state.damping, 1e-3 * loss, 1e-12), 1e3)
-        state.level = level if self.iteration == 0 else (state.level * level) ** 0.5
+        if not self._gaussian_only:  # far from a solution, a soft loss would let the mass jump
+            state.level = level if state.level == _NO_SOFTENING else (state.level * level) ** 0.5
         return losses
 
     def _judge(self, loss: float) -> None:
         """Advance the continuation, or decide whether to stop."""
         state, spent = self.state, self.iteration + 1 >= self.iterations
         if self.continuation.progress < 1:
-            if self.continuation.advance(state.fitted):
+            if self.continuation.advance(state.fitted, self._gaussian_only):
                 state.fitted = math.inf
             self.finished = spent
             self.facts["doubt"] = "training ended before the continuation reached the true problem"

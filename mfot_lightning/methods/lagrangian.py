@@ -82,9 +82,9 @@ class Lagrangian:
         """Over time and space, in units of the adjoint's size."""
         return (self.spacing * values).mean() * self.problem.horizon / self.fields.unit
 
-    def operator(self) -> Tensor:
-        """Lambda u = (du/dt + tr(nu Hess u), grad u), for the current weights."""
-        u = self.fields.u_jet(self.place, [as_operator(self.diffusion)])
+    def operator(self, twin: torch.nn.Module | None = None) -> Tensor:
+        """Lambda u = (du/dt + tr(nu Hess u), grad u), for the current weights of u or a twin."""
+        u = self.fields.u_jet(self.place, [as_operator(self.diffusion)], twin)
         return _join(u.rate + u.traces[:, 0], u.gradient)
 
     def flow(self, moved: bool = False) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """The density m and the adjoint u as networks, and the control that they imply."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -106,6 +107,10 @@ class FieldNetworks(Policy):
         terms = self.options["time_terms"] if self.base else 0
         return VectorField(self._body(outputs, rng), self.dim, outputs, terms)
 
+    def twin(self) -> nn.ModuleDict:
+        """An independent copy of the networks of u."""
+        return copy.deepcopy(nn.ModuleDict({"body": self.u, "head": self.head}))  # type: ignore[dict-item]
+
     def bytes_per_point(self) -> float:
         """About how much memory differentiating the residuals at one point takes."""
         layers = self.options["depth"] * (4 if self.options["network"] == "dgm" else 1)
@@ -114,6 +119,9 @@ class FieldNetworks(Policy):
 
     def density_parameters(self) -> list[nn.Parameter]:
         return [*self.m.parameters(), *(self.base.parameters() if self.base else ())]
+
+    def gaussian_parameters(self) -> list[nn.Parameter]:
+        return [p for part in (self.base, self.head) if part for p in part.parameters()]
 
     def adjoint_parameters(self) -> list[nn.Parameter]:
         return [*self.u.parameters(), *(self.head.parameters() if self.head else ())]
@@ -197,12 +205,13 @@ class FieldNetworks(Policy):
         jet = (jet.times(*place.bubble.unbind(1)) if self.pinned else jet).to(self.length)
         return jet + self._base_jet(place, diffusion) if place.paths else jet
 
-    def u_jet(self, place: Place, operators: list[Tensor]) -> Jet:
-        """u with its derivatives, and tr(M Hessian) for each operator M."""
+    def u_jet(self, place: Place, operators: list[Tensor], twin: Any = None) -> Jet:
+        """u with its derivatives, and tr(M Hessian) for each operator M; or those of a `twin`."""
+        body, head = (self.u, self.head) if twin is None else (twin["body"], twin["head"])
         operators = [operator.to(place.y) for operator in operators]
         calculus = Calculus(self.dim, operators)
-        jet = calculus.jet(self.u(place.inputs, calculus))
-        jet = jet + self.head(place.inputs, operators) if self.head else jet
+        jet = calculus.jet(body(place.inputs, calculus))
+        jet = jet + head(place.inputs, operators) if head else jet
         return jet.to(self.length).times(self.unit)
 
     def p(self, place: Place) -> Tensor:

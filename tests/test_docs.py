@@ -1,0 +1,68 @@
+"""Runs every example in the docs and the docstrings, with training cut to a few steps.
+
+A block with `title="name"` is written to that file. Other `python` and `bash` blocks run in order,
+in an empty folder for each page.
+"""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import shlex
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import mfot_lightning
+from mfot_lightning.cli import main
+from mfot_lightning.evaluation import report
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+
+
+def run_commands(text):
+    for line in filter(str.strip, text.replace("\\\n", " ").splitlines()):
+        words = shlex.split(line, comments=True)
+        if words[:1] == ["mfot"]:
+            assert main(words[1:]) == 0, line
+        else:
+            subprocess.run(["bash", "-e", "-c", line], check=True)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PL_TRAINER_MAX_STEPS", "2")
+    monkeypatch.setattr(report, "AGENTS", 256)
+    monkeypatch.setattr(report, "STEPS", 32)
+    monkeypatch.setattr(report, "MAX_STEPS", 32)
+    names = {"__name__": "__main__"}
+    for language, title, text in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if title:
+            Path(title).write_text(text, encoding="utf-8")
+        elif language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        elif language == "bash":
+            run_commands(text)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", file.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+
+
+def test_docstring_examples():
+    modules = pkgutil.walk_packages(mfot_lightning.__path__, "mfot_lightning.")
+    names = [module.name for module in modules if not module.name.endswith("__main__")]
+    results = [doctest.testmod(importlib.import_module(name)) for name in names]
+    assert sum(result.attempted for result in results) > 10
+    assert not any(result.failed for result in results)
