@@ -15,7 +15,7 @@ from mfot_lightning.methods.base import MethodModule
 from mfot_lightning.methods.lagrangian import Lagrangian
 from mfot_lightning.methods.residuals import Points, end_errors, place_points, residuals
 from mfot_lightning.networks.fields import FieldNetworks
-from mfot_lightning.networks.layers import follow_average
+from mfot_lightning.networks.layers import follow_average, parameters_of
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.soap import OPTIMISERS
 from mfot_lightning.problem import Problem, checks, proximal
@@ -140,14 +140,13 @@ class DeepADMMModule(MethodModule):
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """For u, lambda and, if it is a network, q."""
-        flux = self.flux.parameters() if self.flux else ()
-        groups = [self.policy.adjoint_parameters(), [*self.policy.density_parameters(), *flux]]
-        groups += (
-            [[*self.q.parameters(), *(self.q_potential.parameters() if self.q_potential else ())]]
-            if self.q
-            else []
+        multiplier = self.policy.density_parameters() + parameters_of(self.flux)
+        groups = (
+            self.policy.adjoint_parameters(),
+            multiplier,
+            parameters_of(self.q, self.q_potential),
         )
-        return [self.optimiser(group, lr=self.learning_rate) for group in groups]
+        return [self.optimiser(group, lr=self.learning_rate) for group in groups if group]
 
     def memory_needed(self, data: Any) -> tuple[float, str, str]:
         points = data.size(self)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mfot_lightning.networks.bodies import BODIES, Inputs, QuadraticHead, VectorField
-from mfot_lightning.networks.layers import chebyshev_with_slope
+from mfot_lightning.networks.layers import chebyshev_with_slope, parameters_of
 from mfot_lightning.networks.paths import AS_IS, GaussianPaths, PathState, Widening
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import sampling
@@ -118,13 +118,13 @@ class FieldNetworks(Policy):
         return size + (0 if self.hamiltonian.problem.is_local else 100 * _NODES * self.dim)
 
     def density_parameters(self) -> list[nn.Parameter]:
-        return [*self.m.parameters(), *(self.base.parameters() if self.base else ())]
+        return parameters_of(self.m, self.base)
 
     def gaussian_parameters(self) -> list[nn.Parameter]:
-        return [p for part in (self.base, self.head) if part for p in part.parameters()]
+        return parameters_of(self.base, self.head)
 
     def adjoint_parameters(self) -> list[nn.Parameter]:
-        return [*self.u.parameters(), *(self.head.parameters() if self.head else ())]
+        return parameters_of(self.u, self.head)
 
     def _in_time(self, t: Tensor) -> tuple[Tensor, Tensor, PathState | None]:
         """The bodies' time features, the Chebyshev basis and the paths."""

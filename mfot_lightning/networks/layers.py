@@ -14,6 +14,10 @@ def zeros(*shape: int) -> nn.Parameter:
     return nn.Parameter(torch.zeros(shape, dtype=torch.float64, device="cpu"))
 
 
+def parameters_of(*networks: nn.Module | None) -> list[nn.Parameter]:
+    return [p for network in networks if network is not None for p in network.parameters()]
+
+
 def chebyshev(s: Tensor, count: int) -> Tensor:
     """T_0 .. T_{count-1} of 2s - 1, (..., count). They resolve fast changes near s = 0 and 1."""
     orders = torch.arange(count, dtype=s.dtype, device=s.device)

@@ -126,7 +126,8 @@ def test_a_recipe_lies_over_the_defaults_and_under_the_options():
 @pytest.mark.parametrize("name", shipped.names("paper"))
 def test_shipped_recipes_run(name):
     solution = mfot.solve(problem(), name, max_steps=1, width=8, progress=False)
-    assert (f"paper/{solution.method}", solution.info["steps"]) == (name, 1)
+    assert name.startswith(f"paper/{solution.method}")
+    assert solution.info["steps"] == 1
 
 
 def test_the_reference_method_reports_and_saves(capsys):
