@@ -24,7 +24,7 @@ from mfot_lightning.problem.hamiltonian import Hamiltonian
 CHECK_EVERY = 50
 _HALVINGS = 6
 #: The lowest, first and highest r. A q network's own error enters lambda multiplied by r.
-_R_POINTWISE, _R_WITH_NETWORK = (0.5, 5.0, 20.0), (0.5, 1.0, 2.0)
+_R_POINTWISE, _R_WITH_NETWORK = (0.5, 5.0, 20.0), (1.0, 2.0, 3.0)
 
 
 @dataclass
@@ -256,6 +256,8 @@ class DeepADMMModule(MethodModule):
             state.r *= 1.2 if change < 0.15 else 1 / 1.2 if change > 0.6 else 1
             state.r = min(max(state.r, self.lowest_r), self.highest_r)
         if self.tolerance and fields.pinned:
-            state.pace = 4.0 if hjb < 200 * self.tolerance * self.problem.dim else 1.0
+            # The Fokker-Planck residual counts little: it is mostly fine detail in m.
+            easy = hjb + kfp / 500 < 200 * self.tolerance * self.problem.dim
+            state.pace = 4.0 if easy else 1.0
             self.finished = self.finished or hjb + kfp < self.tolerance
         return figures

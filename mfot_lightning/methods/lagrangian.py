@@ -152,7 +152,9 @@ class Lagrangian:
             return (self.spacing * squares * self.log_proposal.exp()).mean()
         m, log_ratio = wanted[:, 0].clamp_min(0), log_m - self.log_proposal
         capped = log_ratio.clamp_max(4)
-        loss = capped.exp() * (1 + log_ratio - capped) - m * log_ratio + torch.xlogy(m, m) - m
+        # A q network's errors can ask for a negative m. Clipping those would create mass.
+        loss = capped.exp() * (1 + log_ratio - capped) - wanted[:, 0] * log_ratio
+        loss = loss + torch.xlogy(m, m) - m
         if self.flux is not None:
             miss = (m[:, None] * drift - wanted[:, 1:]) / self.speed
             loss = loss + miss.square().sum(1) / (2 * m + 0.1)

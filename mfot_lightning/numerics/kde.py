@@ -11,6 +11,7 @@ population with structure.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,6 +34,24 @@ def _whiten(sample: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     return z, -log_volume - x.shape[-1] * math.log(2 * math.pi) / 2
 
 
+class _SumOfExponentials(torch.autograd.Function):
+    """The row sums of exp(left right'), with one matrix of pairs made for both passes."""
+
+    @staticmethod
+    def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
+        # The clamp keeps exp away from denormal results, which are many times slower.
+        pairs = (left @ right.mT).clamp_min_(-50).exp_()
+        ctx.save_for_backward(left, right, pairs)
+        return pairs.sum(-1)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        left, right, pairs = ctx.saved_tensors
+        gradient = gradient.unsqueeze(-1)
+        return gradient * (right.mT @ pairs.mT).mT, ((gradient * left).mT @ pairs).mT
+
+
 def _log_estimate(z: Tensor, centres: Tensor, h: Tensor) -> Tensor:
     """log m at z (..., n, d), up to the constant, from centres (..., k, d); h is (..., 1, 1)."""
     query, centres = z / h, centres * (1 - h**2).sqrt() / h
@@ -40,8 +59,7 @@ def _log_estimate(z: Tensor, centres: Tensor, h: Tensor) -> Tensor:
     left = torch.cat([query, one, -query.square().sum(-1, keepdim=True) / 2], -1)
     half_square = -centres.square().sum(-1, keepdim=True) / 2
     right = torch.cat([centres, half_square, torch.ones_like(half_square)], -1)
-    # The clamp keeps exp away from denormal results, which are many times slower.
-    total = (left @ right.mT).clamp_min(-60).exp().sum(-1)
+    total = _SumOfExponentials.apply(left, right)
     near = total.log() - z.shape[-1] * h.squeeze(-1).log()
     tail = -z.square().sum(-1) / 2
     return torch.logaddexp(near, tail) - math.log(centres.shape[-2] + 1)

@@ -44,6 +44,13 @@ def test_density_estimate_is_unbiased_on_a_gaussian(d):
     assert estimate.mean().item() == pytest.approx(exact.mean().item(), abs=0.02)
 
 
+def test_density_estimate_has_the_gradient_of_finite_differences():
+    x = sampling.normal((2, 11, 2), sampling.generator(0)).requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda x: kde.log_density_within(x, 4, x.new_tensor([0.4, 0.7])), x
+    )
+
+
 def test_density_estimate_resolves_separate_modes():
     law = mfot.GaussianMixture([1, 2], [[-3.0], [3.0]], 0.2)
     sample, x = (

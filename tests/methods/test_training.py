@@ -71,6 +71,14 @@ def test_dgm_with_a_kernel_that_is_a_quadratic_cost_in_disguise():
     torch.testing.assert_close(solution.control(0.3, x), exact.control(0.3, x), atol=0.02, rtol=0)
 
 
+def test_three_networks_beat_the_papers_row_on_its_first_lq_test():
+    dynamics = mfot.LinearDynamics(A=1.0, sigma=1.0)
+    problem = mfot.Problem(mfot.Gaussian([0.0], 1.0), mfot.Gaussian([2.0], 0.5), dynamics)
+    report = solve(problem, "admm", q_network=True, iterations=2000, points=512).report()
+    assert report["control_error"] < 0.011
+    assert report["relative_error"] < 0.0229
+
+
 def test_admm_takes_samples():
     rng = sampling.generator(0)
     laws = mfot.Gaussian([0.0], 1.0), mfot.Uniform([1.0], [3.0])
