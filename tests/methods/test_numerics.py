@@ -108,8 +108,8 @@ def test_soap_solves_a_correlated_problem_that_adam_cannot_in_the_same_steps():
     def error(optimiser):
         weight = torch.zeros_like(answer, requires_grad=True)
         steps = optimiser([weight], lr=0.1)
-        for k in range(300):
-            steps.param_groups[0]["lr"] = 0.1 * (1 - k / 300)
+        for k in range(600):
+            steps.param_groups[0]["lr"] = 0.05 * (1 - k / 600)
             weight.grad = features.T @ features @ (weight.detach() - answer)
             steps.step()
         return (weight - answer).norm().item()
