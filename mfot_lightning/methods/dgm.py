@@ -37,7 +37,8 @@ class GaussNewtonState:
     recent: list[float] = field(default_factory=list)
     reference: float = math.inf
     waited: int = 0
-    #: Steps in a row on the Gaussian part alone that gained little.
+    #: With the Gaussian part alone: this stage's best loss on fresh points, and the steps since.
+    gaussian_loss: float = math.inf
     stalls: int = 0
 
 
@@ -247,7 +248,9 @@ class DGMModule(MethodModule):
         optimiser.step()
         optimiser.zero_grad()
         if self._gaussian_only:
-            state.stalls = state.stalls + 1 if fitted > 0.9 * loss else 0
+            state.stalls += 1
+            if loss < 0.9 * state.gaussian_loss:
+                state.gaussian_loss, state.stalls = loss, 0
         state.fitted, level = fitted, max(loss, 1e-3)
         state.damping = min(max(state.damping, 1e-3 * loss, 1e-12), 1e3)
         if not self._gaussian_only:  # far from a solution, a soft loss would let the mass jump
@@ -259,7 +262,7 @@ class DGMModule(MethodModule):
         state, spent = self.state, self.iteration + 1 >= self.iterations
         if self.continuation.progress < 1:
             if self.continuation.advance(state.fitted, self._gaussian_only):
-                state.fitted = math.inf
+                state.fitted = state.gaussian_loss = math.inf
             self.finished = spent
             self.facts["doubt"] = "training ended before the continuation reached the true problem"
             return

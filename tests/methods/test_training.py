@@ -71,6 +71,12 @@ def test_dgm_with_a_kernel_that_is_a_quadratic_cost_in_disguise():
     torch.testing.assert_close(solution.control(0.3, x), exact.control(0.3, x), atol=0.02, rtol=0)
 
 
+def test_dgm_does_not_take_overfitting_of_the_gaussian_part_for_progress():
+    ends = (mfot.Gaussian([mean] * 5, 0.1) for mean in (0.0, 2.0))
+    problem = mfot.Problem(*ends, mfot.LinearDynamics(sigma=1.0), mfot.Congestion(0.5, 1.0, 1.0))
+    assert solve(problem, "dgm", iterations=40, points=512, width=4).policy.u.last.any()
+
+
 def test_three_networks_beat_the_papers_row_on_its_first_lq_test():
     dynamics = mfot.LinearDynamics(A=1.0, sigma=1.0)
     problem = mfot.Problem(mfot.Gaussian([0.0], 1.0), mfot.Gaussian([2.0], 0.5), dynamics)
