@@ -86,14 +86,14 @@ def _doubts(solution: Solution, report: Report, size: float, moved: float) -> It
     info, slack = solution.info, 3 * report["cost_stderr"]
     if moved > GRID_TOLERANCE * size:
         yield f"the cost moves by {moved / size:.1%} when the time step is halved"
+    if "doubt" in info:
+        yield str(info["doubt"]) or "unknown"
     if "optimal_cost" in report:
         if abs(report["cost"] - report["optimal_cost"]) > OPTIMUM_TOLERANCE * size + slack:
             yield "the cost is {cost:.5g}, but the optimum is {optimal_cost:.5g}".format_map(report)
         return
     if not info.get("finished", True):
         yield f"training stopped after {info.get('steps')} steps, before it had settled"
-    if "doubt" in info:
-        yield str(info["doubt"]) or "unknown"
     if report["cost"] - report.get("lower_bound", math.inf) > BOUND_TOLERANCE * size + slack:
         yield f"the cost is far above the lower bound, {report['lower_bound']:.5g}"
 

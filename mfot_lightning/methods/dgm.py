@@ -261,7 +261,9 @@ class DGMModule(MethodModule):
         """Advance the continuation, or decide whether to stop."""
         state, spent = self.state, self.iteration + 1 >= self.iterations
         if self.continuation.progress < 1:
-            if self.continuation.advance(state.fitted, self._gaussian_only):
+            late = 2 * (self.iteration + 1) >= self.iterations  # keep half for the true problem
+            if self.continuation.advance(state.fitted, self._gaussian_only) or late:
+                self.continuation.progress = 1.0 if late else self.continuation.progress
                 state.fitted = state.gaussian_loss = math.inf
             self.finished = spent
             self.facts["doubt"] = "training ended before the continuation reached the true problem"

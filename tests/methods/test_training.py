@@ -8,7 +8,7 @@ from mfot_lightning.numerics import sampling
 
 QUICK = {
     "direct": {"warm_start": 60, "iterations": 400, "particles": 128, "width": 16, "waves": 0},
-    "dgm": {"iterations": 25, "points": 256, "width": 10},
+    "dgm": {"iterations": 40, "points": 256, "width": 10},
     "admm": {"iterations": 700, "points": 256, "width": 16},
 }
 
@@ -74,7 +74,9 @@ def test_dgm_with_a_kernel_that_is_a_quadratic_cost_in_disguise():
 def test_dgm_does_not_take_overfitting_of_the_gaussian_part_for_progress():
     ends = (mfot.Gaussian([mean] * 5, 0.1) for mean in (0.0, 2.0))
     problem = mfot.Problem(*ends, mfot.LinearDynamics(sigma=1.0), mfot.Congestion(0.5, 1.0, 1.0))
-    assert solve(problem, "dgm", iterations=40, points=512, width=4).policy.u.last.any()
+    assert solve(
+        problem, "dgm", iterations=100, max_steps=40, points=512, width=4
+    ).policy.u.last.any()
 
 
 def test_three_networks_beat_the_papers_row_on_its_first_lq_test():
