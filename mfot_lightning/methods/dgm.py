@@ -272,7 +272,8 @@ class DGMModule(MethodModule):
         typical = statistics.median(state.recent)
         if typical < 0.7 * state.reference:
             state.reference, state.waited = typical, 0
-        stalled = self.tolerance > 0 and not self.uses_adam and state.waited > _PATIENCE
+        patience = _PATIENCE * (2 if typical > _DOUBTFUL_LOSS / 4 else 1)  # a high loss is noisy
+        stalled = self.tolerance > 0 and not self.uses_adam and state.waited > patience
         self.finished = loss < self.tolerance or stalled or spent
         self.facts = {"residual": min(typical, self.best_score)}
         if self.exact_ends and self.facts["residual"] > _DOUBTFUL_LOSS:
