@@ -200,8 +200,12 @@ class DGMModule(MethodModule):
 
     @property
     def _gaussian_only(self) -> bool:
-        """The networks wait until the Gaussian part, which is quick and steady, has stalled."""
-        return self.policy.head is not None and self.state.stalls < _STALLS
+        """The networks wait until the Gaussian part, which is quick and steady, has stalled.
+
+        Not so with several paths: a quadratic u cannot part them, and trying tangles them.
+        """
+        single = self.policy.head is not None and self.policy.options["paths"] == 1
+        return single and self.state.stalls < _STALLS
 
     def _gauss_newton_step(self, points: Points, weights: Tensor) -> Tensor:
         """One Levenberg-Marquardt step. Returns the two losses before it."""
