@@ -50,6 +50,9 @@ class AlphaAnnealing(_Annealing):
 class PenaltyAnnealing(_Annealing):
     """Raise C_W while the distance is too large and has stopped falling.
 
+    A distance within one batch's sampling error is left alone: a higher C_W would amplify only that
+    error, which is large where the target has separate modes.
+
     Args:
         factor: what C_W is multiplied by.
         maximum: the highest C_W.
@@ -63,7 +66,9 @@ class PenaltyAnnealing(_Annealing):
         self.previous = math.inf
 
     def adjust(self, module: DirectControlModule) -> None:
-        stalled = module.state.distance > max(self.tolerance, 0.8 * self.previous)
+        stalled = module.state.distance > max(
+            self.tolerance, module.state.batch_noise, 0.8 * self.previous
+        )
         if stalled and module.c_w < self.maximum:
             module.c_w = min(self.maximum, module.c_w * self.factor)
         self.previous = module.state.distance

@@ -73,6 +73,11 @@ def arrival(target: Distribution, final: Tensor, length: float, seed: int) -> Ar
         miss = f"along one direction it is off by {line:.0%} of the target's deviation"
     elif target.has_density and (gap := _likelihood_gap(target, final, wanted)) > 0.2 + 0.1 * d:
         miss = f"its mean log-likelihood under the target is off by {gap:.2g}"
+    elif (mixture := target.components()) and (shares := mode_shares(target, final)):
+        weights, got = mixture[0], final.new_tensor(shares)
+        excess = (got - weights).abs() - 3 * (weights * (1 - weights) / n).sqrt() - 0.03 * weights
+        if excess[k := excess.argmax()] > 0:
+            miss = f"a mode of weight {weights[k]:.3g} holds {got[k]:.3g} of the agents"
     return Arrival(w2, floor, miss)
 
 

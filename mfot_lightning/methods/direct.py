@@ -40,6 +40,8 @@ class DirectState:
     bandwidths: Tensor | None = None
     #: The gap to the target at the last check, relative to the target's spread.
     distance: float = math.inf
+    #: The distance that sampling error alone gives one training batch.
+    batch_noise: float = 0.0
 
 
 class DirectControlModule(MethodModule):
@@ -181,7 +183,7 @@ class DirectControlModule(MethodModule):
             self.average, self.policy, max(0.05, 1 / (done + 1)) if self.tolerance else 1
         )
         if (done + 1) % CHECK_EVERY == 0 or self.schedule.finished(done + 1):
-            self._check(done + 1)
+            self._check(done + 1, len(run.final))
         return {
             "loss/total": running + penalty,
             "loss/running": running,
@@ -222,7 +224,7 @@ class DirectControlModule(MethodModule):
             self.state.first_weight, self.state.eased = self.problem.dim / size, 0.0
 
     @torch.no_grad()
-    def _check(self, done: int) -> None:
+    def _check(self, done: int, particles: int) -> None:
         """Judge the averaged control on one fixed population, on this grid and on a finer one."""
         state, schedule = self.state, self.schedule
         batch = trial.population(self.problem, 2 * state.time_steps, self.seed, self.ranks)
@@ -232,8 +234,9 @@ class DirectControlModule(MethodModule):
         state.bandwidths = coarse.bandwidths
         fine = self.simulate(self.average, batch)
         figures = trial.figures(fine, coarse, self.gap, self.scales.cost, self.ranks)
-        cost, size, miss, priced, grid_error = self.agreed(*figures)
+        cost, size, miss, noise, priced, grid_error = self.agreed(*figures)
         state.distance, self.facts["time_steps"] = miss / self.gap.spread, state.time_steps
+        state.batch_noise = noise / particles**0.5 / self.gap.spread
         if state.eased == 1:
             # Closing a gap costs 2 sqrt(cost) times its size, or several times that in noise.
             self.keep(self.average, cost + 10 * size**0.5 * miss, slack=0.1 * size)

@@ -36,10 +36,10 @@ def _significant_norm(values: Tensor) -> Tensor:
 
 
 def figures(fine: Run, coarse: Run, gap: TerminalGap, unit: float, ranks: Ranks) -> list[Tensor]:
-    """In rescaled units: the cost, its size, the gap's norm and price, and the grid's error.
+    """In rescaled units: the cost, its size, the gap's norm, noise and price, the grid's error.
 
     The size is the absolute sum of the terms, and the grid's error is relative to it and to the
-    target's spread.
+    target's spread. The noise is the sampling error of the gap of a single particle.
     """
     costs = ranks.gather(fine.costs, 1) / unit
     change = (costs - ranks.gather(coarse.costs, 1) / unit).sum(0).view(_GROUPS, -1).mean(1)
@@ -47,11 +47,13 @@ def figures(fine: Run, coarse: Run, gap: TerminalGap, unit: float, ranks: Ranks)
     gaps = gap.features(fine.final, _GROUPS)
     moved = _significant_norm(gaps - gap.features(coarse.final, _GROUPS)) / gap.spread
     cost_moved = (change.mean().abs() - 2 * change.std() / _GROUPS**0.5) / size
+    noise = (gaps.var(0).sum() * len(fine.final) / _GROUPS).sqrt()
     priced = gap.multiplier @ gaps.mean(0)
     return [
         costs.mean(1).sum(),
         size,
         _significant_norm(gaps),
+        noise,
         priced,
         torch.maximum(cost_moved, moved / 4),
     ]

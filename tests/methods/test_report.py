@@ -73,6 +73,13 @@ def test_modes_of_the_wrong_width_are_seen():
     assert report["mode_shares"] == pytest.approx([0.25, 0.75], abs=0.01)
 
 
+def test_a_rare_mode_that_is_underfilled_is_seen():
+    means = [[-6.0, 0.0], [0.0, 0.0], [6.0, 0.0]]
+    ends = (mfot.GaussianMixture([1, middle, 1], means, 0.3) for middle in (0.01, 0.06))
+    report = report_on(mfot.Problem(*ends), lambda t, x: 0 * x)
+    assert "a mode of weight 0.0291" in report["reason"]
+
+
 def test_a_cost_that_moves_with_the_grid_is_refused():
     problem = mfot.Problem(
         START, END, cost=[mfot.Kinetic(0.5), mfot.Potential(lambda x: 0 * x[..., 0])]

@@ -158,3 +158,6 @@ def test_annealing_follows_the_measured_distance():
         penalty.adjust(module)
         seen.append((module.alpha, module.c_w))
     assert seen == [(1, 2), (1, 2), (1, 4), (0.5, 4), (0.5, 5), (0.3, 5), (0.3, 5)]
+    module.c_w, module.state.distance, module.state.batch_noise = 2.0, 0.05, 0.06
+    penalty.adjust(module)
+    assert module.c_w == 2
