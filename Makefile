@@ -20,7 +20,7 @@ demo: install
 	$(BIN)/mfot fit --config congestion_1d --config dgm
 
 test: install
-	$(BIN)/pytest --numprocesses 2
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .
