@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install peers demo test lint
+.PHONY: install peers demo test accuracy lint
 
 install: .venv/installed
 
@@ -21,6 +21,9 @@ demo: install
 
 test: install
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+
+accuracy: install
+	OMP_NUM_THREADS=1 $(BIN)/python scripts/accuracy.py
 
 lint: install
 	$(BIN)/ruff check .

@@ -2,7 +2,7 @@ import math
 
 import pytest
 import torch
-from reference_cases import CASES, LOCAL, control_gap, crossing
+from support.references import CASES, LOCAL, control_gap, crossing
 
 import mfot_lightning as mfot
 from mfot_lightning import Gaussian, Kinetic, LinearDynamics, Problem, QuadraticState, Uniform

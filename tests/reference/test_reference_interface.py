@@ -4,7 +4,7 @@ import weakref
 
 import pytest
 import torch
-from reference_cases import CASES, crossing, lq, lq_general, split
+from support.references import CASES, crossing, lq, lq_general, split
 
 import mfot_lightning as mfot
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError

@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 import torch
-from reference_cases import CASES, LQ, gaussian_bridge_cost, lq_general
 from scipy.integrate import solve_ivp
+from support.references import CASES, LQ, gaussian_bridge_cost, lq_general
 
 import mfot_lightning as mfot
 from mfot_lightning import Gaussian, Kinetic, LinearDynamics, Problem, QuadraticState

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 import torch
-from results_cases import direct, fields, shift
+from support.solutions import direct, fields, shift
 
 from mfot_lightning.errors import CheckpointError, UnsupportedProblemError
 from mfot_lightning.evaluation.export import export

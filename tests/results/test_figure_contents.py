@@ -1,8 +1,8 @@
 import matplotlib
 import numpy as np
 import pytest
-from results_cases import AWKWARD, direct, render, shift
 from scipy.stats import norm
+from support.solutions import AWKWARD, direct, render, shift
 
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.evaluation import figures

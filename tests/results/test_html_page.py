@@ -6,7 +6,7 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
-from results_cases import AWKWARD, direct, shift
+from support.solutions import AWKWARD, direct, shift
 
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.evaluation import figures

@@ -1,5 +1,5 @@
 import pytest
-import runtime_cases
+from support import runs
 
 from mfot_lightning.cli import main
 
@@ -10,7 +10,7 @@ def _in_empty_folder(request, tmp_path, monkeypatch):
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")  # so that the command's own value is undone
     monkeypatch.delenv("PL_GLOBAL_SEED")
     if "real_results" not in request.fixturenames:
-        runtime_cases.skip_results(monkeypatch.setattr)
+        runs.skip_results(monkeypatch.setattr)
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def fit(command):
     """Runs a tiny `mfot fit` by the direct method."""
 
     def call(*words, steps=3, status=0):
-        tiny = [*runtime_cases.FLAGS, "--trainer.max_steps", steps]
+        tiny = [*runs.FLAGS, "--trainer.max_steps", steps]
         return command("fit", *tiny, *words, status=status)
 
     return call

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 import lightning as L
-from runtime_cases import Watch, assert_same, process, run
+from support.runs import Watch, assert_same, process, run
 
 import mfot_lightning as mfot
 from mfot_lightning.api import shipped

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from runtime_cases import assert_same
+from support.runs import assert_same
 
 import mfot_lightning as mfot
 from mfot_lightning.problem.plain import from_plain

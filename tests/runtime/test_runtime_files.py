@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from runtime_cases import DIRECT, assert_same, problem, run
+from support.runs import DIRECT, assert_same, problem, run
 
 import mfot_lightning as mfot
 from mfot_lightning import storage

@@ -10,7 +10,7 @@ import lightning as L
 import pytest
 import torch
 import torch.distributed as dist
-from runtime_cases import CASES, FLAGS, Watch, assert_same, process, run, status_of
+from support.runs import CASES, FLAGS, Watch, assert_same, process, run, status_of
 
 import mfot_lightning as mfot
 from mfot_lightning.cli import main

@@ -11,7 +11,7 @@ from pathlib import Path
 import lightning as L
 import pytest
 import torch
-from runtime_cases import (
+from support.runs import (
     DIRECT,
     FLAGS,
     PATIENCE,

@@ -13,7 +13,7 @@ import lightning as L
 import numpy as np
 import pytest
 import torch
-from runtime_cases import CASES, DIRECT, Watch, assert_same, problem, run
+from support.runs import CASES, DIRECT, Watch, assert_same, problem, run
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.overrides import TorchFunctionMode
 

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 import torch
-from script_cases import run_script, script_module
+from support.scripts import run_script, script_module
 
 from mfot_lightning.reference import find_reference
 

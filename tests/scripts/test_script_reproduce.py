@@ -2,7 +2,7 @@ import json
 
 import pytest
 import torch
-from script_cases import run_script, script_module
+from support.scripts import run_script, script_module
 
 import mfot_lightning as mfot
 from mfot_lightning.api import shipped

@@ -9,14 +9,16 @@ import sys
 import tempfile
 from pathlib import Path
 
+import lightning as L
 import pytest
 import torch
 
 import mfot_lightning as mfot
 from mfot_lightning import storage
+from mfot_lightning.cli import main
 
 FIXTURES = Path(__file__).parent / "fixtures"
-FILES = sorted(FIXTURES.glob("*/*.ckpt"))
+FILES = sorted(FIXTURES.glob("format-?/*.ckpt"))
 TINY = {
     "direct": {"width": 4, "waves": 2, "time_terms": 2, "particles": 32, "warm_start": 2},
     "dgm": {"width": 4, "time_terms": 2, "points": 64, "continuation": False},
@@ -48,6 +50,47 @@ def test_opens_evaluates_identically_and_resumes(file):
         steps = solution.info["steps"] + 1
         more = mfot.solve(solution.problem, file.stem, resume=file, max_steps=steps, progress=False)
         assert more.info["steps"] == steps
+
+
+@pytest.mark.parametrize("door", ["solve", "fit"])
+def test_a_format_1_run_resumes_with_its_annealing(door, tmp_path):
+    """At step 45, alpha is 0.5 and C_W 3. The check at step 82 halves one and doubles the other."""
+    file = FIXTURES / "format-1-annealed" / "direct.ckpt"
+    if door == "solve":
+        mfot.solve(mfot.load(file).problem, resume=file, max_steps=83, folder=tmp_path)
+    else:
+        assert (
+            main(["fit", f"--ckpt_path={file}", "--trainer.max_steps=83", f"--folder={tmp_path}"])
+            == 0
+        )
+    history = mfot.load(tmp_path).info["history"]
+    assert (history["anneal/alpha"][-1], history["anneal/c_w"][-1]) == ([83, 0.25], [83, 6.0])
+
+
+@pytest.mark.parametrize(
+    "file",
+    sorted(FIXTURES.glob("*/[da]*.ckpt")),
+    ids=lambda file: f"{file.parent.name}/{file.stem}",
+)
+def test_the_whole_state_of_a_run_is_taken_up(file, tmp_path):
+    """Resumed for no steps, it saves what it read. Only `budget` follows the options instead."""
+    solution = mfot.load(file)
+    steps = solution.info["steps"]
+    watch = KeepTrainer()
+    mfot.solve(solution.problem, file.stem, resume=file, max_steps=steps, callbacks=[watch])
+    watch.trainer.save_checkpoint(tmp_path / "again.ckpt", weights_only=False)
+    then, now = (torch.load(path) for path in (file, tmp_path / "again.ckpt"))
+    torch.testing.assert_close(dict(now["state_dict"]), dict(then["state_dict"]), rtol=0, atol=0)
+    then, now = (each["mfot"]["training"]["state"] for each in (then, now))
+    for name, value in then.items():
+        for key, item in value.items() if isinstance(value, dict) else [(None, value)]:
+            if key != "budget":
+                assert str(now[name] if key is None else now[name][key]) == str(item), (name, key)
+
+
+class KeepTrainer(L.Callback):
+    def setup(self, trainer, module, stage):
+        self.trainer = trainer
 
 
 def write_fixtures(folder):

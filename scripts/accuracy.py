@@ -1,0 +1,99 @@
+"""Train each method at its defaults on the shipped problems, and compare with their optima.
+
+    make accuracy
+    python scripts/accuracy.py --only congestion_1d dgm/lq_2d
+
+A case is named PROBLEM/METHOD, and accuracy.yaml holds its limits. The control and the reference
+solution move the same agents through the same noise, so that sampling error cancels.
+
+    cost_error     |cost - the reference's cost| / |optimum|
+    control_error  the integral over time of E|v - v*|^2 along the optimal flow
+    w2             W2 between the two final populations: exact in 1-D, and else an upper bound
+
+It exits with status 1 if a figure is over its limit.
+"""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from common import options
+from common.output import cell, read_json, table, write_json
+
+import mfot_lightning as mfot
+from mfot_lightning.api import shipped
+from mfot_lightning.evaluation.report import AGENTS, STEPS
+from mfot_lightning.evaluation.simulation import simulate
+
+FIGURES = ("cost_error", "control_error", "w2")
+_PROBLEMS = yaml.safe_load(Path(__file__).with_suffix(".yaml").read_text("utf-8"))
+#: The limits of each case, in the order of `FIGURES`.
+LIMITS = {
+    f"{name}/{method}": limits
+    for name, case in _PROBLEMS.items()
+    for method, limits in case["limits"].items()
+}
+#: The cases that take seconds, which the tests run too.
+QUICK = [f"{name}/{method}" for name, case in _PROBLEMS.items() for method in case.get("quick", ())]
+
+
+def judge(solution: mfot.Solution, optimum: float) -> dict[str, float]:
+    reference = mfot.solve(solution.problem, "reference")
+    ours, best = (simulate(each, AGENTS, STEPS, 0) for each in (solution, reference))
+    x, y = ours.final, best.final
+    if solution.problem.dim == 1:
+        x, y = x.sort(0).values, y.sort(0).values
+    return {
+        "cost_error": abs((ours.path_costs - best.path_costs).mean().item() / optimum),
+        "control_error": solution.report()["control_error"],
+        "w2": (x - y).square().sum(-1).mean().sqrt().item(),
+    }
+
+
+def measure(case: str, seed: int = 0) -> dict[str, Any]:
+    name, method = case.split("/")
+    solution = mfot.solve(mfot.read_problem(shipped.find(name)), method, seed=seed, progress=False)
+    figures = judge(solution, _PROBLEMS[name]["optimum"])
+    facts = {"seconds": solution.info["seconds"], "converged": solution.report()["converged"]}
+    return figures | facts
+
+
+def faults(case: str, result: dict[str, Any]) -> list[str]:
+    """The figures that are over their limits or not finite, and a report that does not pass."""
+    over = [
+        f"{key} is over {limit:g}"
+        for key, limit in zip(FIGURES, LIMITS[case], strict=True)
+        if result[key] is None or not result[key] <= limit
+    ]
+    return over + ["not converged"] * (not result["converged"])
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = options.make_parser(__doc__)
+    args = parser.parse_args(argv)
+    cases = options.select(parser, LIMITS, args.only or (QUICK if args.quick else ()))
+    if args.list:
+        print("\n".join(cases))
+        return 0
+    torch.set_num_threads(args.threads)
+    folder, rows, failed = args.results / "accuracy" / f"seed-{args.seed}", [], False
+    for case in cases:
+        path = folder / f"{case.replace('/', '-')}.json"
+        if not args.tables:
+            print(case, file=sys.stderr, flush=True)
+            write_json(path, measure(case, args.seed))
+        if result := read_json(path):
+            found = faults(case, result)
+            figures = [result[key] for key in FIGURES]
+            verdict = ", ".join(found) or "within limits"
+            rows.append([*case.split("/"), *figures, cell(result["seconds"], ".1f"), verdict])
+            failed = failed or bool(found)
+    print(table(["problem", "method", *FIGURES, "seconds", "verdict"], rows))
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

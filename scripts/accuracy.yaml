@@ -1,0 +1,66 @@
+# What the defaults must reach on the shipped problems: upper limits on cost_error, control_error and
+# w2, which accuracy.py defines. `make test` runs the `quick` methods, and `make accuracy` all.
+lq_1d:
+  optimum: 2.130153
+  quick: [direct, dgm, admm]
+  limits:
+    direct: [0.005, 0.002, 0.01]
+    dgm: [0.0005, 0.00001, 0.002]
+    admm: [0.002, 0.0005, 0.005]
+lq_2d:
+  optimum: 4.260307
+  quick: [dgm]
+  limits:
+    direct: [0.005, 0.005, 0.03]
+    dgm: [0.001, 0.0001, 0.01]
+    admm: [0.003, 0.003, 0.03]
+lq_general_2d:
+  optimum: 7.881696
+  quick: [dgm]
+  limits:
+    direct: [0.01, 0.02, 0.05]
+    dgm: [0.005, 0.005, 0.03]
+lq_10d:
+  optimum: 21.30153
+  limits:
+    direct: [0.01, 0.1, 0.15]
+    dgm: [0.005, 0.02, 0.1]
+    admm: [0.02, 0.2, 0.25]
+transport_2d:
+  optimum: 5.326751
+  quick: [dgm]
+  limits:
+    direct: [0.005, 0.01, 0.05]
+    dgm: [0.005, 0.005, 0.05]
+    admm: [0.01, 0.02, 0.08]
+no_congestion_1d:
+  optimum: 2.000312
+  quick: [dgm]
+  limits:
+    direct: [0.005, .inf, 0.01]
+    dgm: [0.005, .inf, 0.01]
+    admm: [0.01, .inf, 0.02]
+congestion_1d:
+  optimum: 1.39237
+  limits:
+    direct: [0.015, 0.1, 0.02]
+    dgm: [0.01, 0.01, 0.02]
+    admm: [0.015, 0.03, 0.025]
+aversion_1d:
+  optimum: 1.86596
+  limits:
+    direct: [0.01, 0.05, 0.02]
+    dgm: [0.005, 0.005, 0.01]
+    admm: [0.005, 0.01, 0.015]
+entropy_1d:
+  optimum: 0.606441
+  limits:
+    direct: [0.03, 0.05, 0.02]
+    dgm: [0.01, 0.005, 0.01]
+    admm: [0.015, 0.01, 0.015]
+split_1d:
+  optimum: 1.000119
+  limits:
+    direct: [0.02, 0.03, 0.12]
+    dgm: [0.005, 0.003, 0.05]
+    admm: [0.01, 0.01, 0.08]
