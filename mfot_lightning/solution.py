@@ -4,15 +4,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import kde, memory, sampling, sde
-from mfot_lightning.problem import Problem, checks
+from mfot_lightning.numerics.modes import computing, full_precision
+from mfot_lightning.problem import Problem
 from mfot_lightning.problem.rollout import draw_start_and_noise, follow, follow_within_population
 
 _CHUNK = 2**14
@@ -33,17 +35,25 @@ class Solution:
     Attributes:
         problem: what was solved.
         policy: the trained networks, or a reference solver's tables.
-        method: "direct", "dgm", "admm" or "reference".
+        method: the name of the method that found it, such as "direct" or "reference".
         info: plain facts about the run; docs/python.md lists the keys.
+        advice: what the report suggests if a check fails.
     """
 
-    #: `report`, `save` and `export`, which live in layers above this one and register here.
-    services: ClassVar[dict[str, Callable[..., Any]]] = {}
-
     def __init__(
-        self, problem: Problem, policy: Policy, method: str, info: Mapping[str, Any] | None = None
+        self,
+        problem: Problem,
+        policy: Policy,
+        method: str,
+        info: Mapping[str, Any] | None = None,
+        advice: str = "",
     ) -> None:
-        self.problem, self.method, self.info = problem, method, dict(info or {})
+        self.problem, self.method, self.info, self.advice = (
+            problem,
+            method,
+            dict(info or {}),
+            advice,
+        )
         self.policy = policy.requires_grad_(False)
         self._reports: dict[tuple[Any, ...], Mapping[str, Any]] = {}
 
@@ -59,6 +69,7 @@ class Solution:
             )
         return points
 
+    @full_precision()
     def _evaluate(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Tensor:
         points, times, horizon = self._points(x), checks.array(t, "t"), self.problem.horizon
         if times.shape not in ((), (len(points),)):
@@ -97,7 +108,7 @@ class Solution:
             m[used] += share[used] * kde.log_density_at(positions[k], x[used]).exp()
         return m
 
-    @torch.no_grad()
+    @computing(gradients=False)
     def simulate(self, n: int = 1000, steps: int = 100, seed: int = 0, start: Any = None) -> Paths:
         """Move `n` agents from the initial law, or the given `start` points (n, d), by Heun steps.
 
@@ -120,14 +131,20 @@ class Solution:
 
     def report(self, n: int | None = None, seed: int = 0) -> Mapping[str, Any]:
         """How good the control is, from simulating `n` agents; docs/report.md gives the keys."""
+        from mfot_lightning.evaluation.report import make_report
+
         if (n, seed) not in self._reports:
-            self._reports[n, seed] = self.services["report"](self, n, seed)
+            self._reports[n, seed] = make_report(self, n, seed)
         return self._reports[n, seed]
 
     def save(self, path: str | Path) -> None:
         """Write the problem and the control to one file, which `load` opens."""
-        self.services["save"](self, path)
+        from mfot_lightning.storage.checkpoints import save
+
+        save(self, path)
 
     def export(self, path: str | Path) -> None:
         """Write the control as a `torch.export` program, which runs without this package."""
-        self.services["export"](self, path)
+        from mfot_lightning.storage.export import export
+
+        export(self, path)

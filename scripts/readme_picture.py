@@ -15,9 +15,9 @@ from PIL import Image
 
 from mfot_lightning import load
 from mfot_lightning.errors import MFOTError, ProblemError
-from mfot_lightning.evaluation.figures import smoothing
-from mfot_lightning.evaluation.figures.flow import FRAMES
-from mfot_lightning.evaluation.figures.scene import Scene, extent, widened
+from mfot_lightning.figures import smoothing
+from mfot_lightning.figures.flow import FRAMES
+from mfot_lightning.figures.scene import Scene, extent, widened
 from mfot_lightning.problem import Obstacle
 from mfot_lightning.solution import Solution
 

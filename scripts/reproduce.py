@@ -21,8 +21,8 @@ from common import options
 from reproduction import figures, plan, tables
 from reproduction.training import Limits, complete
 
-from mfot_lightning import storage
 from mfot_lightning.errors import MFOTError
+from mfot_lightning.io.writing import write_bytes
 
 QUICK_STEPS, QUICK_AGENTS = 3, 128
 
@@ -54,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             outcome, failures = f"failed: {error}", failures + 1
         print(f"{run.name}: {outcome}", file=sys.stderr, flush=True)
     page = tables.page(root, args.seed)
-    storage.write_bytes(root / "tables.md", page.encode())
+    write_bytes(root / "tables.md", page.encode())
     print(page)
     for recipe, case in dict.fromkeys((run.recipe, run.case) for run in runs):
         figures.draw(root, recipe, case, args.seed, agents)

@@ -8,16 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import lightning as L
-import torch
 from lightning.pytorch.loggers import Logger
 
-from mfot_lightning import storage
-from mfot_lightning.api import folders, recipes, runs, shipped, trainers
+from mfot_lightning import checks
+from mfot_lightning.api import folders, recipes, runs, shipped
+from mfot_lightning.api.parsing import listed
 from mfot_lightning.callbacks.progress import say
-from mfot_lightning.errors import CheckpointError, ProblemError
-from mfot_lightning.problem import Problem, checks
+from mfot_lightning.errors import CheckpointError, ProblemError, refuse_unknown, suggestion
+from mfot_lightning.methods import METHODS
+from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem import Problem
 from mfot_lightning.reference import solve_reference
+from mfot_lightning.reference.dispatch import ADVICE
 from mfot_lightning.solution import Solution
+from mfot_lightning.storage import checkpoints
 
 
 def _require_problem(problem: Any) -> None:
@@ -28,30 +32,27 @@ def _require_problem(problem: Any) -> None:
         )
 
 
-def _recipe(method: str | Path, resume: Path | None) -> recipes.Config:
-    known = [*shipped.names("methods"), "reference", *shipped.names("paper")]
-    if method not in known and not (isinstance(method, str | Path) and Path(method).is_file()):
+def _recipe(method: str | Path, resume: Path | None, options: Mapping[str, Any]) -> recipes.Config:
+    """The completed recipe, with each option given to the class that has a name for it."""
+    known = [*METHODS, "reference", *shipped.names("methods", "paper")]
+    is_path = isinstance(method, str | Path) and (
+        Path(method).is_file() or shipped.method_called(method)
+    )
+    if method not in known and not is_path:
         raise ProblemError(
-            f"There is no method {method!r:.80}.{checks.suggestion(method, known)} Use one of "
+            f"There is no method {method!r:.80}.{suggestion(method, known)} Use one of "
             f"{', '.join(known)}, or the path of a recipe."
         )
-    recipe = recipes.read(method, recipes.KEYS)
-    if resume is not None:
-        recipe = recipes.resumed(storage.read(resume), recipe)
-    return recipes.completed(recipe)
-
-
-def _build(problem: Problem, recipe: recipes.Config, options: Mapping[str, Any]) -> list[Any]:
-    """The module and the data module, each with the options that it has a name for."""
+    given = recipes.checked(*shipped.read(method), recipes.KEYS)
+    recipe = recipes.completed(given, None if resume is None else checkpoints.read(resume))
     classes = recipes.classes_of(recipe)
     names = {key: recipes.option_names(cls) for key, cls in classes.items()}
-    owner = f'The "{classes["model"].method}" method'
-    recipes.refuse_unknown(options, names["model"] + names["data"], owner)
-    built = []
-    for key, cls in classes.items():
-        own = {name: value for name, value in options.items() if name in names[key]}
-        built.append(cls(problem, seed=recipe["seed"], **recipe[key]["init_args"] | own))
-    return built
+    refuse_unknown(
+        options, names["model"] + names["data"], f'The "{classes["model"].method}" method'
+    )
+    for key in classes:
+        recipe[key]["init_args"] |= {name: options[name] for name in names[key] if name in options}
+    return recipe
 
 
 def _conclude(
@@ -72,8 +73,6 @@ def _conclude(
     return solution
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
 def solve(
     problem: Problem,
     method: str | Path = "direct",
@@ -103,16 +102,18 @@ def solve(
         folder: where to write checkpoints, TensorBoard's log, the report and the figures.
         progress: show a progress bar.
         report: print the report at the end.
-        resume: a training checkpoint, or a run's folder, to continue from.
+        resume: a training checkpoint, a run's folder or "last", to continue from.
         trainer: arguments for Lightning's Trainer.
         callbacks: further callbacks. One of this package's replaces the default of its class.
         options: arguments of the method's module or data module, or of the reference solver.
     """
     _require_problem(problem)
     folder = None if folder is None else Path(folder).expanduser()
-    resume = None if resume is None else folders.resume_point(resume)
-    if folder is not None:
-        folders.require_free(folder, resume)
+    if not isinstance(trainer, Mapping | None):
+        raise ProblemError('trainer must be a dictionary of arguments, such as {"devices": 2}.')
+    trainer = dict(trainer or {})
+    resume = folders.resume_point(resume, folder, trainer.get("default_root_dir"))
+    folders.require_free(folder, resume)
     if method == "reference":
         if (max_steps, max_seconds, resume) != (None, None, None) or trainer or callbacks:
             raise ProblemError(
@@ -124,32 +125,25 @@ def solve(
         solution.info["seconds"] = time.perf_counter() - start
         return _conclude(solution, folder, report)
 
-    recipe = _recipe(method, resume)
-    recipe["seed"] = checks.count(recipe["seed"] if seed is None else seed, "seed", 0)
-    if not isinstance(trainer, Mapping | None):
-        raise ProblemError('trainer must be a dictionary of arguments, such as {"devices": 2}.')
-    arguments = recipe["trainer"] | {"enable_progress_bar": progress} | dict(trainer or {})
-    given = (trainer or {}).get("callbacks"), callbacks
-    arguments["callbacks"] = recipes.callbacks_of(recipe) + [
-        callback for each in given for callback in trainers.listed(each)
-    ]
+    recipe = _recipe(method, resume, options)
+    recipe["seed"] = recipe["seed"] if seed is None else seed
+    given = recipe["trainer"].get("callbacks"), trainer.get("callbacks"), callbacks
+    arguments = recipe["trainer"] = recipe["trainer"] | {"enable_progress_bar": progress} | trainer
+    arguments["callbacks"] = [callback for each in given for callback in listed(each)]
     if max_steps is not None:
         arguments["max_steps"] = checks.count(max_steps, "max_steps", 0)
     if max_seconds is not None:
         seconds = checks.number(max_seconds, "max_seconds", 0, strict=True)
         arguments["max_time"] = timedelta(seconds=min(seconds, 1e9))
 
-    with trainers.quiet(), torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(recipe["seed"] % 2**63)  # for users' own functions
-        module, data = _build(problem, recipe, options)
-        fitter = trainers.make_trainer(arguments, folders.RunLogger(folder) if folder else None)
-        run = runs.train(module, data, fitter, resume)
+    logger = None if folder is None else folders.RunLogger(folder)
+    with runs.training(problem, recipe, logger, resume) as run:
+        is_main, steps = run.trainer.is_global_zero, run.solution.info["steps"]
         if run.stopped_by is None:
-            report = report and fitter.is_global_zero
-            return _conclude(run.solution, run.folder, report, fitter.loggers)
-    if fitter.is_global_zero:
+            return _conclude(run.solution, run.folder, report and is_main, run.trainer.loggers)
+    if is_main:
         advice = f" To continue, pass resume={str(run.checkpoint)!r}." if run.checkpoint else ""
-        say(f"Stopped by {run.stopped_by.name} at step {module.iteration}.{advice}")
+        say(f"Stopped by {run.stopped_by.name} at step {steps}.{advice}")
     if run.stopped_by == signal.SIGTERM:  # it was meant for the whole program
         signal.raise_signal(signal.SIGTERM)
     return run.solution
@@ -165,6 +159,13 @@ def load(path: str | Path, trust: bool = False, problem: Problem | None = None) 
     """
     if problem is not None:
         _require_problem(problem)
-    checkpoint = storage.read(folders.checkpoint_in(path))
-    with torch.inference_mode(False):
-        return storage.unpack(checkpoint[storage.KEY], checks.flag(trust, "trust"), problem)
+    entry, trust = (
+        checkpoints.read(folders.checkpoint_in(path))[checkpoints.KEY],
+        checks.flag(trust, "trust"),
+    )
+    advice = ADVICE if entry["method"] == "reference" else ""
+    if method := METHODS.get(entry["method"]):
+        method.load("policy")  # which makes its kind known
+        advice = method.advice
+    with computing(gradients=True):
+        return checkpoints.unpack(entry, problem or checkpoints.problem_of(entry, trust), advice)

@@ -7,25 +7,35 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from lightning.fabric.loggers.logger import _DummyExperiment
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 
-from mfot_lightning import storage
 from mfot_lightning.callbacks.checkpoints import LAST
 from mfot_lightning.callbacks.figures import write_figures
 from mfot_lightning.callbacks.progress import say
 from mfot_lightning.errors import CheckpointError
 from mfot_lightning.evaluation.report import Report
+from mfot_lightning.io.writing import write_bytes
 from mfot_lightning.solution import Solution
+from mfot_lightning.storage import checkpoints
 
 SOLUTION, REPORT, CONFIG = "solution.ckpt", "report.json", "config.yaml"
-RESUMED_CONFIG = "resumed.yaml"
+RESUMED_CONFIG, _LOGS = "resumed.yaml", "lightning_logs"
 
 
-def checkpoint_in(path: str | Path) -> Path:
+def _last(path: str | Path, folder: Path | None = None, root: Any = None) -> Path | None:
+    """The path, or for "last" the latest run with a checkpoint: in `folder`, or under `root`."""
+    if str(path) != "last" or Path(path).exists():
+        return Path(path).expanduser()
+    runs = [folder] if folder else Path(root or "", _LOGS).glob("version_*")
+    saved = [run for run in runs if (run / LAST).is_file()]
+    return max(saved, key=lambda run: (run / LAST).stat().st_mtime_ns, default=None)
+
+
+def checkpoint_in(given: str | Path) -> Path:
     """The file itself, or the latest solution in a run's folder."""
-    path = Path(path).expanduser()
+    if (path := _last(given)) is None:
+        raise CheckpointError(f"There is no last run in {_LOGS}. Give a run's folder or a file.")
     if not path.is_dir():
         return path
     for name in (SOLUTION, LAST):
@@ -37,10 +47,25 @@ def checkpoint_in(path: str | Path) -> Path:
     )
 
 
-def resume_point(path: str | Path) -> Path:
+def resume_point(given: str | Path | None, folder: Path | None, root: Any) -> Path | None:
     """The file itself, or the training checkpoint in a run's folder."""
-    path = Path(path).expanduser().absolute()
-    return path / LAST if path.is_dir() else path
+    path = None if given is None else _last(given, folder, root)
+    if path is not None:
+        path = path.absolute() / LAST if path.is_dir() else path.absolute()
+    elif given is not None:  # as in Lightning, so that one command both starts and resumes a job
+        say("There is no last checkpoint, so this is a new run.")
+    return path
+
+
+def require_free(folder: Path | None, resume: Path | None) -> None:
+    """Refuse to write over a run, except to continue it."""
+    own = resume and folder_of(resume)
+    taken = folder and ((folder / LAST).exists() or (folder / SOLUTION).exists())
+    if folder and taken and (own is None or own.resolve() != folder.resolve()):
+        raise CheckpointError(
+            f"{folder} already holds a run. Choose another folder, delete this one, or resume "
+            f"from {folder / LAST}."
+        )
 
 
 def folder_of(checkpoint: Path) -> Path | None:
@@ -48,17 +73,6 @@ def folder_of(checkpoint: Path) -> Path | None:
     checkpoint = checkpoint.absolute()
     folder = checkpoint.parent.parent if checkpoint.parent.name == LAST.parent.name else None
     return checkpoint.parent if checkpoint.name == SOLUTION else folder
-
-
-def require_free(folder: Path, resume: Path | None) -> None:
-    """Refuse to write over a run, except to continue it."""
-    own = None if resume is None else folder_of(resume)
-    taken = (folder / LAST).exists() or (folder / SOLUTION).exists()
-    if taken and (own is None or own.resolve() != folder.resolve()):
-        raise CheckpointError(
-            f"{folder} already holds a run. Choose another folder, delete this one, or resume "
-            f"from {folder / LAST}."
-        )
 
 
 def make_folder(folder: Path, exclusive: bool = False) -> bool:
@@ -76,7 +90,7 @@ def make_folder(folder: Path, exclusive: bool = False) -> bool:
 
 def new_folder(root: str | Path | None = None) -> Path:
     """The next lightning_logs/version_N, made at once so that two runs cannot both take it."""
-    logs = Path(root or "", "lightning_logs")
+    logs = Path(root or "", _LOGS)
     numbers = (path.name.removeprefix("version_") for path in logs.glob("version_*"))
     first = 1 + max((int(number) for number in numbers if number.isdecimal()), default=-1)
     candidates = (logs / f"version_{number}" for number in itertools.count(first))
@@ -100,7 +114,7 @@ class RunLogger(TensorBoardLogger):
 
     @property
     def experiment(self) -> Any:
-        return super().experiment if self.enabled else _DummyExperiment()
+        return super().experiment if self.enabled else None
 
     def _attempt(self, action: Any, *arguments: Any) -> None:
         try:
@@ -131,9 +145,9 @@ def _json_safe(value: Any) -> Any:
 
 
 def write_solution(solution: Solution, folder: Path) -> None:
-    entry = storage.pack(solution)
-    storage.write({storage.KEY: entry}, folder / SOLUTION)
-    if note := storage.left_out(entry, folder / SOLUTION):
+    entry = checkpoints.pack(solution)
+    checkpoints.write({checkpoints.KEY: entry}, folder / SOLUTION)
+    if note := checkpoints.left_out(entry, folder / SOLUTION):
         say(note)
 
 
@@ -142,7 +156,7 @@ def write_results(
 ) -> bool:
     """Write report.json, with null for NaN, and log it. Says whether there are figures too."""
     text = json.dumps(_json_safe(report), indent=2, allow_nan=False)
-    storage.write_bytes(folder / REPORT, f"{text}\n".encode())
+    write_bytes(folder / REPORT, f"{text}\n".encode())
     tagged = {f"eval/{key}": value for key, value in Report(report).numbers().items()}
     for logger in loggers:
         logger.log_metrics(tagged, solution.info.get("steps", 0))

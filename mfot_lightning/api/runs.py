@@ -1,4 +1,4 @@
-"""One run of training, and each way in which it can end."""
+"""The path from a recipe to a run of training, and each way in which that can end."""
 
 import signal
 import threading
@@ -9,18 +9,28 @@ from pathlib import Path
 from typing import Any
 
 import lightning as L
+import torch
 import torch.distributed as dist
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from mfot_lightning import storage
-from mfot_lightning.api import folders
+from mfot_lightning import checks
+from mfot_lightning.api import folders, recipes, trainers
 from mfot_lightning.callbacks import Checkpoints, Interruptions
 from mfot_lightning.callbacks.interruptions import Aborted
 from mfot_lightning.callbacks.progress import say
 from mfot_lightning.data.stream import StreamDataModule
 from mfot_lightning.errors import MFOTError, NonFiniteLossError, ProblemError
+from mfot_lightning.methods import early_stopping, resuming, trainer_rules
 from mfot_lightning.methods.base import MethodModule
+from mfot_lightning.numerics import threads
+from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem import Problem
 from mfot_lightning.solution import Solution
+from mfot_lightning.storage import checkpoints
+
+#: Its `rank` decides whether Lightning's loggers write.
+_RANKS: Any = rank_zero_only
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,7 @@ class Run:
     """
 
     solution: Solution
+    trainer: L.Trainer
     folder: Path | None
     checkpoint: Path | None
     saved: bool
@@ -42,13 +53,13 @@ class Run:
 
 
 class _ClearResults(L.Callback):
-    """A run that continues in its folder makes the results there stale."""
+    """A new checkpoint in a run's folder makes the results there stale."""
 
     def __init__(self, logger: folders.RunLogger) -> None:
         self.logger = logger
 
-    def on_train_start(self, trainer: L.Trainer, pl_module: Any) -> None:
-        if trainer.is_global_zero:
+    def on_save_checkpoint(self, trainer: L.Trainer, *_: Any) -> None:  # type: ignore[override]
+        if trainer.is_global_zero and trainer.state.status == "running":
             for name in (folders.SOLUTION, folders.REPORT):
                 Path(self.logger.log_dir, name).unlink(missing_ok=True)
 
@@ -84,23 +95,22 @@ def _plain_failures(trainer: L.Trainer) -> Iterator[None]:
         threading.excepthook = hook
 
 
-def _check(module: MethodModule, data: StreamDataModule, trainer: L.Trainer, resume: Any) -> None:
+def _check(module: MethodModule, data: StreamDataModule, trainer: Any, resume: Path | None) -> None:
     """Refuse what can be refused before a folder is made or another process is started."""
-    module.check_trainer(trainer)
+    trainer_rules.check(trainer, in_new_process=False)
     module.check_data(data)
+    early_stopping.check_before_training(trainer, module)
     if resume is not None:
-        checkpoint = storage.read(resume)
-        module.check_resume(checkpoint, trainer.precision)
-        with storage.restoring():
+        checkpoint = checkpoints.read(resume)
+        resuming.check(module, checkpoint, trainer.precision)
+        with checkpoints.restoring():
             module.on_load_checkpoint(checkpoint)
             module.load_state_dict(checkpoint["state_dict"])
 
 
-def train(
+def _fit(
     module: MethodModule, data: StreamDataModule, trainer: L.Trainer, resume: Path | None
 ) -> Run:
-    """Fit with a Trainer from `make_trainer`. Divergence and signals end it without an error."""
-    _check(module, data, trainer, resume)
     callbacks: list[L.Callback] = trainer.callbacks  # type: ignore[attr-defined]
     logger = trainer.logger if isinstance(trainer.logger, folders.RunLogger) else None
     if logger is not None:
@@ -108,7 +118,7 @@ def train(
         callbacks.append(_ClearResults(logger))
     failure, stopped_by, first = None, None, module.iteration
     try:
-        with _plain_failures(trainer):
+        with _plain_failures(trainer), threads.for_work(module.work(data), trainer.num_devices):
             trainer.fit(module, datamodule=data, ckpt_path=resume)
         stopped_by = next(each.received for each in callbacks if isinstance(each, Interruptions))
     except NonFiniteLossError as error:
@@ -133,9 +143,32 @@ def train(
     writer = next((each for each in callbacks if isinstance(each, Checkpoints)), None)
     return Run(
         solution=solution,
+        trainer=trainer,
         folder=Path(logger.log_dir) if logger is not None and is_main else None,
         checkpoint=writer.path if writer and writer.step is not None and is_main else None,
         saved=not (writer and writer.failed),
         diverged=failure is not None,
         stopped_by=stopped_by,
     )
+
+
+@contextmanager
+def training(
+    problem: Problem, recipe: recipes.Config, logger: folders.RunLogger | None, resume: Path | None
+) -> Iterator[Run]:
+    """Train by a completed recipe. Divergence and signals end the run without an error.
+
+    Its loggers stay usable within the block. After it, the process is as it was.
+    """
+    seed, rank = checks.count(recipe["seed"], "seed", 0), _RANKS.rank
+    with trainers.quiet(), computing(gradients=True), torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed % 2**63)  # for users' own functions
+        classes = recipes.classes_of(recipe).items()
+        module, data = (cls(problem, seed=seed, **recipe[key]["init_args"]) for key, cls in classes)
+        trainer = trainers.make_trainer(recipe["trainer"], logger)
+        _check(module, data, trainer, resume)
+        try:
+            _RANKS.rank = trainer.global_rank  # and not a sweep's RANK or SLURM_PROCID
+            yield _fit(module, data, trainer, resume)
+        finally:
+            _RANKS.rank = rank if trainer.world_size == 1 else trainer.global_rank

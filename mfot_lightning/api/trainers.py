@@ -2,8 +2,9 @@
 
 import inspect
 import logging
+import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,15 +12,18 @@ from typing import Any
 import lightning as L
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins import CheckpointIO
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
-from mfot_lightning import storage
 from mfot_lightning.api.folders import RunLogger
-from mfot_lightning.api.recipes import refuse_unknown
+from mfot_lightning.api.parsing import built, listed
 from mfot_lightning.callbacks import Checkpoints, Evaluation, Figures, Interruptions, Progress
-from mfot_lightning.errors import ProblemError
+from mfot_lightning.errors import ProblemError, refuse_unknown
+from mfot_lightning.methods.trainer_rules import FORKS, NO_FLOAT64
+from mfot_lightning.storage import checkpoints
 
+LIGHTNING = {name: p.default for name, p in inspect.signature(L.Trainer).parameters.items()}
 #: Where these differ from Lightning's own.
 DEFAULTS = {"accelerator": "cpu", "max_epochs": -1, "enable_model_summary": False}
 _LOGGERS = ("lightning", "lightning.pytorch", "lightning.fabric")
@@ -47,22 +51,15 @@ class SafeFiles(CheckpointIO):
     """Atomic writes, and reads that run no code."""
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
-        storage.write(checkpoint, path)
+        checkpoints.write(checkpoint, path)
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> Any:
-        checkpoint = storage.read(path)
-        checkpoint.get("callbacks", {}).pop("Timer", None)  # a time limit is for one sitting
+        checkpoint = checkpoints.read(path)
+        checkpoint.get("callbacks", {}).pop("Timer", None)  # a time limit counts from now
         return checkpoint
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
-
-
-def listed(value: Any) -> list[Any]:
-    """Lightning takes one object, several or none wherever it takes a list."""
-    if value is None or isinstance(value, bool):
-        return []
-    return list(value) if isinstance(value, Iterable) else [value]
 
 
 def _callbacks(arguments: Mapping[str, Any], has_folder: bool) -> list[L.Callback]:
@@ -92,8 +89,10 @@ def _callbacks(arguments: Mapping[str, Any], has_folder: bool) -> list[L.Callbac
 
 def make_trainer(arguments: Mapping[str, Any], run_logger: RunLogger | None) -> L.Trainer:
     """A Trainer from the user's arguments. Without `run_logger` it writes no file."""
-    refuse_unknown(arguments, list(inspect.signature(L.Trainer).parameters), "The Trainer")
-    settings: dict[str, Any] = DEFAULTS | dict(arguments)
+    refuse_unknown(arguments, LIGHTNING, "The Trainer")
+    settings: dict[str, Any] = DEFAULTS | built(arguments)
+    if isinstance(strategy := settings.get("strategy"), str) and "spawn" in strategy:
+        raise ProblemError(FORKS)
     if settings["max_epochs"] not in (-1, None) and settings.get("limit_train_batches") is None:
         raise ProblemError("Training is one endless epoch, so limit max_steps and not max_epochs.")
     if settings["accelerator"] == "cpu":
@@ -108,7 +107,22 @@ def make_trainer(arguments: Mapping[str, Any], run_logger: RunLogger | None) -> 
     plugins = settings["plugins"] = listed(settings.get("plugins"))
     if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
         plugins.append(SafeFiles())
+    # SLURM's other tasks are then a sweep's, which Lightning would take for ranks set up wrongly.
+    alone = settings.get("devices") in (1, "1") and settings.get("num_nodes", 1) == 1
+    if (
+        alone
+        and settings.get("strategy", "auto") == "auto"
+        and os.environ.get("SLURM_NTASKS", "1") != "1"
+    ):
+        plugins += (
+            []
+            if any(isinstance(p, ClusterEnvironment) for p in plugins)
+            else [LightningEnvironment()]
+        )
     try:
-        return L.Trainer(**settings)
+        trainer = L.Trainer(**settings)
     except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
         raise ProblemError(f"The Trainer refuses its options: {error}") from error
+    if trainer.strategy.root_device.type == "mps" and settings["accelerator"] != "auto":
+        raise ProblemError(f'{NO_FLOAT64}; use accelerator="cpu".')
+    return trainer

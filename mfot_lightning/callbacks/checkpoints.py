@@ -9,9 +9,9 @@ from typing import Any
 import lightning as L
 from lightning.pytorch.callbacks import Checkpoint
 
+from mfot_lightning import checks
 from mfot_lightning.callbacks.progress import say
 from mfot_lightning.errors import CheckpointError
-from mfot_lightning.problem import checks
 
 #: Where the checkpoint is in a run's folder.
 LAST = Path("checkpoints", "last.ckpt")
@@ -47,7 +47,9 @@ class Checkpoints(Checkpoint):
                     left_by_a_kill.unlink()
 
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: Any, *_: Any) -> None:
-        (late,) = pl_module.agreed(float(time.monotonic() - self._written_at >= self.every_seconds))
+        (late,) = pl_module.mean_over_ranks(
+            float(time.monotonic() - self._written_at >= self.every_seconds)
+        )
         if late or (self.every_n_steps and pl_module.iteration % self.every_n_steps == 0):
             self._write(trainer, pl_module)
 
@@ -55,7 +57,7 @@ class Checkpoints(Checkpoint):
         self._write(trainer, pl_module)
 
     def _write(self, trainer: L.Trainer, module: Any) -> None:
-        (broken,) = module.agreed(float(not all(p.isfinite().all() for p in module.parameters())))
+        (broken,) = module.mean_over_ranks(sum((~p.isfinite()).sum() for p in module.parameters()))
         if broken or getattr(trainer, "fast_dev_run", False):
             return
         try:

@@ -37,7 +37,7 @@ class Interruptions(L.Callback):
         self.received = signal.Signals(number)
 
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: Any, *_: Any) -> None:
-        shares = pl_module.agreed(*(float(self.received == number) for number in _SIGNALS))
+        shares = pl_module.mean_over_ranks(*(float(self.received == number) for number in _SIGNALS))
         for number, share in zip(_SIGNALS, shares, strict=True):
             if share > 0:
                 self.received, trainer.should_stop = number, True

@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 
 import lightning as L
 
+from mfot_lightning import checks
 from mfot_lightning.methods.base import MethodModule
-from mfot_lightning.problem import checks
 
 
 class Occasional(L.Callback):
-    """Calls `look` on rank 0, if there is a logger. It never changes the course of training."""
+    """Calls `look` on rank 0, if a logger or an `EarlyStopping` is there to see the result."""
 
     #: The fewest seconds before the first look, and between two.
     pause: ClassVar[float]
@@ -31,7 +31,7 @@ class Occasional(L.Callback):
             due = pl_module.iteration % self.every_n_steps == 0
         else:
             due = self.share > 0 and start >= self._next and not trainer.should_stop
-        if due and trainer.is_global_zero and trainer.loggers:
+        if due and trainer.is_global_zero and (trainer.loggers or trainer.early_stopping_callbacks):
             self.prepare(pl_module)
             start = time.monotonic()
             self.look(trainer, pl_module)

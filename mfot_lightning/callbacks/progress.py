@@ -46,10 +46,10 @@ class Progress(ProgressBar):
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: Any, *_: Any) -> None:
         if self.bar is None:
             return
-        for tag, label in (("loss/total", "loss"), ("loss/warm_start", "warm start")):
-            if curve := pl_module.history.get(tag):
-                self.bar.set_postfix_str(f"{label} {curve[-1][1]:.4g}", refresh=False)
-                break
+        history = pl_module.history  # a method may have another loss before its `loss/total`
+        if tag := next((tag for tag in pl_module.tags if tag in history), None):
+            label = "loss" if tag == "loss/total" else tag.removeprefix("loss/").replace("_", " ")
+            self.bar.set_postfix_str(f"{label} {history[tag][-1][1]:.4g}", refresh=False)
         self.bar.update()
 
     def on_train_end(self, trainer: L.Trainer, pl_module: Any) -> None:

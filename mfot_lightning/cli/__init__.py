@@ -1,29 +1,19 @@
-"""The `mfot` command."""
+"""The `mfot` command. It checks its flags before it imports a command, and with that PyTorch."""
 
 import os
+import pkgutil
 import signal
 import sys
-from collections.abc import Callable, Sequence
-
-import torch.distributed as dist
+from collections.abc import Sequence
 
 from mfot_lightning import __version__
-from mfot_lightning.api.trainers import quiet
-from mfot_lightning.cli import status, tools
-from mfot_lightning.cli.evaluate import Test, Validate
-from mfot_lightning.cli.fit import Fit
-from mfot_lightning.cli.predict import Predict
-from mfot_lightning.errors import MFOTError, NonFiniteLossError
-from mfot_lightning.problem import checks
-
-_COMMANDS: dict[str, tuple[Callable[[list[str]], int], str | None]] = {
-    **{cls.name: (cls.main, cls.__doc__) for cls in (Fit, Validate, Test, Predict)},
-    **{tool.__name__: (tool, tool.__doc__) for tool in (tools.report, tools.export, tools.configs)},
-}
+from mfot_lightning.cli import status
+from mfot_lightning.cli.options import COMMANDS, parse
+from mfot_lightning.errors import MFOTError, NonFiniteLossError, suggestion
 
 
 def _usage() -> str:
-    lines = [f"  {name:<10}{summary}" for name, (_, summary) in _COMMANDS.items()]
+    lines = [f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items()]
     opening = ["usage: mfot COMMAND [options]", "", "Mean field optimal transport.", ""]
     closing = ["", "Try: mfot fit --config lq_1d --config direct, or mfot COMMAND --help"]
     return "\n".join(opening + lines + closing)
@@ -34,18 +24,23 @@ def _dispatch(arguments: list[str]) -> int:
     if name in ("-h", "--help", "--version"):
         print(f"mfot-lightning {__version__}" if name == "--version" else _usage())
         return status.OK if arguments else status.REFUSED
-    if name not in _COMMANDS:
+    if name not in COMMANDS:
         raise MFOTError(
-            f"There is no command {name!r}.{checks.suggestion(name, _COMMANDS)} The commands are "
-            f"{', '.join(_COMMANDS)}."
+            f"There is no command {name!r}.{suggestion(name, COMMANDS)} The commands are "
+            f"{', '.join(COMMANDS)}."
         )
-    with quiet():
-        return _COMMANDS[name][0](arguments[1:])
+    options = parse(name, arguments[1:])
+    return pkgutil.resolve_name(f"{__name__}.{COMMANDS[name][0]}:{name}")(options)
+
+
+def _has_other_ranks() -> bool:
+    dist = sys.modules.get("torch.distributed")
+    return dist is not None and dist.is_available() and dist.is_initialized()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    owns_group = dist.is_available() and not dist.is_initialized()
+    owns_group = not _has_other_ranks()
     try:
         return _dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except SystemExit as stop:  # after --help
@@ -56,9 +51,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("mfot: interrupted.", file=sys.stderr)
         return status.of_signal(signal.SIGINT)
     except (MFOTError, OSError) as error:
-        if os.environ.get("LOCAL_RANK", "0") == "0":  # once on each machine
+        if os.environ.get("LOCAL_RANK", "0") == "0" or not _has_other_ranks():  # once a machine
             print(f"mfot: {error}", file=sys.stderr)
         return status.DIVERGED if isinstance(error, NonFiniteLossError) else status.REFUSED
     finally:
-        if owns_group and dist.is_initialized():
-            dist.destroy_process_group()
+        if owns_group and _has_other_ranks():
+            sys.modules["torch.distributed"].destroy_process_group()

@@ -1,13 +1,20 @@
-"""Change a problem's plain data by a later config, or by --problem.KEY VALUE."""
+"""One config from a command's configs and flags, in which later ones change earlier ones."""
 
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import yaml
-
+from mfot_lightning import checks
+from mfot_lightning.api import recipes
+from mfot_lightning.cli import settings
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.problem import catalogue
-from mfot_lightning.problem.plain import anchor_paths
+from mfot_lightning.io.configs import name_and_arguments, read_value
+from mfot_lightning.problem import Problem
+from mfot_lightning.storage import catalogue
+from mfot_lightning.storage.building import from_plain
+from mfot_lightning.storage.config import anchor_paths
+
+_KEYS = ("problem", *recipes.KEYS, "ckpt_path", "folder", "strict")
 
 
 def _is_name(key: Any, value: Any) -> bool:
@@ -18,17 +25,8 @@ def _is_name(key: Any, value: Any) -> bool:
 
 def _split(data: Any) -> tuple[Any, Any]:
     """A part's name and its arguments. The name is None if the data holds only arguments."""
-    if isinstance(data, str) and data in catalogue.CLASSES:
-        return data, {}
-    if isinstance(data, dict) and data.keys() & {"class_path", "init_args"}:
-        rest = {key: item for key, item in data.items() if key not in ("class_path", "init_args")}
-        given = data.get("init_args") or {}
-        return data.get("class_path"), given | rest if isinstance(given, dict) else given
-    if isinstance(data, dict) and len(data) == 1:
-        [(key, value)] = data.items()
-        if _is_name(key, value):
-            return key, {} if value is None else value
-    return None, data
+    is_value = isinstance(data, str) and data not in catalogue.CLASSES
+    return (None, data) if is_value else name_and_arguments(data, _is_name)
 
 
 def _class(name: Any) -> Any:
@@ -53,7 +51,7 @@ def _parts(problem: Any) -> Any:
     return arguments if is_plain else problem
 
 
-def merged_problem(earlier: Any, later: Any) -> Any:
+def _merged_problem(earlier: Any, later: Any) -> Any:
     """Parts of one class merge by argument. Any other part, and the cost, is replaced whole."""
     earlier, later = _parts(earlier), _parts(later)
     result = _merged_part(earlier, later)
@@ -81,15 +79,44 @@ def _changed_cost(cost: Any, term: str, change: Any) -> list[Any]:
     return terms
 
 
-def overridden(problem: Any, option: str, text: str) -> Any:
+def _overridden(problem: Any, option: str, text: str) -> Any:
     """The problem after `option`, such as --problem.dynamics.sigma, is set to YAML `text`."""
-    try:
-        value = yaml.safe_load(text)
-    except yaml.YAMLError:
-        raise ProblemError(f"{option} {text} is not valid YAML. Check its brackets.") from None
     keys, problem = option.split(".")[1:], _parts(problem)
-    change = anchor_paths({"problem": _nested(keys, value)}, Path.cwd())["problem"]
+    change = anchor_paths({"problem": _nested(keys, read_value(text))}, Path.cwd())["problem"]
     if len(keys) > 1 and keys[0] == "cost" and isinstance(problem, dict):
         [term] = change["cost"].values()
         return problem | {"cost": _changed_cost(problem.get("cost"), keys[1], term)}
-    return merged_problem(problem, change)
+    return _merged_problem(problem, change)
+
+
+def config_of(options: Namespace) -> recipes.Config:
+    """Everything but the `settings.dotted`, which only `fit` takes."""
+    config = recipes.merged({}, {})
+    for data, path in settings.layers(options):
+        later = recipes.checked(data, path, _KEYS)
+        if "problem" in later:
+            later["problem"] = _merged_problem(config.get("problem"), later["problem"])
+        config = recipes.merged(config, later)
+    for flag, text in options.settings:
+        if flag.startswith("--problem"):
+            config["problem"] = _overridden(config.get("problem"), flag, text)
+    config["strict"] = checks.flag(config.get("strict", False), "strict")
+    for key in ("ckpt_path", "folder", "strict", "seed"):
+        if (value := getattr(options, key, None)) is not None and value is not False:
+            config[key] = None if value == "null" else value
+    if checks.count(config.get("seed", 0), "seed", 0) >= 2**32:
+        raise ProblemError(f"seed must be below {2**32}.")
+    return config
+
+
+def problem_in(config: recipes.Config) -> Problem | None:
+    """The problem of the configs and the command line. Like a script, it may import code."""
+    if (plain := config.get("problem")) is None:
+        return None
+    has_ends = isinstance(plain, dict) and plain.keys() & {"initial", "class_path"}
+    if config.get("ckpt_path") is not None and not has_ends:
+        raise ProblemError(
+            "The problem in a checkpoint cannot be changed in part. Leave out the problem's "
+            "options, or give the whole problem with --config."
+        )
+    return from_plain(plain, trust=True)

@@ -7,14 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfot_lightning import checks
 from mfot_lightning.data.stream import StreamDataModule
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.numerics import sampling as draws
 from mfot_lightning.numerics import sde
 from mfot_lightning.numerics.ranks import Ranks
-from mfot_lightning.problem import Problem, checks, scales
+from mfot_lightning.problem import Problem, scales
 
-_GRADING, _GROUP = 0.7, 32
+#: The points in a batch, unless the user or the module asks for others.
+POINTS = 1024
+#: Times are denser near both ends by 1 / (1 - this), since flows change fastest there.
+_GRADING = 0.7
+#: Non-local terms need a quadrature of the crowd at each time, so this many points share one.
+_GROUP = 32
 
 
 @dataclass
@@ -72,8 +78,7 @@ class CollocationDataModule(StreamDataModule):
         if domain is not None:
             self.box = self._corners(domain)
         listed = None if domain is None or self.box is None else self.box.tolist()
-        self.options = {"points": self.points, "sampling": sampling, "domain": listed, "seed": seed}
-        # Non-local terms need a quadrature of the crowd at each time, so points share times.
+        self.save_options(points=self.points, sampling=sampling, domain=listed)
         self.group = 1 if self.problem.is_local else _GROUP
 
     def _corners(self, domain: Any) -> Tensor:
@@ -86,7 +91,7 @@ class CollocationDataModule(StreamDataModule):
         return box.reshape(2, -1).expand(2, d).clone()
 
     def size(self, module: Any) -> int:
-        return self.points or module.default_points
+        return self.points or getattr(module, "default_points", POINTS)
 
     def draw(self, module: Any, rng: torch.Generator) -> CollocationBatch:
         problem, d = self.problem, self.problem.dim
@@ -100,7 +105,10 @@ class CollocationDataModule(StreamDataModule):
             cube = draws.sobol(n, d + 2, rng)
             level, normal = cube[:times, 0], torch.special.ndtri(cube[:, 1:])
             s, spacing = sde.graded(level, _GRADING), sde.graded_spacing(level, _GRADING)
-            ends = [law.even_sample(n if module.needs_ends else times, rng) for law in laws]
+            ends = [
+                law.even_sample(n if getattr(module, "needs_ends", True) else times, rng)
+                for law in laws
+            ]
         normal = normal.view(times, self.group, d + 1)
         t = s * problem.horizon
         return CollocationBatch(t, spacing, normal, torch.stack(ends), self.box, self.uniform)

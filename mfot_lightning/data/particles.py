@@ -7,11 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfot_lightning import checks
 from mfot_lightning.data.stream import StreamDataModule
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.ranks import Ranks
-from mfot_lightning.problem import Problem, checks
+from mfot_lightning.problem import Problem
 from mfot_lightning.problem.rollout import draw_start_and_noise
+
+#: Steps of the first time grid: cheap, and enough for a Gaussian flow at Heun's order.
+FIRST_TIME_STEPS = 12
+#: The grid moves by less than half a step, so that its first and last steps keep a length.
+_JITTER = 0.98
 
 
 @dataclass
@@ -37,7 +43,7 @@ def draw_particles(
     start, noise = draw_start_and_noise(problem, n, steps, rng, even)
     draw = problem.target.even_sample if even else problem.target.sample
     target = torch.cat([draw(n - n // 2, rng), draw(n // 2, rng)]).double()
-    return ParticleBatch(start, noise, target, 0.98 * (sampling.uniform((), rng).item() - 0.5))
+    return ParticleBatch(start, noise, target, _JITTER * (sampling.uniform((), rng).item() - 0.5))
 
 
 class ParticleDataModule(StreamDataModule):
@@ -59,11 +65,9 @@ class ParticleDataModule(StreamDataModule):
     ) -> None:
         super().__init__(problem, seed)
         self.particles, self.quasi_random = checks.count(particles, "particles", 8), quasi_random
-        self.options = {"particles": self.particles, "quasi_random": quasi_random, "seed": seed}
-
-    def setup(self, stage: str) -> None:
-        self.require_even_shares(self.particles, "particles")
+        self.save_options(particles=self.particles, quasi_random=bool(quasi_random))
 
     def draw(self, module: Any, rng: torch.Generator) -> ParticleBatch:
-        steps = module.noise_steps
+        self.require_even_shares(self.particles, "particles")
+        steps = getattr(module, "noise_steps", FIRST_TIME_STEPS)
         return draw_particles(self.problem, self.particles, steps, rng, self.quasi_random)

@@ -1,16 +1,18 @@
 """The base of the data modules: batches that depend on the seed and the iteration only."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import lightning as L
 import torch
 
+from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.ranks import Ranks
-from mfot_lightning.problem import Problem, checks
-from mfot_lightning.problem.plain import from_plain
+from mfot_lightning.problem import Problem
+from mfot_lightning.storage.building import from_plain
 
 
 def as_problem(problem: Problem | Mapping[str, Any]) -> Problem:
@@ -22,7 +24,7 @@ def as_problem(problem: Problem | Mapping[str, Any]) -> Problem:
     return problem
 
 
-class _Stream:
+class Stream:
     """Endless batches. Having a length keeps Lightning from drawing ahead of the module."""
 
     def __init__(self, source: "StreamDataModule") -> None:
@@ -32,8 +34,7 @@ class _Stream:
         return 10**9
 
     def __iter__(self) -> Iterator[Any]:
-        while True:
-            yield self.source.next_batch()
+        return map(self.source.next_batch, itertools.count())
 
     def state_dict(self) -> dict[str, Any]:
         """The iteration is all the state there is, and the module keeps that."""
@@ -50,21 +51,25 @@ class StreamDataModule(L.LightningDataModule):
     change the result.
     """
 
-    options: dict[str, Any]
-
     def __init__(self, problem: Problem | Mapping[str, Any], seed: int) -> None:
         super().__init__()
         self.problem, self.seed = as_problem(problem), checks.count(seed, "seed", 0)
 
+    def save_options(self, **options: Any) -> None:
+        """Note the checked arguments. Lightning would refuse to log a seed beside the module's."""
+        self.options = options | {"seed": self.seed}
+        self.save_hyperparameters(dict(self.options), logger=False)
+
     def draw(self, module: Any, rng: torch.Generator) -> Any:
-        """A whole batch for the module's next iteration. It has a method `share(ranks)`."""
+        """A whole batch for the module's next iteration, or for None. It has `share(ranks)`."""
         raise NotImplementedError
 
-    def next_batch(self) -> Any:
-        if self.trainer is None:
-            raise RuntimeError("Pass this data module to Trainer.fit to draw batches.")
-        module: Any = self.trainer.lightning_module
-        return self.draw(module, sampling.generator(self.seed, module.iteration)).share(self.ranks)
+    def next_batch(self, count: int) -> Any:
+        """The batch for the iteration that is being trained, or else the one after `count`."""
+        training = self.trainer is not None and self.trainer.state.status == "running"
+        module: Any = self.trainer.lightning_module if self.trainer and training else None
+        rng = sampling.generator(self.seed, count if module is None else module.iteration)
+        return self.draw(module, rng).share(self.ranks)
 
     @property
     def ranks(self) -> Ranks:
@@ -78,8 +83,8 @@ class StreamDataModule(L.LightningDataModule):
                 f"use {total + -total % (size * group)}."
             )
 
-    def train_dataloader(self) -> _Stream:
-        return _Stream(self)
+    def train_dataloader(self) -> Stream:
+        return Stream(self)
 
     def val_dataloader(self) -> list[int]:
         """Evaluation simulates its own population, so one token batch is enough."""

@@ -1,1 +1,1 @@
-"""Metrics, the report and figures."""
+"""Metrics, the report, its checks and the lower bound."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.evaluation.simulation import Outcome
-from mfot_lightning.networks.fields import FieldNetworks, as_operator
+from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.numerics import kde, sampling, sde
 from mfot_lightning.problem import proximal
 
@@ -23,7 +23,7 @@ def _dual_value(fields: FieldNetworks, rng: torch.Generator) -> float:
     for t, normal in zip(times.split(_CHUNK), normals.split(_CHUNK), strict=True):
         x, log_proposal = fields.propose(t, normal, fields.widening)
         place = fields.locate(t, x)
-        u, log_m = fields.u_jet(place, [as_operator(problem.diffusion)]), fields.log_m(place)
+        u, log_m = fields.u_jet(place, [hamiltonian.nu]), fields.log_m(place)
         a, b = u.rate + u.traces[:, 0], u.gradient
         least = proximal.conjugate(hamiltonian, t, x, a, b)
         learned = log_m.exp() * (a - hamiltonian.in_field(t, x, log_m).value(b))

@@ -4,27 +4,22 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import torch
-
+from mfot_lightning import checks
 from mfot_lightning.evaluation import duality, terminal
 from mfot_lightning.evaluation.metrics import ControlError, RelativeError, TotalCost
 from mfot_lightning.evaluation.simulation import GROUPS, SPANS, Outcome, simulate, standard_error
 from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.numerics import memory, sampling
-from mfot_lightning.problem import checks, scales
+from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem import scales
 from mfot_lightning.reference import find_reference
 from mfot_lightning.solution import Solution
 
 AGENTS, STEPS, MAX_STEPS = 4096, 128, 512
 #: Shares of the cost (of its terms' absolute sum, as they may cancel) that fail a check.
 GRID_TOLERANCE, OPTIMUM_TOLERANCE, BOUND_TOLERANCE = 0.01, 0.02, 0.1
-
-_ADVICE = {
-    "direct": "Train for longer, or raise max_time_steps, particles or width.",
-    "dgm": 'Train for longer, raise points or width, widen the domain, or use "direct".',
-    "admm": 'Train for longer, raise points or width, widen the domain, or use "direct".',
-    "reference": "Use a finer grid.",
-}
+#: The control error is taken at so many times, on so many points of the optimal flow at each.
+_TIMES, _POINTS = 64, 512
 
 
 class Report(dict[str, Any]):
@@ -64,7 +59,7 @@ def _size(outcome: Outcome) -> float:
     return outcome.costs.mean(1).abs().sum().item()
 
 
-def _against_reference(solution: Solution, outcome: Outcome, seed: int) -> dict[str, float]:
+def _against_reference(solution: Solution, outcome: Outcome, seed: int, n: int) -> dict[str, float]:
     reference = find_reference(solution.problem)
     if reference is None:
         return {}
@@ -72,8 +67,8 @@ def _against_reference(solution: Solution, outcome: Outcome, seed: int) -> dict[
     relative = RelativeError(optimum, sync_on_compute=False)
     relative.update(outcome.path_costs)
     control, rng = ControlError(horizon, sync_on_compute=False), sampling.generator(seed, -7)
-    for t in (horizon * (k + 0.5) / 64 for k in range(64)):
-        x = reference.policy.sample(t, 512, rng)  # type: ignore[operator]
+    for t in (horizon * (k + 0.5) / _TIMES for k in range(_TIMES)):
+        x = reference.policy.sample(t, n, rng)  # type: ignore[operator]
         control.update(solution.control(t, x), reference.control(t, x))
     figures = {"optimal_cost": optimum}
     if optimum != 0:
@@ -98,49 +93,55 @@ def _doubts(solution: Solution, report: Report, size: float, moved: float) -> It
         yield f"the cost is far above the lower bound, {report['lower_bound']:.5g}"
 
 
-@torch.inference_mode(False)
-@torch.no_grad()
-def make_report(solution: Solution, n: int | None = None, seed: int = 0) -> Report:
-    problem, policy, units = solution.problem, solution.policy, scales.measure(solution.problem)
-    n = AGENTS if n is None else checks.count(n, "n", 16 * GROUPS)
-    n += -n % GROUPS
-    memory.require(n * (800 * problem.dim + 16000), f"A report on {n} agents", "a smaller n")
-    outcome, moved = _settled_outcome(solution, n, checks.count(seed, "seed", 0))
-    total = TotalCost(sync_on_compute=False)
+@computing(gradients=False)
+def measure(
+    solution: Solution, outcome: Outcome, seed: int, points: int = _POINTS
+) -> tuple[Report, list[str]]:
+    """The figures that one simulation gives, and how it fails to reach the target."""
+    problem, total = solution.problem, TotalCost(sync_on_compute=False)
     total.update(outcome.path_costs)
     report = Report(cost=total.compute().item(), cost_stderr=standard_error(outcome.path_costs))
     report["cost_terms"] = dict(
         zip(problem.term_names, outcome.costs.mean(1).tolist(), strict=True)
     )
-    faults = (
-        [str(solution.info["reason"]).rstrip(".") or "unknown"] if "reason" in solution.info else []
-    )
-
-    if not (outcome.final.abs().max() < 1e100 and math.isfinite(report["cost"])):
+    if outcome.ran_away:
         report |= {"w2": math.nan, "w2_floor": math.nan}
-        faults.append("the agents run away to infinity under this control")
-    else:
-        arrival = terminal.arrival(problem.target, outcome.final, units.length.norm().item(), seed)
-        report |= {"w2": arrival.w2, "w2_floor": arrival.w2_floor}
-        if arrival.miss:
-            faults.append(f"the population misses the target: {arrival.miss}")
-        if problem.target.has_density:
-            report["density_error"] = terminal.density_error(problem.target, outcome.final, seed)
-        if (shares := terminal.mode_shares(problem.target, outcome.final)) is not None:
-            report["mode_shares"] = shares
-        if outcome.entered is not None:
-            report["obstacle_share"] = outcome.entered.double().mean().item()
-        report |= _against_reference(solution, outcome, seed)
+        return report, ["the agents run away to infinity under this control"]
+    length = scales.measure(problem).length.norm().item()
+    arrival = terminal.arrival(problem.target, outcome.final, length, seed)
+    report |= {"w2": arrival.w2, "w2_floor": arrival.w2_floor}
+    if problem.target.has_density:
+        report["density_error"] = terminal.density_error(problem.target, outcome.final, seed)
+    if (shares := terminal.mode_shares(problem.target, outcome.final)) is not None:
+        report["mode_shares"] = shares
+    if outcome.entered is not None:
+        report["obstacle_share"] = outcome.entered.double().mean().item()
+    report |= _against_reference(solution, outcome, seed, points)
+    return report, [f"the population misses the target: {arrival.miss}"] if arrival.miss else []
+
+
+@computing(gradients=False)
+def make_report(solution: Solution, n: int | None = None, seed: int = 0) -> Report:
+    problem, policy = solution.problem, solution.policy
+    n = AGENTS if n is None else checks.count(n, "n", 16 * GROUPS)
+    n += -n % GROUPS
+    memory.require(n * (800 * problem.dim + 16000), f"A report on {n} agents", "a smaller n")
+    outcome, moved = _settled_outcome(solution, n, checks.count(seed, "seed", 0))
+    report, faults = measure(solution, outcome, seed)
+    if "reason" in solution.info:
+        faults.insert(0, str(solution.info["reason"]).rstrip(".") or "unknown")
+    if not outcome.ran_away:
         if isinstance(policy, FieldNetworks):
             if bound := duality.lower_bound(policy, seed):
                 report["lower_bound"], report["lower_bound_stderr"] = bound
             if mismatch := duality.density_mismatch(policy, outcome, seed):
                 faults.append(mismatch)
-        faults += _doubts(solution, report, _size(outcome) + 1e-2 * units.cost, moved)
+        size = _size(outcome) + 1e-2 * scales.measure(problem).cost
+        faults += _doubts(solution, report, size, moved)
 
     reason = "Every check passed."
     if faults:
         text = "; ".join(faults)
-        reason = f"{text[0].upper()}{text[1:]}. {_ADVICE.get(solution.method, '')}".strip()
+        reason = f"{text[0].upper()}{text[1:]}. {solution.advice}".strip()
     report |= {"agents": n, "time_steps": outcome.steps, "converged": not faults, "reason": reason}
     return report

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.numerics import kde, sampling, sde
+from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Obstacle, Problem
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.rollout import draw_start_and_noise, follow
@@ -34,6 +35,10 @@ class Outcome:
     def path_costs(self) -> Tensor:
         return self.costs.sum(0)
 
+    @property
+    def ran_away(self) -> bool:
+        return not (self.final.abs().max() < 1e100 and self.costs.sum().isfinite())
+
 
 def standard_error(path_values: Tensor) -> float:
     return (path_values.view(GROUPS, -1).mean(1).std() / GROUPS**0.5).item()
@@ -42,10 +47,7 @@ def standard_error(path_values: Tensor) -> float:
 def _noise(spans: Tensor, times: Tensor, merge: int, rng: torch.Generator) -> Iterator[Tensor]:
     """Normals for each step that add up to the spans' own, with `merge` steps joined into one."""
     for total, lengths in zip(spans, times.diff().view(SPANS, -1), strict=True):
-        z = sampling.normal((len(lengths), *total.shape), rng)
-        z = z - z.mean(0) + total / len(lengths) ** 0.5
-        shares = lengths.view(-1, merge) / lengths.view(-1, merge).sum(1, keepdim=True)
-        yield from (z.unflatten(0, (-1, merge)) * shares.sqrt()[..., None, None]).sum(1)
+        yield from sde.merged_noise(sde.refined_noise(total, len(lengths), rng), lengths, merge)
 
 
 def _start(problem: Problem, n: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -53,7 +55,7 @@ def _start(problem: Problem, n: int, rng: torch.Generator) -> tuple[Tensor, Tens
     return torch.cat([x for x, _ in pairs]), torch.cat([noise for _, noise in pairs], 1)
 
 
-@torch.no_grad()
+@computing(gradients=False)
 def simulate(solution: Solution, n: int, steps: int, seed: int, merge: int = 1) -> Outcome:
     """Follow the control by Heun steps. `merge=2` takes half as many, along the same noise."""
     problem, rng = solution.problem, sampling.generator(seed, -2)

@@ -8,9 +8,13 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.data.collocation import CollocationBatch
-from mfot_lightning.networks.fields import FieldNetworks, as_operator
+from mfot_lightning.errors import UnsupportedProblemError
+from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.numerics import derivatives
+from mfot_lightning.numerics.jets import as_matrix
+from mfot_lightning.problem import Problem
 from mfot_lightning.problem.hamiltonian import Hamiltonian, Population
+from mfot_lightning.problem.placement import beside
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,14 @@ class Points:
         times = size // self.t.shape[1]
         for first in range(0, len(self.t), times):
             yield cut(self, slice(first, first + times))
+
+
+def refusal_of_hamiltonian(problem: Problem) -> str | None:
+    try:
+        Hamiltonian(problem)
+    except UnsupportedProblemError as error:
+        return str(error)
+    return None
 
 
 def inside(box: Tensor | None, x: Tensor) -> Tensor:
@@ -89,34 +101,32 @@ def _hamiltonian_terms(
     x, log_m = derivatives.tracked(points.x), derivatives.tracked(log_m)
     nearby = log_m + ((x - points.x) * slope).sum(-1)
     H = hamiltonian.in_field(points.t, x, nearby, points.population)
-    value, steered = H.value(p), H.control(p) @ H.B.T
-    divergence = hamiltonian.problem.dynamics.free_divergence(H.free_drift, x)
+    steered = H.control(p) @ H.B.T
+    divergence = beside(x, hamiltonian.problem.dynamics).free_divergence(H.free_drift, x)
     if hamiltonian.control_varies:
         divergence = divergence + derivatives.divergence(steered, x)
-    if "density" in hamiltonian.problem.coupling:
-        value = value + derivatives.gradient(value, log_m)
-    return value + points.nonlocal_term, H.free_drift + steered, divergence
+    return H.marginal(p) + points.nonlocal_term, H.free_drift + steered, divergence
 
 
 def residuals(
-    fields: FieldNetworks, hamiltonian: Hamiltonian, points: Points, diffusion: Tensor
+    fields: FieldNetworks, hamiltonian: Hamiltonian, points: Points, nu: Tensor
 ) -> Residuals:
-    """With nu = `diffusion`, b = -dH/dp and l = log m:
+    """With nu an operator of `numerics.jets`, b = -dH/dp and l = log m:
 
     hjb = -du/dt - tr(nu Hess u) + H + the mean field term,
     kfp = dl/dt - tr(nu Hess l) - grad l' nu grad l + b . grad l + div b.
     """
     shape, place = points.x.shape, fields.locate(*points.flat)
-    l = fields.log_m_jet(place, diffusion)  # noqa: E741
+    l = fields.log_m_jet(place, nu)  # noqa: E741
     log_m = l.value.view(shape[:2])
     curvature = hamiltonian.in_field(points.t, points.x, log_m, points.population).curvature()
     curvature = curvature if curvature.ndim == 2 else curvature.expand(*shape, -1).flatten(0, 1)
-    u = fields.u_jet(place, [as_operator(diffusion), curvature])
+    u = fields.u_jet(place, [nu, curvature])
     H, drift, divergence = _hamiltonian_terms(
         hamiltonian, points, log_m, l.gradient.view(shape), u.gradient.view(shape)
     )
     hjb = H.flatten() - u.rate - u.traces[:, 0]
-    carried = ((drift.flatten(0, 1) - l.gradient @ diffusion) * l.gradient).sum(-1)
+    carried = ((drift.flatten(0, 1) - l.gradient @ as_matrix(nu)) * l.gradient).sum(-1)
     kfp = (
         l.rate - l.traces[:, 0] + carried + divergence.expand(shape[:2]).flatten() - u.traces[:, 1]
     )
@@ -130,7 +140,7 @@ def end_errors(fields: FieldNetworks, points: Points, batch: CollocationBatch) -
         (problem.initial, problem.target), (0, problem.horizon), batch.ends, strict=True
     ):
         x = points.flat[1] if batch.uniform else sample
-        log_true = law.log_density(x)
-        error = (fields.log_density(x.new_tensor(time), x).exp() - log_true.exp()).square()
+        log_true = law.log_density(x.cpu()).to(x)  # a user's law need not work on a GPU
+        error = (fields.log_density(x.new_full((), time), x).exp() - log_true.exp()).square()
         errors.append((error if batch.uniform else error / log_true.exp()).mean())
     return errors

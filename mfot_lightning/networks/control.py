@@ -1,14 +1,17 @@
 """The direct method's control: an MLP, plus an affine feedback that is polynomial in time."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from mfot_lightning import checks
 from mfot_lightning.networks.layers import chebyshev, random_weight, zeros
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import sampling
-from mfot_lightning.problem import Problem, checks, scales
+from mfot_lightning.problem import Problem, scales
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": nn.functional.silu,
@@ -115,22 +118,18 @@ class ControlNetwork(Policy):
             h = self.activation(h @ weight + shift)
         return (v + h @ self.last) * self.unit
 
-    def on_grid(self, times: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        """`control` for these times only, with all that depends on time worked out at once."""
+    def on_grid(self, times: Tensor) -> list[Callable[[Tensor], Tensor]]:
+        """`control` at each of these times, with all that depends on time worked out at once."""
         centres, basis, biases, offsets = self._in_time(times)
         gains = self._gains()
         each: Sequence[Tensor | None] = [None] * len(times)
         if gains is not None:
             each = torch.einsum("tj,jdk->tdk", basis[:, : self.time_terms], gains).unbind()
-        table = dict(
-            zip(times.tolist(), zip(centres, biases, offsets, each, strict=True), strict=True)
-        )
         layers = list(zip(self.weights, self.biases, strict=True))
         space = self.space * self.frequencies.to(self.space)
         last, length, unit = self.last, self.length, self.unit
 
-        def control(t: Tensor, x: Tensor) -> Tensor:
-            centre, bias, offset, gain = table[t.item()]
+        def control(centre: Tensor, bias: Tensor, offset: Tensor, gain: Any, x: Tensor) -> Tensor:
             z = ((x - centre) / length).to(last)
             h = self._first_layer(torch.addmm(bias, z, space))
             for weight, shift in layers:
@@ -138,4 +137,4 @@ class ControlNetwork(Policy):
             v = torch.addmm(offset, h, last)
             return (v if gain is None else torch.addmm(v, z, gain)) * unit
 
-        return control
+        return [partial(control, *row) for row in zip(centres, biases, offsets, each, strict=True)]

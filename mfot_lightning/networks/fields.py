@@ -8,14 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mfot_lightning import checks
 from mfot_lightning.networks.bodies import BODIES, Inputs, QuadraticHead, VectorField
 from mfot_lightning.networks.layers import chebyshev_with_slope, parameters_of
 from mfot_lightning.networks.paths import AS_IS, GaussianPaths, PathState, Widening
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import sampling
-from mfot_lightning.numerics.jets import Calculus, Jet
-from mfot_lightning.numerics.linalg import is_diagonal
-from mfot_lightning.problem import Problem, checks, scales
+from mfot_lightning.numerics.jets import Calculus, Jet, as_matrix
+from mfot_lightning.numerics.linalg import constant
+from mfot_lightning.problem import Problem, scales
 from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.hamiltonian import Hamiltonian, Population
 
@@ -30,11 +31,6 @@ class Place:
     y: Tensor
     paths: PathState | None
     bubble: Tensor
-
-
-def as_operator(matrix: Tensor) -> Tensor:
-    """A (d, d) matrix in the form that `numerics.jets` applies fastest."""
-    return matrix.diagonal()[:, None] if is_diagonal(matrix) else matrix
 
 
 class FieldNetworks(Policy):
@@ -114,8 +110,12 @@ class FieldNetworks(Policy):
     def bytes_per_point(self) -> float:
         """About how much memory differentiating the residuals at one point takes."""
         layers = self.options["depth"] * (4 if self.options["network"] == "dgm" else 1)
-        size = 160 * (self.dim + 4) * self.options["width"] * layers
+        size = 160 * self.numbers_per_point() * layers
         return size + (0 if self.hamiltonian.problem.is_local else 100 * _NODES * self.dim)
+
+    def numbers_per_point(self) -> int:
+        """The size of a layer's state at one point: a value, d/dt, a gradient and two traces."""
+        return (self.dim + 4) * self.options["width"]
 
     def density_parameters(self) -> list[nn.Parameter]:
         return parameters_of(self.m, self.base)
@@ -129,7 +129,7 @@ class FieldNetworks(Policy):
     def _in_time(self, t: Tensor) -> tuple[Tensor, Tensor, PathState | None]:
         """The bodies' time features, the Chebyshev basis and the paths."""
         s = t.reshape(-1) / self.horizon
-        per_time = s.new_tensor([1, 1 / self.horizon])[:, None]
+        per_time = constant([1, 1 / self.horizon], s)[:, None]
         one = torch.ones_like(s)
         values, slopes = [one, 2 * s - 1], [0 * s, 2 * one]
         if self.base:  # flows change fastest near the ends
@@ -183,27 +183,27 @@ class FieldNetworks(Policy):
             value = value + self.base.log_density(place.paths, place.y) - self.length.log().sum()
         return value.double()
 
-    def base_flow(self, place: Place, diffusion: Tensor) -> tuple[Tensor, Tensor]:
+    def base_flow(self, place: Place, nu: Tensor) -> tuple[Tensor, Tensor]:
         """log density (n,) and drift (n, d) of the base, which solve the Fokker-Planck equation."""
         assert self.base and place.paths
-        jet = self._base_jet(place, diffusion)
+        jet = self._base_jet(place, nu)
         velocity = self.base.velocity(place.paths, place.y) * self.length
-        return jet.value, velocity + jet.gradient @ diffusion
+        return jet.value, velocity + jet.gradient @ as_matrix(nu)
 
-    def _base_jet(self, place: Place, diffusion: Tensor) -> Jet:
+    def _base_jet(self, place: Place, nu: Tensor) -> Jet:
         assert self.base and place.paths
-        scaled = (diffusion / self.length / self.length[:, None]).to(place.y)
+        scaled = (as_matrix(nu) / self.length / self.length[:, None]).to(place.y)
         jet = self.base.jet(place.paths, place.y, scaled).to(self.length)
         return Jet(
             jet.value - self.length.log().sum(), jet.rate, jet.gradient / self.length, jet.traces
         )
 
-    def log_m_jet(self, place: Place, diffusion: Tensor) -> Jet:
-        """log m with its derivatives; the one trace is tr(diffusion Hessian)."""
-        calculus = Calculus(self.dim, [as_operator(diffusion).to(place.y)])
+    def log_m_jet(self, place: Place, nu: Tensor) -> Jet:
+        """log m with its derivatives; the one trace is tr(nu Hessian), for an operator nu."""
+        calculus = Calculus(self.dim, [nu.to(place.y)])
         jet = calculus.jet(self._correction(place, calculus))
         jet = (jet.times(*place.bubble.unbind(1)) if self.pinned else jet).to(self.length)
-        return jet + self._base_jet(place, diffusion) if place.paths else jet
+        return jet + self._base_jet(place, nu) if place.paths else jet
 
     def u_jet(self, place: Place, operators: list[Tensor], twin: Any = None) -> Jet:
         """u with its derivatives, and tr(M Hessian) for each operator M; or those of a `twin`."""

@@ -10,9 +10,9 @@ from mfot_lightning.networks.bodies import FULL_MATRIX_LIMIT, scatter_matrix
 from mfot_lightning.networks.layers import zeros
 from mfot_lightning.numerics import jets, mixtures, sampling
 from mfot_lightning.numerics.jets import Jet
-from mfot_lightning.numerics.linalg import identity
+from mfot_lightning.numerics.linalg import constant, identity
 from mfot_lightning.problem import Distribution, Problem
-from mfot_lightning.problem.distributions import pick
+from mfot_lightning.problem.laws.distributions import pick
 from mfot_lightning.problem.scales import Scales
 
 #: Pairs (share, factor): that share of the points comes from paths widened by that factor.
@@ -120,7 +120,7 @@ class GaussianPaths(nn.Module):
         own = (2 * state.log_width[:, :1]).exp()
         own = torch.cat([own, 2 * own * state.log_width[:, 1:]], 1)
         own = torch.einsum("kij,nckj->ncki", self.axes.to(own) ** 2, own)
-        apart = offset[:, :1] * offset * offset.new_tensor([1, 2])[:, None, None]
+        apart = offset[:, :1] * offset * constant([1, 2], offset)[:, None, None]
         variance, rate = (weights * (own + apart)).sum(2).unbind(1)
         return centre, torch.stack([variance.log(), rate / variance], 1) / 2
 
@@ -129,15 +129,15 @@ class GaussianPaths(nn.Module):
         w = torch.einsum("kij,nkj->nki", self.inverse_axes.to(y), y.unsqueeze(1) - state.mean[:, 0])
         sheared = w if state.shear is None else w + (state.shear[:, 0] * w.unsqueeze(-2)).sum(-1)
         z = sheared * (-state.log_width[:, 0]).exp()
-        constant = self.weights.log() - torch.linalg.slogdet(self.axes).logabsdet
-        constant = constant.to(y) - y.shape[-1] * math.log(2 * math.pi) / 2
-        return z, w, constant - (state.log_width[:, 0] + z.square() / 2).sum(-1)
+        level = self.weights.log() - torch.linalg.slogdet(self.axes).logabsdet
+        level = level.to(y) - y.shape[-1] * math.log(2 * math.pi) / 2
+        return z, w, level - (state.log_width[:, 0] + z.square() / 2).sum(-1)
 
     def log_density(self, state: PathState, y: Tensor, widening: Widening = AS_IS) -> Tensor:
         """Of y (n, d), with the paths widened."""
         z, _, each = self._whiten(state, y)
         if widening != AS_IS:
-            share, factor = y.new_tensor(widening).unbind(1)
+            share, factor = constant(widening, y).unbind(1)
             stretched = z.square().sum(-1, keepdim=True) * (1 - factor**-2) / 2
             each = (
                 each.unsqueeze(-1) + stretched + share.log() - y.shape[-1] * factor.log()
@@ -189,7 +189,7 @@ class GaussianPaths(nn.Module):
 
     def sample(self, state: PathState, normal: Tensor, widening: Widening) -> Tensor:
         """One point for each time, from normal numbers (n, d + 1); the last picks the path."""
-        share, factor = normal.new_tensor(widening).unbind(1)
+        share, factor = constant(widening, normal).unbind(1)
         chosen = pick((self.weights[:, None] * share).flatten(), normal[:, -1].contiguous())
         z = (normal[:, :-1] * factor[chosen % len(widening), None]).to(state.mean)
         every = state.mean[:, 0] + self._unwhiten(state, z[:, None])

@@ -13,9 +13,15 @@ class Policy(nn.Module, ABC):
     `options` holds plain data only, and the constructor does no solving.
     """
 
-    #: The name under which checkpoints store this class.
+    #: The name under which checkpoints store this class; by default its own, with its module's.
     kind: ClassVar[str]
+    #: Every subclass that has been imported, by its kind.
+    kinds: ClassVar[dict[str, Any]] = {}
     options: dict[str, Any]
+
+    def __init_subclass__(cls) -> None:
+        cls.kind = vars(cls).get("kind", f"{cls.__module__}.{cls.__qualname__}")
+        Policy.kinds[cls.kind] = cls
 
     @abstractmethod
     def control(self, t: Tensor, x: Tensor) -> Tensor:

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mfot_lightning.numerics.linalg import is_diagonal
+
 
 @dataclass(frozen=True)
 class Jet:
@@ -36,6 +38,15 @@ class Jet:
 
     def to(self, like: Tensor) -> "Jet":
         return Jet(*(z.to(like) for z in (self.value, self.rate, self.gradient, self.traces)))
+
+
+def as_operator(matrix: Tensor) -> Tensor:
+    """A (d, d) matrix in the form that `apply` takes fastest."""
+    return matrix.diagonal()[:, None] if is_diagonal(matrix) else matrix
+
+
+def as_matrix(operator: Tensor) -> Tensor:
+    return operator.squeeze(-1).diag_embed() if operator.shape[-1] == 1 else operator
 
 
 def apply(operator: Tensor, vectors: Tensor) -> Tensor:

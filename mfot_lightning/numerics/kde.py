@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfot_lightning.numerics.linalg import identity, mean_and_covariance
+from mfot_lightning.numerics.linalg import constant, identity, mean_and_covariance
 
 BANDWIDTHS = (0.03, 0.05, 0.08, 0.12, 0.18, 0.27, 0.4, 0.55, 0.7, 0.85)
 _HELD_OUT = 256
@@ -75,9 +75,9 @@ def choose_bandwidth(sample: Tensor, centres: int) -> Tensor:
     z = _whiten(sample, sample)[0].float()
     half = z.shape[-2] // 2
     held, rest = z[..., : min(half, _HELD_OUT), :], z[..., half : half + centres, :]
-    options = z.new_tensor(BANDWIDTHS)
+    options = constant(BANDWIDTHS, z)
     scores = torch.stack([_log_estimate(held, rest, h.view(1, 1)).mean(-1) for h in options], -1)
-    return options[(scores.argmax(-1) - 1).clamp_min(0)].to(sample)
+    return options.take((scores.argmax(-1) - 1).clamp_min(0)).to(sample)
 
 
 def paired_blocks(x: Tensor, block: int) -> tuple[Tensor, Tensor]:
@@ -103,15 +103,15 @@ def log_density_within(sample: Tensor, block: int, bandwidth: Tensor | None = No
     """log m (..., n) at a sample's own points (..., n, d), with gradients to all of them."""
     if bandwidth is None:
         bandwidth = choose_bandwidth(sample, block)
-    z, constant = _whiten(sample, sample)
+    z, log_scale = _whiten(sample, sample)
     blocks, partners = paired_blocks(z.to(bandwidth.dtype), block)
     estimate = _log_estimate(blocks, partners, bandwidth[..., None, None, None])
-    return unblock(estimate, sample.shape[-2]).to(sample) + constant
+    return unblock(estimate, sample.shape[-2]).to(sample) + log_scale
 
 
 def log_density_at(sample: Tensor, x: Tensor) -> Tensor:
     """log m (k,) at any points (k, d), from a sample (n, d)."""
     h = choose_bandwidth(sample, len(sample)).view(1, 1)
-    centres, constant = _whiten(sample, sample)
+    centres, log_scale = _whiten(sample, sample)
     chunks = _whiten(sample, x)[0].split(max(1, _CHUNK_PAIRS // len(sample)))
-    return torch.cat([_log_estimate(z, centres, h) for z in chunks]) + constant
+    return torch.cat([_log_estimate(z, centres, h) for z in chunks]) + log_scale

@@ -102,7 +102,6 @@ class NormalEquations:
         solved = torch.linalg.solve_triangular(factor, right[:, None], upper=False)
         solved = torch.linalg.solve_triangular(factor.mT, solved, upper=True)[:, 0]
         # The mean keeps the ranks identical even if their linear algebra rounds differently.
-        step = self.ranks.mean(
-            -(solved if rows is None else rows.T @ solved) * (torch.nan if failed else 1)
-        )
+        step = -(solved if rows is None else rows.T @ solved)
+        step = self.ranks.mean(step.where(failed == 0, torch.nan))
         return step if step.isfinite().all() else None

@@ -1,5 +1,7 @@
 """Small matrix helpers. A 0-d tensor stands for that multiple of the identity."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,12 @@ def matvec(matrix: Tensor, x: Tensor) -> Tensor:
     """Apply one matrix to the last axis of `x`."""
     matrix = matrix.to(x)
     return x * matrix if matrix.ndim == 0 else x @ matrix.T
+
+
+def constant(values: Any, like: Tensor) -> Tensor:
+    """Numbers from the CPU, in the type and on the device of `like`, with no wait for a GPU."""
+    tensor = torch.as_tensor(values, dtype=like.dtype, device="cpu")
+    return tensor.to(like.device, non_blocking=True)
 
 
 def identity(size: int, like: Tensor) -> Tensor:

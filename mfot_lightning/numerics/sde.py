@@ -6,7 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-Drift = Callable[[Tensor, Tensor], Tensor]
+from mfot_lightning.numerics import sampling
+
+#: The drift at the end of a step, as a function of position.
+Drift = Callable[[Tensor], Tensor]
 
 
 def graded(s: Tensor, grading: float) -> Tensor:
@@ -27,15 +30,15 @@ def time_grid(horizon: float, steps: int, grading: float = 0.0, shift: float = 0
     return times
 
 
-def euler_step(drift: Drift, t: Tensor, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> Tensor:
-    """One step of weak order 1, which ends at time t. `b` is the drift at its start."""
+def euler_step(drift: Drift, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> Tensor:
+    """One step of weak order 1. `b` is the drift at its start."""
     return torch.addcmul(x + noise, b, dt)
 
 
-def heun_step(drift: Drift, t: Tensor, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> Tensor:
+def heun_step(drift: Drift, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> Tensor:
     """One step of weak order 2 for additive noise."""
-    guess = euler_step(drift, t, dt, x, b, noise)
-    return torch.addcmul(guess, drift(t, guess) - b, dt / 2)
+    guess = euler_step(drift, dt, x, b, noise)
+    return torch.addcmul(guess, drift(guess) - b, dt / 2)
 
 
 SCHEMES = {"euler": euler_step, "heun": heun_step}
@@ -45,3 +48,15 @@ def quadrature(times: Tensor, scheme: str = "heun") -> Tensor:
     """Weights for a time integral, of the scheme's order: left rectangles or trapezoids."""
     left = torch.nn.functional.pad(times.diff(), (0, 1))
     return left if scheme == "euler" else (left + left.roll(1)) / 2
+
+
+def refined_noise(total: Tensor, steps: int, rng: torch.Generator) -> Tensor:
+    """Standard normals (steps, ...) for the equal parts of a step whose own normals are `total`."""
+    z = sampling.normal((steps, *total.shape), rng)
+    return z - z.mean(0) + total / steps**0.5
+
+
+def merged_noise(z: Tensor, lengths: Tensor, count: int) -> Tensor:
+    """Standard normals for steps that each join `count` of those of z (steps, n, width)."""
+    shares = lengths.view(-1, count) / lengths.view(-1, count).sum(1, keepdim=True)
+    return (z.unflatten(0, (-1, count)) * shares.sqrt()[..., None, None]).sum(1)

@@ -1,7 +1,19 @@
 """The mathematics of a problem: its ends, its dynamics and its cost."""
 
-from mfot_lightning.problem.config import read_problem
-from mfot_lightning.problem.costs import (
+from mfot_lightning import lazy
+from mfot_lightning.io.points import read_points
+from mfot_lightning.problem.costs.kernels import (
+    CompactKernel,
+    ExponentialKernel,
+    GaussianKernel,
+    PowerKernel,
+    RadialKernel,
+    RationalKernel,
+)
+from mfot_lightning.problem.costs.mask import Mask
+from mfot_lightning.problem.costs.moving import Attraction, MovingObstacle
+from mfot_lightning.problem.costs.obstacles import Box, Disc, Ellipse, Obstacle, Quadric
+from mfot_lightning.problem.costs.terms import (
     Aversion,
     Congestion,
     CostTerm,
@@ -13,58 +25,25 @@ from mfot_lightning.problem.costs import (
     StateCost,
 )
 from mfot_lightning.problem.crowd import Crowd
-from mfot_lightning.problem.distributions import Distribution, Gaussian, GaussianMixture, Uniform
 from mfot_lightning.problem.dynamics import Dynamics, LinearDynamics
-from mfot_lightning.problem.image_density import ImageDensity
-from mfot_lightning.problem.kernels import (
-    CompactKernel,
-    ExponentialKernel,
-    GaussianKernel,
-    PowerKernel,
-    RadialKernel,
-    RationalKernel,
+from mfot_lightning.problem.laws.distributions import (
+    Distribution,
+    Gaussian,
+    GaussianMixture,
+    Uniform,
 )
-from mfot_lightning.problem.mask import Mask
-from mfot_lightning.problem.moving import Attraction, MovingObstacle
-from mfot_lightning.problem.obstacles import Box, Disc, Ellipse, Obstacle, Quadric
-from mfot_lightning.problem.points import read_points
+from mfot_lightning.problem.laws.image_density import ImageDensity
+from mfot_lightning.problem.laws.samples import Samples
 from mfot_lightning.problem.problem import Problem
-from mfot_lightning.problem.samples import Samples
 
 __all__ = [
-    "Attraction",
-    "Aversion",
-    "Box",
-    "CompactKernel",
-    "Congestion",
-    "CostTerm",
-    "Crowd",
-    "Disc",
-    "Distribution",
-    "Dynamics",
-    "Ellipse",
-    "Entropy",
-    "ExponentialKernel",
-    "Gaussian",
-    "GaussianKernel",
-    "GaussianMixture",
-    "ImageDensity",
-    "Interaction",
-    "Kinetic",
-    "LinearDynamics",
-    "Mask",
-    "MovingObstacle",
-    "Obstacle",
-    "Potential",
-    "PowerKernel",
-    "Problem",
-    "QuadraticState",
-    "Quadric",
-    "RadialKernel",
-    "RationalKernel",
-    "Samples",
-    "StateCost",
-    "Uniform",
-    "read_points",
+    "Attraction", "Aversion", "Box", "CompactKernel", "Congestion", "CostTerm", "Crowd", "Disc",
+    "Distribution", "Dynamics", "Ellipse", "Entropy", "ExponentialKernel", "Gaussian",
+    "GaussianKernel", "GaussianMixture", "ImageDensity", "Interaction", "Kinetic", "LinearDynamics",
+    "Mask", "MovingObstacle", "Obstacle", "Potential", "PowerKernel", "Problem", "QuadraticState",
+    "Quadric", "RadialKernel", "RationalKernel", "Samples", "StateCost", "Uniform", "read_points",
     "read_problem",
-]
+]  # fmt: skip
+
+# Reading a config belongs to a layer above this one, and is offered here too.
+__getattr__ = lazy.attributes(__name__, ["read_problem"], "storage.config")

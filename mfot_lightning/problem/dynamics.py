@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfot_lightning import checks
 from mfot_lightning.numerics import derivatives
 from mfot_lightning.numerics.linalg import dense, matvec
-from mfot_lightning.problem import checks
 from mfot_lightning.problem.crowd import Crowd
 from mfot_lightning.problem.part import Part
 
@@ -76,4 +76,4 @@ class LinearDynamics(Dynamics):
     def free_divergence(self, free_drift: Tensor, x: Tensor) -> Tensor:
         if type(self).drift is not LinearDynamics.drift:
             return super().free_divergence(free_drift, x)
-        return dense(self.A, x.shape[-1]).trace().to(x)
+        return dense(self.A.to(x), x.shape[-1]).trace()

@@ -14,20 +14,28 @@ from torch import Tensor
 
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import derivatives, sampling
-from mfot_lightning.numerics.linalg import is_diagonal
+from mfot_lightning.numerics.jets import as_operator
+from mfot_lightning.numerics.linalg import constant
+from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import probe, scales
+from mfot_lightning.problem.costs.quadratic import Quadratic
 from mfot_lightning.problem.crowd import Crowd, FieldCrowd, ParticleCrowd, RecordingCrowd
+from mfot_lightning.problem.placement import beside
 from mfot_lightning.problem.problem import Problem
-from mfot_lightning.problem.quadratic import Quadratic
 
 
 @dataclass(frozen=True)
 class PointwiseHamiltonian:
-    """H as a function of p (..., d), with t, x and the crowd fixed."""
+    """H as a function of p (..., d), with t, x and the crowd fixed.
+
+    `mobility` is B B' as an operator of `numerics.jets`. `log_m` is set if H depends on it.
+    """
 
     cost: Quadratic
     free_drift: Tensor
     B: Tensor
+    mobility: Tensor
+    log_m: Tensor | None = None
 
     def _slope(self, p: Tensor) -> Tensor:
         slope = p @ self.B
@@ -45,13 +53,16 @@ class PointwiseHamiltonian:
         H = -(self.control(p) * self._slope(p)).sum(-1) / 2 - (self.free_drift * p).sum(-1)
         return H if self.cost.constant is None else H - self.cost.constant
 
+    def marginal(self, p: Tensor) -> Tensor:
+        """d(m H)/dm = H + m dH/dm. Gradients must be on, and `log_m` tracked."""
+        H = self.value(p)
+        return H if self.log_m is None else H + derivatives.gradient(H, self.log_m)
+
     def curvature(self) -> Tensor:
         """d2H/dp2 = B R^-1 B' / 2, of shape (..., d, d), or (..., d, 1) if it is diagonal."""
         if self.cost.matrix is None and self.cost.scalar is not None:
-            outer = self.B @ self.B.T
-            outer = outer.diagonal()[:, None] if is_diagonal(outer) else outer
-            return outer / (2 * self.cost.scalar[..., None, None])
-        return self.B @ torch.linalg.inv(self.cost.weight(self.B)) @ self.B.T / 2
+            return self.mobility / (2 * self.cost.scalar[..., None, None])
+        return self.B @ torch.linalg.inv_ex(self.cost.weight(self.B)).inverse @ self.B.T / 2
 
 
 @dataclass(frozen=True)
@@ -76,8 +87,7 @@ class Hamiltonian:
     it from 0, where the problem is a plain bridge, to 1.
     """
 
-    @torch.inference_mode(False)
-    @torch.enable_grad()
+    @computing(gradients=True)
     def __init__(self, problem: Problem) -> None:
         self.problem, self.strength = problem, 1.0
         units = scales.measure(problem)
@@ -89,10 +99,12 @@ class Hamiltonian:
         free = problem.drift(t, x, rest, crowd)
         self.B = torch.stack([derivatives.gradient(b, rest)[0, 0] for b in free.unbind(-1)])
         self.B = self.B.detach()
+        #: B B' and nu = sigma sigma' / 2, as operators of `numerics.jets`.
+        self.mobility, self.nu = as_operator(self.B @ self.B.T), as_operator(problem.diffusion)
         if not _agree(problem.drift(t, x, v, crowd), free + v @ self.B.T):
             raise UnsupportedProblemError(
                 f"{type(problem.dynamics).__name__} is not of the form b0(t, x, crowd) + B v with "
-                'a constant B, so the Hamiltonian has no closed form. Use the "direct" method.'
+                "a constant B, so the Hamiltonian has no closed form."
             )
         #: Which of "mean", "density" and "kernel" the optimal control depends on, besides p.
         self.control_coupling: set[str] = set()
@@ -102,7 +114,7 @@ class Hamiltonian:
             if not _agree(term.cost(t, x, v, crowd), expansion(v)):
                 raise UnsupportedProblemError(
                     f"The cost term {name} is not quadratic in the control, so the Hamiltonian "
-                    'has no closed form. Use the "direct" method.'
+                    "has no closed form."
                 )
             if replace(expansion, constant=None)(v).any():
                 self.control_coupling |= recorder.asked
@@ -112,7 +124,7 @@ class Hamiltonian:
         if torch.linalg.cholesky_ex(cost.weight(v)).info.any():
             raise UnsupportedProblemError(
                 "The cost is not strictly convex in every component of the control. Add a "
-                'Kinetic term, or use the "direct" method.'
+                "Kinetic term."
             )
 
     def __deepcopy__(self, memo: object) -> "Hamiltonian":
@@ -122,30 +134,32 @@ class Hamiltonian:
     def at(self, t: Tensor, x: Tensor, crowd: Crowd) -> PointwiseHamiltonian:
         """H at points x (..., n, d), in the given crowd; t broadcasts to (..., n)."""
         t, k = t.expand(x.shape[:-1]), self.problem.control_dim
-        cost = reduce(add, (term.quadratic(t, x, crowd, k) for term in self.problem.cost))
+        cost = reduce(
+            add, (term.quadratic(t, x, crowd, k) for term in beside(x, self.problem.cost))
+        )
         if self.strength != 1 and cost.constant is not None:
             cost = replace(cost, constant=self.strength * cost.constant)
         free = self.problem.drift(t, x, x.new_zeros((*t.shape, k)), crowd)
-        return PointwiseHamiltonian(cost, free, self.B.to(x))
+        return PointwiseHamiltonian(cost, free, constant(self.B, x), constant(self.mobility, x))
 
     def in_field(
         self, t: Tensor, x: Tensor, log_m: Tensor, population: Population | None = None
     ) -> PointwiseHamiltonian:
         """H where the density is exp(log_m). A non-local problem needs the `population` too."""
+        seen = log_m
         if self.strength != 1:
-            log_m = self.strength * log_m + (1 - self.strength) * self.typical_log_m
+            seen = self.strength * log_m + (1 - self.strength) * self.typical_log_m
         nodes, weights = (population.x, population.weights) if population else (None, None)
-        return self.at(t, x, FieldCrowd(x, log_m, nodes, weights))
+        H = self.at(t, x, FieldCrowd(x, seen, nodes, weights))
+        return replace(H, log_m=log_m) if "density" in self.problem.coupling else H
 
     @torch.enable_grad()
     def mean_field_term(
         self, t: Tensor, x: Tensor, log_m: Tensor, p: Tensor, population: Population | None = None
     ) -> Tensor:
         """The integral of dH/dm(y)(x) m(y) dy, which makes this control and not a game."""
-        term = torch.zeros_like(log_m)
-        if "density" in self.problem.coupling:
-            log_m = derivatives.tracked(log_m)
-            term = derivatives.gradient(self.in_field(t, x, log_m, population).value(p), log_m)
+        H = self.in_field(t, x, derivatives.tracked(log_m), population)
+        term = H.marginal(p) - H.value(p)
         return term if population is None else term + self.nonlocal_term(x, population)
 
     @torch.enable_grad()

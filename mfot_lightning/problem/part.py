@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from torch import Tensor
 
-from mfot_lightning.problem.checks import MAX_VALUES
+from mfot_lightning.checks import MAX_VALUES
 
 
 def _snapshot(value: Any) -> Any:

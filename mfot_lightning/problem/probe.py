@@ -1,20 +1,30 @@
 """Try a problem's parts on a few points, so that mistakes show before training."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from mfot_lightning import checks
 from mfot_lightning.errors import MFOTError, ProblemError
 from mfot_lightning.numerics import derivatives, sampling
-from mfot_lightning.problem import checks
+from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem.crowd import ParticleCrowd, RecordingCrowd
-from mfot_lightning.problem.distributions import Distribution
+from mfot_lightning.problem.laws.distributions import Distribution
 
 if TYPE_CHECKING:
     from mfot_lightning.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """Whether a function depends on the control, and on which of "mean", "density" and "kernel"."""
+
+    control: bool
+    crowd: frozenset[str]
 
 
 def _call(function: Callable[[], Any], name: str) -> Any:
@@ -58,15 +68,14 @@ def points(problem: "Problem", times: int, n: int) -> tuple[Tensor, Tensor]:
     return (s * problem.horizon).expand(times, n), torch.lerp(start, end, s[..., None])
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
-def dynamics_and_cost(problem: "Problem") -> tuple[frozenset[str], frozenset[str]]:
-    """Check the drift and each cost term, and return what each side asks of the crowd."""
+@computing(gradients=True)
+def dynamics_and_cost(problem: "Problem") -> list[Dependence]:
+    """Check the drift and each cost term, and return what each depends on, in that order."""
     t, x = points(problem, 3, 22)
     v = sampling.normal((*t.shape, problem.control_dim), sampling.generator(1))
     x, v = x.requires_grad_(), v.requires_grad_()
 
-    def run(function: Callable[..., Tensor], name: str, shape: torch.Size) -> tuple[bool, set[str]]:
+    def run(function: Callable[..., Tensor], name: str, shape: torch.Size) -> Dependence:
         crowd = RecordingCrowd(ParticleCrowd(x))
         value = checks.returned(_call(partial(function, t, x, v, crowd), name), name, shape, x)
         if not value.isfinite().all():
@@ -79,17 +88,16 @@ def dynamics_and_cost(problem: "Problem") -> tuple[frozenset[str], frozenset[str
                 "it. Use smooth torch operations, such as softplus in place of a comparison."
             )
         slope = _call(partial(derivatives.gradient, value, v), f"The gradient of {name}")
-        return bool(slope.any()), crowd.asked
+        return Dependence(bool(slope.any()), frozenset(crowd.asked))
 
     name = f"{type(problem.dynamics).__name__} drift"
-    steers, drift_coupling = run(problem.dynamics.drift, name, x.shape)
-    if not steers:
+    if not (drift := run(problem.dynamics.drift, name, x.shape)).control:
         raise ProblemError(f"{name} does not depend on the control; give a non-zero B.")
     terms = zip(problem.cost, problem.term_names, strict=True)
     results = [run(term.cost, f"The cost term {name}", t.shape) for term, name in terms]
-    if not any(prices_control for prices_control, _ in results):
+    if not any(term.control for term in results):
         raise ProblemError(
             "No cost term depends on the control, so moving is free and there is no optimum; "
             "add Kinetic(R) or Congestion(R, c, gamma)."
         )
-    return frozenset(drift_coupling), frozenset().union(*(asked for _, asked in results))
+    return [drift, *results]

@@ -7,16 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.numerics.linalg import dense
-from mfot_lightning.problem import checks, probe
-from mfot_lightning.problem.costs import CostTerm, Kinetic
+from mfot_lightning.problem import probe
+from mfot_lightning.problem.costs.terms import CostTerm, Kinetic
 from mfot_lightning.problem.crowd import Crowd
-from mfot_lightning.problem.distributions import Distribution
 from mfot_lightning.problem.dynamics import Dynamics, LinearDynamics
+from mfot_lightning.problem.laws.distributions import Distribution
+from mfot_lightning.problem.laws.samples import Samples
+from mfot_lightning.problem.laws.torch_distribution import TorchDistribution
 from mfot_lightning.problem.part import Part
-from mfot_lightning.problem.samples import Samples
-from mfot_lightning.problem.torch_distribution import TorchDistribution
+from mfot_lightning.problem.placement import beside, moved
+
+_CPU = torch.device("cpu")
 
 
 def _expect(value: Any, kind: type, name: str, example: str) -> Any:
@@ -85,7 +89,8 @@ class Problem(Part):
         self.horizon = checks.number(horizon, "horizon", 0, strict=True)
 
         dynamics = LinearDynamics() if dynamics is None else dynamics
-        self.dynamics: Dynamics = _expect(dynamics, Dynamics, "dynamics", "LinearDynamics(sigma=1)")
+        _expect(dynamics, Dynamics, "dynamics", "LinearDynamics(sigma=1)")
+        self.dynamics: Dynamics = moved(dynamics, _CPU)
         self.dynamics.check(self.dim)
         self.control_dim = self.dynamics.control_dim or self.dim
         self.sigma = dense(self.dynamics.sigma, self.dim)
@@ -96,12 +101,15 @@ class Problem(Part):
         cost = Kinetic(0.5) if cost is None else cost
         terms = cost if isinstance(cost, list | tuple) else [cost]
         self.cost: tuple[CostTerm, ...] = tuple(
-            _expect(term, CostTerm, "Each cost term", "Kinetic(R=0.5)") for term in terms
+            moved(_expect(term, CostTerm, "Each cost term", "Kinetic(R=0.5)"), _CPU)
+            for term in terms
         )
         for term in self.cost:
             term.check(self.dim, self.control_dim)
+        drift, *self.term_dependences = probe.dynamics_and_cost(self)
         #: Which of "mean", "density" and "kernel" the drift and the cost depend on.
-        self.drift_coupling, self.cost_coupling = probe.dynamics_and_cost(self)
+        self.drift_coupling = drift.crowd
+        self.cost_coupling = frozenset().union(*(term.crowd for term in self.term_dependences))
         names = ("initial", "target", "dynamics", "cost", "horizon")
         self._save_as(Problem, **{name: getattr(self, name) for name in names})
 
@@ -126,12 +134,12 @@ class Problem(Part):
 
     def drift(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         """The drift at points x (..., n, d); t broadcasts to (..., n)."""
-        return self.dynamics.drift(t.expand(x.shape[:-1]), x, v, crowd)
+        return beside(x, self.dynamics).drift(t.expand(x.shape[:-1]), x, v, crowd)
 
     def cost_terms(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         """Each term's cost rate, of shape (terms, ..., n)."""
         t = t.expand(x.shape[:-1])
-        return torch.stack([term.cost(t, x, v, crowd).to(x) for term in self.cost])
+        return torch.stack([term.cost(t, x, v, crowd).to(x) for term in beside(x, self.cost)])
 
     def running_cost(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         return self.cost_terms(t, x, v, crowd).sum(0)

@@ -65,8 +65,7 @@ def _with_marginal(
         H = hamiltonian.in_field(t, x.expand(*log_m.shape, -1), log_m)
         with torch.no_grad():
             p = momentum(H)
-        value = H.value(p)
-        return (value + derivatives.gradient(value, log_m)).detach()
+        return H.marginal(p).detach()
 
 
 @torch.no_grad()
@@ -96,7 +95,7 @@ def q_step(
         if curvature.shape[-1] == 1:
             return right / (1 + ratio * curvature.squeeze(-1))
         system = identity(b.shape[-1], b) + ratio.unsqueeze(-1) * curvature
-        return torch.linalg.solve(system, right.unsqueeze(-1)).squeeze(-1)
+        return torch.linalg.solve_ex(system, right.unsqueeze(-1)).result.squeeze(-1)
 
     def excess(log_m: Tensor) -> Tensor:
         marginal = _with_marginal(hamiltonian, t, x, log_m, lambda H: minimiser(H, log_m))

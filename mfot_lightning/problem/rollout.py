@@ -1,12 +1,14 @@
 """Interacting particles that follow a control."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from mfot_lightning.numerics import sampling, sde
+from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.problem.crowd import Crowd, GuestCrowd, ParticleCrowd
 
 if TYPE_CHECKING:
@@ -34,7 +36,7 @@ def draw_start_and_noise(
 
 def follow(
     problem: "Problem",
-    control: Control,
+    control: Control | Sequence[Callable[[Tensor], Tensor]],
     x: Tensor,
     times: Tensor,
     noise: Iterable[Tensor],
@@ -43,19 +45,21 @@ def follow(
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield positions (n, d) and controls (n, k) at each of the times.
 
-    `control` takes a 0-d time, and `noise` gives standard normals (n, noise_dim) for each step.
+    `control` takes a 0-d time and points, or holds a function of points for each of the times.
+    `noise` gives standard normals (n, noise_dim) for each step.
     """
-    step, sigma = sde.SCHEMES[scheme], problem.sigma.to(x)[:, : problem.noise_dim]
+    step, sigma = sde.SCHEMES[scheme], constant(problem.sigma[:, : problem.noise_dim], x)
+    controls = [partial(control, t) for t in times] if callable(control) else control
 
-    def drift(t: Tensor, y: Tensor) -> Tensor:
-        return problem.drift(t, y, control(t, y), crowd_of(y))
+    def drift(k: int, y: Tensor) -> Tensor:
+        return problem.drift(times[k], y, controls[k](y), crowd_of(y))
 
-    for t, later, dt, normal in zip(times[:-1], times[1:], times.diff(), noise, strict=True):
-        v = control(t, x)
+    for k, (dt, normal) in enumerate(zip(times.diff(), noise, strict=True)):
+        v = controls[k](x)
         yield x, v
-        b = problem.drift(t, x, v, crowd_of(x))
-        x = step(drift, later, dt, x, b, normal @ (sigma.T * dt.sqrt()))
-    yield x, control(times[-1], x)
+        b = problem.drift(times[k], x, v, crowd_of(x))
+        x = step(partial(drift, k + 1), dt, x, b, normal @ (sigma.T * dt.sqrt()))
+    yield x, controls[-1](x)
 
 
 def follow_within_population(

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.numerics import derivatives, sampling
+from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import probe
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.problem import Problem
@@ -61,8 +62,7 @@ def _linearise(problem: Problem, speed: Tensor) -> tuple[Tensor, Tensor, Tensor,
     return free.detach().mean((0, 1)), A, B.sqrt(), R.clamp_min(1e-9 * R.max())
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
+@computing(gradients=True)
 def measure(problem: Problem) -> Scales:
     ends = [law.moments() for law in (problem.initial, problem.target)]
     means = torch.stack([mean for mean, _ in ends])

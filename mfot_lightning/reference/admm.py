@@ -11,10 +11,11 @@ import torch
 from scipy.ndimage import distance_transform_edt
 from torch import Tensor
 
+from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError
 from mfot_lightning.numerics import memory, sde
 from mfot_lightning.numerics.linalg import identity, is_diagonal
-from mfot_lightning.problem import Problem, checks, scales
+from mfot_lightning.problem import Problem, scales
 from mfot_lightning.problem.hamiltonian import Hamiltonian
 from mfot_lightning.problem.proximal import q_step
 from mfot_lightning.reference import grids

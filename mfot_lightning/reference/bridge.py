@@ -12,10 +12,11 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from mfot_lightning import checks
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import memory
 from mfot_lightning.numerics.linalg import identity
-from mfot_lightning.problem import Problem, checks
+from mfot_lightning.problem import Problem
 from mfot_lightning.reference import grids, recognise, sinkhorn
 from mfot_lightning.reference.policies import TablePolicy
 from mfot_lightning.reference.result import Result

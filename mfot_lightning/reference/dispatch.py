@@ -8,10 +8,11 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import torch
 
+from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError
-from mfot_lightning.problem import Problem, checks
+from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem import Problem
 from mfot_lightning.reference import admm, bridge, lq, quantile
 from mfot_lightning.reference.result import Result
 from mfot_lightning.solution import Solution
@@ -27,6 +28,7 @@ SOLVERS: dict[str, Callable[..., Result]] = {
 QUICK: dict[str, dict[str, Any]] = {"lq": {}, "bridge": {}, "quantile": {"max_iterations": 25}}
 #: The largest discretisation error, relative to the cost's parts, of a trustworthy reference.
 TRUSTED_ERROR = 2e-3
+ADVICE = "Use a finer grid."
 
 _found: WeakKeyDictionary[Problem, tuple[str, Result] | None] = WeakKeyDictionary()
 
@@ -37,7 +39,7 @@ def _options(name: str) -> list[str]:
 
 def _run(name: str, problem: Problem, options: dict[str, Any]) -> Result:
     # Solvers turn gradients on where they need them, and test their results for NaN.
-    with torch.inference_mode(False), torch.no_grad(), np.errstate(all="ignore"):
+    with computing(gradients=False), np.errstate(all="ignore"):
         return SOLVERS[name](problem, **options)
 
 
@@ -56,7 +58,7 @@ def _solution(problem: Problem, name: str, result: Result) -> Solution:
     }
     if result.reason is not None:
         info["reason"] = result.reason
-    return Solution(problem, result.policy, "reference", info)
+    return Solution(problem, result.policy, "reference", info, advice=ADVICE)
 
 
 def _candidates(solver: str | None, options: dict[str, Any]) -> list[str]:

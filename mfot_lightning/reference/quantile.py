@@ -13,10 +13,11 @@ from scipy.interpolate import make_interp_spline
 from scipy.linalg import solveh_banded
 from scipy.special import expit, ndtr
 
+from mfot_lightning import checks
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import memory
 from mfot_lightning.numerics.linalg import identity
-from mfot_lightning.problem import Distribution, Problem, checks
+from mfot_lightning.problem import Distribution, Problem
 from mfot_lightning.problem.hamiltonian import Hamiltonian
 from mfot_lightning.reference import grids
 from mfot_lightning.reference.action import Action, Array

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from mfot_lightning import storage
+from mfot_lightning.io.writing import write_bytes
 
 
 def cell(value: Any, spec: str = ".3g") -> str:
@@ -32,7 +32,7 @@ def _finite(value: Any) -> Any:
 
 def write_json(path: Path, data: dict[str, Any]) -> None:
     """Write atomically, with null for NaN and infinity."""
-    storage.write_bytes(path, f"{json.dumps(_finite(data), indent=1)}\n".encode())
+    write_bytes(path, f"{json.dumps(_finite(data), indent=1)}\n".encode())
 
 
 def read_json(path: Path) -> dict[str, Any] | None:

@@ -6,10 +6,10 @@ from pathlib import Path
 from common.printed import METHODS
 
 import mfot_lightning as mfot
-from mfot_lightning import storage
 from mfot_lightning.api import shipped
 from mfot_lightning.api.folders import SOLUTION
-from mfot_lightning.evaluation.figures import Scene, control_figure, density_figure, loss_figure
+from mfot_lightning.figures import Scene, control_figure, density_figure, loss_figure
+from mfot_lightning.io.writing import write_bytes
 from mfot_lightning.reference import find_reference
 from reproduction.plan import Run
 
@@ -31,4 +31,4 @@ def draw(root: Path, recipe: str, case: str, seed: int, agents: int | None) -> N
         if figure is not None:
             png = io.BytesIO()
             figure.savefig(png, format="png")
-            storage.write_bytes(root / "figures" / recipe / f"{case}_{name}.png", png.getvalue())
+            write_bytes(root / "figures" / recipe / f"{case}_{name}.png", png.getvalue())

@@ -124,12 +124,19 @@ def test_a_collapsed_density_is_not_converged():
     assert "the learned density has mass" in solution.report(n=1024)["reason"].lower()
 
 
+class Saturating(mfot.Dynamics):
+    def drift(self, t, x, v, crowd):
+        return v.tanh()
+
+
 @pytest.mark.parametrize(
     ("method", "change", "message"),
     [
         ("dgm", {"target": mfot.Samples([[0.0], [1.0], [3.0]])}, 'Samples.*"direct" or the "admm"'),
-        ("admm", {"dynamics": mfot.LinearDynamics(A_bar=1.0)}, 'mean.*"direct" or "dgm"'),
-        ("admm", {"cost": mfot.Congestion(0.5, 0.1, 1.0, 0.2)}, 'kernel.*"direct" or "dgm"'),
+        ("admm", {"dynamics": mfot.LinearDynamics(A_bar=1.0)}, 'mean.*"direct" or the "dgm"'),
+        ("admm", {"cost": mfot.Congestion(0.5, 0.1, 1.0, 0.2)}, 'kernel.*"direct" or the "dgm"'),
+        ("dgm", {"dynamics": Saturating()}, 'Saturating.*Use the "direct" method'),
+        ("admm", {"dynamics": Saturating()}, 'Saturating.*Use the "direct" method'),
         ("admm", {"cost": mfot.Congestion(0.5, 0.1, 2.0)}, 'convex.*"direct"'),
     ],
 )
@@ -153,11 +160,11 @@ def test_annealing_follows_the_measured_distance():
     module = mfot.DirectControlModule(crowded(), width=4, alpha=1.0, c_w=2.0)
     alpha, penalty = mfot.AlphaAnnealing(0.5, 0.3, 0.1), mfot.PenaltyAnnealing(2.0, 5.0, 0.03)
     seen = []
-    for module.state.distance in (0.5, 0.2, 0.19, 0.09, 0.089, 0.01, 0.01):
+    for module.measured.distance in (0.5, 0.2, 0.19, 0.09, 0.089, 0.01, 0.01):
         alpha.adjust(module)
         penalty.adjust(module)
         seen.append((module.alpha, module.c_w))
     assert seen == [(1, 2), (1, 2), (1, 4), (0.5, 4), (0.5, 5), (0.3, 5), (0.3, 5)]
-    module.c_w, module.state.distance, module.state.batch_noise = 2.0, 0.05, 0.06
+    module.c_w, module.measured.distance, module.measured.batch_noise = 2.0, 0.05, 0.06
     penalty.adjust(module)
     assert module.c_w == 2

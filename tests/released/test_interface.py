@@ -19,6 +19,7 @@ import yaml
 import mfot_lightning as mfot
 from mfot_lightning.cli import main
 
+pytestmark = pytest.mark.usefixtures("small_results")
 FILE = Path(__file__).with_name("interface.json")
 RELEASED = json.loads(FILE.read_text("utf-8"))
 #: Every name in the `__all__` of these is public.
@@ -136,9 +137,7 @@ def test_a_released_runs_config_repeats_the_run():
     ]
 
 
-def test_every_released_top_level_key_takes_effect(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PL_GLOBAL_SEED", "0")
+def test_every_released_top_level_key_takes_effect():
     Path("first.yaml").write_text(
         "{seed_everything: 3, folder: a, model: {width: 4}, data: {particles: 16}, strict: true, "
         "trainer: {max_steps: 1}}"

@@ -42,7 +42,7 @@ def _tensors(*trees):
 
 
 class Log:
-    """`waits` counts reads and copies between devices, by the package's line that caused them."""
+    """`waits` counts reads and blocking copies, by the package's line that caused them."""
 
     def __init__(self):
         self.operations, self.waits, self.backward_is_there = 0, Counter(), False
@@ -102,7 +102,8 @@ class _Placement(TorchFunctionMode):
         if there is None or not torch.is_tensor(result) or is_there(result) == there:
             return result
         if name in ("to", "type_as", "cpu", "as_tensor", "tensor", "new_tensor"):
-            self.log.wait()
+            if not (there and kwargs.get("non_blocking")):
+                self.log.wait()
             return _Transfer.apply(result, there)
         return _flagged(result, there)
 

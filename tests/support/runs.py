@@ -11,6 +11,8 @@ import lightning as L
 import torch
 
 import mfot_lightning as mfot
+from mfot_lightning.api import folders
+from mfot_lightning.evaluation import report
 
 DIRECT = {"width": 8, "particles": 32, "warm_start": 2, "time_steps": 4}
 FIELDS = {"width": 8, "points": 64, "time_terms": 3}
@@ -71,9 +73,9 @@ def assert_same(one, other, tolerance=0.0):
 
 def skip_results(patch=setattr):
     """Make the report small and the figures nothing: they take longer than these runs."""
-    patch(sys.modules["mfot_lightning.evaluation.report"], "AGENTS", 128)
-    patch(sys.modules["mfot_lightning.evaluation.report"], "STEPS", 32)
-    patch(sys.modules["mfot_lightning.api.folders"], "write_figures", lambda *_: True)
+    patch(report, "AGENTS", 128)
+    patch(report, "STEPS", 32)
+    patch(folders, "write_figures", lambda *_: True)
 
 
 def _child(folder, name, function, arguments):
@@ -91,7 +93,7 @@ def process(folder, name, function, *arguments):
     """Run `function` in `folder`, with its output in NAME.log and its result as exit status."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(
-        ["mfot_lightning.cli", "torch._dynamo", "torch.utils.tensorboard"]
+        ["mfot_lightning.cli.fit", "torch._dynamo", "torch.utils.tensorboard"]
     )
     child = context.Process(target=_child, args=(folder, name, function, arguments))
     child.start()

@@ -1,0 +1,110 @@
+"""What the page says about one problem, and in what order."""
+
+from collections.abc import Mapping, Sequence
+
+from mfot_lightning import figures
+from mfot_lightning.figures.page import tables
+from mfot_lightning.figures.page.animation import animation
+from mfot_lightning.figures.page.markup import Html, picture, shortened, tag
+from mfot_lightning.figures.scene import MOST_COORDINATES
+from mfot_lightning.problem import Problem
+from mfot_lightning.solution import Solution
+
+#: More runs than this are drawn in several figures.
+_ABREAST = 4
+
+
+def _describe(problem: Problem) -> str:
+    ends = " to ".join(type(law).__name__ for law in (problem.initial, problem.target))
+    noise = "with noise" if problem.noise_dim else "without noise"
+    return (
+        f"{ends} in {problem.dim}-D over a horizon of {problem.horizon:g}, {noise}. "
+        f"Cost: {' + '.join(problem.term_names)}."
+    )
+
+
+def _captions(problem: Problem) -> dict[str, str]:
+    d, k = problem.dim, problem.control_dim
+    if d == 1:
+        return {
+            "Animation": "The density of the simulated agents, moving to the grey target.",
+            "Density": "The simulated population at five times.",
+            "Paths": "Single agents' positions against time.",
+            "Control": "The control at five times, where 99% of the agents are.",
+        }
+    if d == 2:
+        shown = "Arrows show the control" if k == 2 else "Colour shows the control"
+        return {
+            "Animation": "Simulated agents. The purple outline holds 90% of the target.",
+            "Density": "The simulated population at five times. Each time has its own scale.",
+            "Paths": "Single agents' paths, coloured by time.",
+            "Control": f"{shown} where the agents are, in a close-up at each of three times.",
+        }
+    which = "each coordinate"
+    if d > MOST_COORDINATES:
+        which = f"the {MOST_COORDINATES} of {d} coordinates that change most"
+    against = "its own coordinate, with one dot for each agent" if k == d else "time"
+    return {
+        "Animation": "Simulated agents in two coordinates. The outline holds 90% of the target.",
+        "Density": f"Marginals of the simulated population in {which}.",
+        "Paths": f"Single agents against time, in {which}.",
+        "Control": f"Components of the control, each against {against}.",
+    }
+
+
+def _section(heading: str, caption: str, *content: Html) -> Html:
+    return tag("section", tag("h3", heading), tag("p", caption, class_="note"), *content)
+
+
+def _drawings(solutions: Mapping[str, Solution]) -> dict[str, Html]:
+    scene, names = figures.Scene(solutions), shortened(", ".join(solutions), 200)
+    return {
+        "Animation": animation(scene),
+        "Density": picture(figures.density_figure(scene), f"Density of {names}"),
+        "Paths": picture(figures.paths_figure(scene), f"Paths of {names}"),
+        "Control": picture(figures.control_figure(scene), f"Control of {names}"),
+    }
+
+
+def _losses(solutions: Mapping[str, Solution]) -> list[Html]:
+    """Runs share a figure only if they share a method, and so minimise the same loss."""
+    parts = []
+    for method in dict.fromkeys(each.method for each in solutions.values()):
+        runs = {name: each for name, each in solutions.items() if each.method == method}
+        if figure := figures.loss_figure(runs):
+            names = shortened(", ".join(runs), 200)
+            parts += [tag("h4", names)] * (len(solutions) > 1)
+            parts.append(picture(figure, f"Training curves of {names}"))
+    return parts
+
+
+def article(solutions: Mapping[str, Solution], number: int, count: int) -> Html:
+    """Everything about the runs of one problem, which is the `number`th of `count`."""
+    problem, runs = next(iter(solutions.values())).problem, list(solutions.items())
+    reports = {name: tables.judged(solution) for name, solution in runs}
+    parts = [tag("h2", f"Problem {number}")] if count > 1 else []
+    parts += [tag("p", _describe(problem), class_="lead"), tables.verdicts(solutions, reports)]
+    if any("cost" in report for report in reports.values()):
+        meaning = "Each term's part of the cost. An orange bar is negative."
+        parts += [
+            _section("Figures of merit", "In the problem's own units.", tables.merits(reports)),
+            _section("Cost by term", meaning, tables.cost_terms(reports)),
+        ]
+    batches = [dict(runs[i : i + _ABREAST]) for i in range(0, len(runs), _ABREAST)]
+    drawings = [_drawings(batch) for batch in batches]
+    for heading, caption in _captions(problem).items():
+        parts.append(_section(heading, caption, *(each[heading] for each in drawings)))
+    losses = _losses(solutions)
+    caption = "What training recorded, in each method's own rescaled units."
+    parts.append(_section("Losses", caption if losses else "No training was recorded.", *losses))
+    return tag("article", *parts, id=f"problem-{number}")
+
+
+def overview(groups: Sequence[Mapping[str, Solution]]) -> Html:
+    """Links to each problem's part of the page."""
+    items = [
+        tag("li", tag("a", f"Problem {i}", href=f"#problem-{i}"), ": ", ", ".join(group))
+        for i, group in enumerate(groups, 1)
+    ]
+    words = f"These runs solve {len(groups)} different problems, so their costs do not compare."
+    return tag("nav", tag("p", words, class_="lead"), tag("ul", *items))

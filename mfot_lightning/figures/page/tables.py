@@ -1,0 +1,113 @@
+"""The verdicts and the numbers."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from mfot_lightning.figures.page.markup import Html, shortened, tag
+from mfot_lightning.solution import Solution
+
+Reports = Mapping[str, Mapping[str, Any]]
+
+#: The report's key, its name on the page, and what it means.
+MERITS = (
+    ("cost", "Cost", "Mean running cost of the simulated agents, with its standard error."),
+    ("optimal_cost", "Optimal cost", "The least possible, from a reference solver."),
+    ("relative_error", "Error in cost", "Distance from the optimal cost, as a share of it."),
+    ("lower_bound", "Lower bound", "By duality, no control that reaches the target costs less."),
+    ("w2", "Distance to target", "W2 between the final population and the target."),
+    ("w2_floor", "Sampling floor", "The same distance between two samples of the target."),
+    ("density_error", "Density error", "L² error of the final density against the target's."),
+    ("control_error", "Control error", "Squared gap to the optimal control, along its flow."),
+    ("obstacle_share", "Paths in an obstacle", "Share of agents that enter one at any time."),
+    ("mode_shares", "Mode shares", "Share of agents that end in each of the target's modes."),
+    ("agents", "Agents", "How many were simulated for these figures."),
+    ("time_steps", "Time steps", "Of that simulation, which is finer than training's."),
+)
+_SHARES = {"relative_error", "obstacle_share", "mode_shares"}
+
+
+def judged(solution: Solution) -> Mapping[str, Any]:
+    """The solution's report, or a failed verdict if there can be none."""
+    try:
+        return solution.report()
+    except Exception as error:  # one damaged checkpoint must not hide the other runs
+        reason = (
+            f"No report could be made ({type(error).__name__}: {error!s:.300}). The checkpoint may "
+            "be damaged; copy it again, or train again."
+        )
+        return {"converged": False, "reason": reason}
+
+
+def number(value: Any, share: bool = False, digits: int = 4) -> str:
+    if isinstance(value, list):
+        return ", ".join(number(each, share, 3) for each in value[:64])
+    if not isinstance(value, int | float):
+        return "–"
+    if not -math.inf < value < math.inf:
+        return "not finite"
+    if share:
+        return "< 0.001%" if 0 < value < 1e-5 else f"{100 * value:.3g}%"
+    return f"{value:,}" if isinstance(value, int) else f"{value:.{digits}g}"
+
+
+def badge(report: Mapping[str, Any]) -> Html:
+    passed = report.get("converged") is True
+    words = "✓ Converged" if passed else "✗ Not converged"
+    return tag("span", words, class_="badge " + ("passed" if passed else "failed"))
+
+
+def verdicts(solutions: Mapping[str, Solution], reports: Reports) -> Html:
+    cards = []
+    for name, solution in solutions.items():
+        facts, steps = f"Method: {shortened(solution.method, 40)}", solution.info.get("steps")
+        if solution.method != "reference" and isinstance(steps, int) and 0 <= steps < 10**12:
+            facts += f" · {steps:,} training steps"
+        report = reports[name]
+        heading = tag("h4", shortened(name, 200))
+        reason = tag("p", report.get("reason", ""))
+        cards.append(tag("div", badge(report), heading, reason, tag("small", facts), class_="card"))
+    return tag("div", *cards, class_="cards")
+
+
+def _table(reports: Reports, rows: Sequence[Html]) -> Html:
+    names = [tag("th", shortened(name, 200), scope="col") for name in reports]
+    head = tag("thead", tag("tr", tag("td"), *names)) if len(names) > 1 else ""
+    table = tag("table", head, tag("tbody", *rows))
+    return tag("div", table, class_="scroll" + " narrow" * (len(reports) == 1), tabindex=0)
+
+
+def _row(heading: Html, reports: Reports, cell: Callable[[Mapping[str, Any]], Html]) -> Html:
+    return tag("tr", heading, *map(cell, reports.values()))
+
+
+def merits(reports: Reports) -> Html:
+    def row(key: str, name: str, meaning: str) -> Html:
+        def cell(report: Mapping[str, Any]) -> Html:
+            value = number(report.get(key), key in _SHARES, 5 if "cost" in key else 4)
+            error = report.get(f"{key}_stderr")
+            return tag("td", value, tag("small", f"± {number(error, digits=2)}") if error else "")
+
+        return _row(tag("th", name, tag("small", meaning), scope="row"), reports, cell)
+
+    known = {key for report in reports.values() for key in report}
+    return _table(reports, [row(*merit) for merit in MERITS if merit[0] in known])
+
+
+def cost_terms(reports: Reports) -> Html:
+    terms = [report.get("cost_terms", {}) for report in reports.values()]
+    sizes = [abs(value) for each in terms for value in each.values() if math.isfinite(value)]
+    largest = max(sizes, default=0) or 1.0
+
+    def row(name: str) -> Html:
+        def cell(report: Mapping[str, Any]) -> Html:
+            value = report.get("cost_terms", {}).get(name)
+            if value is None or not math.isfinite(value):
+                return tag("td", number(value))
+            width = f"width:{abs(value) / largest:.1%}"
+            bar = tag("span", class_="bar" + " negative" * (value < 0), style=width)
+            return tag("td", number(value), bar)
+
+        return _row(tag("th", name, scope="row"), reports, cell)
+
+    return _table(reports, [row(name) for name in dict.fromkeys(n for each in terms for n in each)])

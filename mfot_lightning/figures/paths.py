@@ -1,0 +1,84 @@
+"""Single agents' paths: over the plane in two dimensions, and otherwise against time."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from mfot_lightning.figures import style
+from mfot_lightning.figures.density import outline_target
+from mfot_lightning.figures.flow import Flow
+from mfot_lightning.figures.scene import Scene, widened
+from mfot_lightning.figures.terrain import Terrain
+
+_GOAL: dict[str, Any] = {"color": style.TARGET, "linestyle": "", "marker": "_", "markersize": 7}
+
+
+def draw_paths(
+    ax: Axes, points: np.ndarray, box: np.ndarray, width: float = 0.8, alpha: float = 0.55
+) -> None:
+    """Paths (times, n, 2) coloured by time. Each is cut where it is far outside the box (2, 2)."""
+    low, high = widened(box, 20 * (box[1] - box[0]))
+    points = np.where((points > low) & (points < high), points, np.nan)
+    # One broken line for each step draws many times faster than one line for each segment.
+    steps = np.stack([points[:-1], points[1:], np.full_like(points[1:], np.nan)], 2)
+    colours = style.TIME(np.linspace(0, 1, len(steps)))
+    lines = list(steps.reshape(len(steps), -1, 2))
+    ax.add_collection(
+        LineCollection(lines, colors=colours, linewidths=width, alpha=alpha), autolim=False
+    )
+
+
+def _in_the_plane(scene: Scene, count: int) -> Figure:
+    runs, terrain = scene.with_reference, Terrain(scene, 480)
+    beside_bar = 0.87 if len(runs) == 1 else 1.0
+    figure, axes = style.wrapped(len(runs), beside_bar * scene.aspect)
+    for ax, (name, flow) in zip(axes, runs, strict=True):
+        terrain.draw_throughout(ax)
+        draw_paths(ax, flow.positions[:, :count], scene.window)
+        ax.plot(*flow.positions[0, :count].T, ".", color=style.TIME(0.0), markersize=3)
+        ax.plot(*flow.positions[-1, :count].T, ".", color=style.TIME(1.0), markersize=3)
+        outline_target(ax, scene)
+        style.plane(ax, scene)
+        style.note_strays(ax, flow.positions[-1], scene.window)
+        if len(runs) > 1:
+            style.title(ax, name)
+    style.colour_bar(figure, ScalarMappable(Normalize(0, scene.times[-1]), style.TIME), "t")
+    style.legend(figure, {"90% of target": style.line(color=style.TARGET)} | terrain.key())
+    return figure
+
+
+def _in_time(ax: Axes, scene: Scene, flow: Flow, i: int, count: int) -> None:
+    box = np.column_stack([scene.times[[0, -1]], scene.window[:, i]])
+    points = np.broadcast_arrays(scene.times[:, None], flow.positions[:, :count, i])
+    draw_paths(ax, np.stack(points, -1), box)
+    if scene.reference:
+        edges = np.quantile(scene.reference.positions[..., i], [0.05, 0.95], axis=1)
+        ax.plot(scene.times, edges.T, **style.REFERENCE)
+    goal = np.quantile(scene.target[:, i], np.linspace(0.01, 0.99, 40))
+    ax.plot(np.full_like(goal, box[1, 0]), goal, clip_on=False, **_GOAL)
+    ax.set(xlim=box[:, 0], ylim=box[:, 1])
+    style.label(ax, "t", scene.labels[i])
+    style.note_strays(ax, flow.positions[-1][:, [i]], box[:, 1:])
+
+
+def paths_figure(scene: Scene, count: int = 96) -> Figure:
+    """The paths of `count` agents, coloured by time, over the obstacles in up to two dimensions."""
+    if scene.problem.dim == 2:
+        return _in_the_plane(scene, count)
+    terrain = Terrain(scene) if scene.problem.dim == 1 else None
+    figure, axes = style.by_run(list(scene.flows), len(scene.coordinates))
+    for row, i in zip(axes, scene.coordinates, strict=True):
+        for ax, flow in zip(row, scene.flows.values(), strict=True):
+            if terrain:
+                terrain.draw(ax)
+            _in_time(ax, scene, flow, i, count)
+    key = (terrain.key() if terrain else {}) | {"target": style.line(**_GOAL)}
+    if scene.reference:
+        key["90% of reference"] = style.line(**style.REFERENCE)
+    style.legend(figure, key)
+    return figure

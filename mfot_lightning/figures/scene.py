@@ -1,0 +1,177 @@
+"""What all figures of one problem share: the agents, the reference, the window and the names."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+
+from mfot_lightning import checks
+from mfot_lightning.errors import ProblemError
+from mfot_lightning.figures import smoothing
+from mfot_lightning.figures.flow import FRAMES, Flow, finite_rows, simulate, tamed
+from mfot_lightning.numerics import sampling
+from mfot_lightning.problem import Obstacle, Samples
+from mfot_lightning.reference import find_reference
+from mfot_lightning.solution import Solution
+
+#: Figures show at most this many coordinates.
+MOST_COORDINATES = 6
+#: The frames of density snapshots, and of the control.
+SNAPSHOTS = tuple(FRAMES * k // 4 for k in range(5))
+MOMENTS = (FRAMES // 8, FRAMES // 2, FRAMES * 7 // 8)
+
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+
+def symbol(letter: str, index: int, count: int) -> str:
+    return letter if count == 1 else letter + str(index + 1).translate(_SUBSCRIPTS)
+
+
+def extent(clouds: Sequence[np.ndarray], tail: float = 0.002) -> np.ndarray | None:
+    """Corners (2, d) of a box around all but the tails of each cloud (n, d), if any has points."""
+    usable = [x for x in map(finite_rows, clouds) if len(x)]
+    if not usable:
+        return None
+    boxes = np.stack([np.quantile(x, [tail, 1 - tail], axis=0) for x in usable])
+    return np.stack([boxes[:, 0].min(0), boxes[:, 1].max(0)])
+
+
+def inside(points: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Whether (...) points (..., d) are in the box (2, d)."""
+    return np.all((points >= box[0]) & (points <= box[1]), -1)
+
+
+def widened(box: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """The box (2, d) about the same centre, with sides of at least `spans`."""
+    half = np.maximum(box[1] - box[0], spans) / 2
+    return box.mean(0) + np.stack([-half, half])
+
+
+def _sides(box: np.ndarray) -> np.ndarray:
+    """The box's sides; one with no length borrows the longest."""
+    sides, size = box[1] - box[0], np.abs(box).max(0)
+    real = sides > 1e-12 * size + 1e-100
+    return np.where(real, sides, np.maximum(sides[real].max(initial=0) or 1.0, 1e-9 * size))
+
+
+class Scene:
+    """Named solutions of one problem, simulated once for all their figures.
+
+    Args:
+        solutions: by the names that their panels carry.
+        reference: what to compare them with. True looks for a reference solution, unless one is
+            among `solutions`; False leaves it out.
+        agents: how many to simulate; by default 4096, or fewer in many dimensions.
+    """
+
+    def __init__(
+        self,
+        solutions: Mapping[str, Solution],
+        reference: Solution | bool = True,
+        agents: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        given = [*solutions.values(), *([reference] if isinstance(reference, Solution) else [])]
+        shapes = {(s.problem.dim, s.problem.control_dim, s.problem.horizon) for s in given}
+        if not solutions or len(shapes) > 1:
+            raise ProblemError(
+                "A Scene needs one or more solutions with the same dimensions and horizon; make "
+                "one Scene for each problem."
+            )
+        self.problem = problem = given[0].problem
+        if agents is None:
+            agents = min(max(2**17 // (problem.dim + problem.control_dim), 256), 4096)
+        agents = checks.count(agents, "agents", 16)
+        found = reference if isinstance(reference, Solution) else None
+        if reference is True and all(each.method != "reference" for each in given):
+            found = find_reference(problem)
+        self.times = np.linspace(0, problem.horizon, FRAMES + 1)
+        self.flows = {str(name): simulate(each, agents, seed) for name, each in solutions.items()}
+        self.reference = None if found is None else simulate(found, agents, seed)
+        self.target = tamed(problem.target.even_sample(agents, sampling.generator(seed, -12)))
+
+    @property
+    def with_reference(self) -> list[tuple[str, Flow]]:
+        return [*self.flows.items(), *([("reference", self.reference)] if self.reference else [])]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        for law in (self.problem.initial, self.problem.target):
+            if isinstance(law, Samples) and law.columns:
+                return list(law.columns)
+        return [symbol("x", i, self.problem.dim) for i in range(self.problem.dim)]
+
+    @property
+    def start(self) -> np.ndarray:
+        return next(iter(self.flows.values())).positions[0]
+
+    @cached_property
+    def coordinates(self) -> list[int]:
+        """Those to show: all of a few, or else the ones whose marginals differ most at the ends."""
+        first, last = np.sort(self.start, 0), np.sort(self.target, 0)
+        change = np.abs(first - last).mean(0) / (first.std(0) + last.std(0) + 1e-100)
+        order = np.argsort(-change.round(1), kind="stable")
+        return sorted(order[:MOST_COORDINATES].tolist())
+
+    @cached_property
+    def window(self) -> np.ndarray:
+        """Corners (2, d) around the ends, and around every run that does not stray very far."""
+        ends = extent([self.start, self.target])
+        assert ends is not None
+        reach = 3 * _sides(ends).max() if self.problem.dim == 2 else 0.0
+        limits = widened(ends, np.maximum(7 * _sides(ends), reach))
+        flows = [flow.positions[::2] for _, flow in self.with_reference]
+        near = [each for each in flows if inside(each, limits).mean(1).min() > 0.5]
+        box = extent([self.start, self.target, *(x for each in near for x in each)])
+        box = np.clip(ends if box is None else box, *limits)
+        sides = _sides(box)
+        for term in self.problem.cost:  # show the whole of an obstacle, if that takes little room
+            if isinstance(term, Obstacle):
+                corners = np.concatenate([box, term.bounds().double().numpy()])
+                if (np.ptp(corners, axis=0) < 1.4 * sides).all():
+                    box = np.stack([corners.min(0), corners.max(0)])
+        sides = 1.12 * _sides(box)
+        if self.problem.dim == 2 and sides.max() < 12 * sides.min():
+            sides = np.maximum(sides, sides[::-1] * [0.9, 0.5])
+        return widened(box, sides)
+
+    @property
+    def to_scale(self) -> bool:
+        """Whether the two coordinates of a plane are alike enough to be drawn in the same units."""
+        sides = self.window[1] - self.window[0]
+        return len(sides) == 2 and bool(sides.max() < 2.001 * sides.min())
+
+    @property
+    def aspect(self) -> float:
+        """A panel's height over its width."""
+        sides = self.window[1] - self.window[0]
+        return float(sides[1] / sides[0]) if self.to_scale else 0.7
+
+    def when(self, frame: int) -> str:
+        return f"t = {self.times[frame]:.3g}"
+
+    @torch.no_grad()
+    def density(self, flow: Flow, frame: int, axes: Sequence[int], own: bool = False) -> np.ndarray:
+        """The marginal in these axes, on the window's cells.
+
+        It is smoothed from the agents, except for a reference solution in up to two dimensions,
+        and with `own` for any solver that has a density.
+        """
+        box, solution = self.window[:, axes], flow.solution
+        if (own or solution.method == "reference") and len(axes) == self.problem.dim:
+            x = smoothing.mesh(box)
+            t = x.new_tensor(self.times[frame])
+            if (log_m := solution.policy.log_density(t, x.flatten(0, -2))) is not None:
+                return np.nan_to_num(tamed(log_m.exp().view(x.shape[:-1])))
+        return smoothing.density(flow.positions[frame][:, axes], box)
+
+    @torch.no_grad()
+    def target_density(self, axes: Sequence[int]) -> np.ndarray:
+        law, box = self.problem.target, self.window[:, axes]
+        if law.has_density and len(axes) == law.dim:
+            x = smoothing.mesh(box)
+            m = np.nan_to_num(tamed(law.log_density(x.flatten(0, -2)).exp().view(x.shape[:-1])))
+            if abs(m.mean() * np.prod(box[1] - box[0]) - 1) < 0.1:  # the cells resolve it
+                return m
+        return smoothing.density(self.target[:, axes], box)

@@ -1,0 +1,1 @@
+"""Tables, arrays, pictures and YAML from users' files, and safe writing."""

@@ -1,0 +1,61 @@
+"""Finding the files that users name."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from mfot_lightning.errors import ProblemError, suggestion
+
+MAX_BYTES = 4_000_000_000
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def existing(value: Any) -> Path:
+    """The path of a regular file that can be read, and is neither empty nor past the limit."""
+    if not is_path(value):
+        raise ProblemError(f"Expected a file's path; got {value!r:.80}.")
+    path = Path(os.path.expanduser(value))  # noqa: PTH111 (Path.expanduser raises on "~$a.csv")
+    try:
+        if not path.exists():
+            beside = [p.name for p in path.parent.iterdir()] if path.parent.is_dir() else []
+            raise ProblemError(
+                f"There is no file {path.absolute()}.{suggestion(path.name, beside)} "
+                "A path in a config is relative to that config."
+            )
+        if not path.is_file():
+            raise ProblemError(f"{path} is not a regular file; give the path of a file.")
+        with path.open("rb") as file:
+            size = file.seek(0, os.SEEK_END)
+    except OSError as error:
+        raise ProblemError(f"{path} cannot be read: {error.strerror}.") from None
+    if size == 0:
+        raise ProblemError(f"{path} is empty; save it again.")
+    if size > MAX_BYTES:
+        raise ProblemError(
+            f"{path} takes {size / 1e9:,.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB. "
+            "Save a random subset of its rows."
+        )
+    return path
+
+
+def encoding_of(head: bytes) -> str:
+    """The encoding of a text that begins with these bytes.
+
+    Legacy code pages cannot be told apart. They agree on digits, so they differ in names only.
+    """
+    if head.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
+        return "utf-32"
+    if head.startswith((b"\xff\xfe", b"\xfe\xff")):
+        return "utf-16"
+    even, odd = head[:200:2].count(0), head[1:200:2].count(0)
+    if abs(even - odd) > len(head[:200]) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        head.decode("utf-8")
+    except UnicodeDecodeError as error:
+        if error.reason != "unexpected end of data" and not head.startswith(b"\xef\xbb\xbf"):
+            return "cp1252"
+    return "utf-8-sig"

@@ -1,0 +1,72 @@
+"""What changes over a run of DeepADMM: the penalty r, and the learning rate."""
+
+import math
+from dataclasses import dataclass, field
+
+#: The lowest, first and highest r. A q network's own error enters lambda multiplied by r.
+R_POINTWISE, R_WITH_NETWORK = (0.5, 5.0, 20.0), (1.0, 2.0, 3.0)
+#: r moves by this factor to keep an update's change in m in this range: less is slow, more noisy.
+_R_STEP, _LEAST_CHANGE, _MOST_CHANGE = 1.2, 0.15, 0.6
+#: The weight of the latest primal residual in its running mean, which follows 20 iterations.
+_RECENT = 0.05
+
+
+@dataclass
+class Penalty:
+    """r, which stays within `bounds`, and the running mean of the squared primal residual."""
+
+    r: float
+    primal: float = math.inf
+    bounds: tuple[float, float] = field(kw_only=True)
+
+    def observe(self, primal: float) -> None:
+        usual = self.primal
+        self.primal = primal if usual == math.inf else (1 - _RECENT) * usual + _RECENT * primal
+
+    def adapt(self) -> None:
+        change = self.r * self.primal**0.5
+        self.r *= _R_STEP if change < _LEAST_CHANGE else 1 / _R_STEP if change > _MOST_CHANGE else 1
+        self.r = min(max(self.r, self.bounds[0]), self.bounds[1])
+
+
+#: The rate is level for one period, and halves in each of so many more.
+_HALVINGS = 6
+#: Iterations over which the rate rises at first, while the optimisers gather their statistics.
+_RAMP = 50
+#: The averaged networks follow the last 100 iterations of the schedule, which is a turn or more.
+_AVERAGING = 0.01
+#: A problem is easy once its residual is within so many tolerances a dimension, and runs faster.
+_EASY, _EASY_PACE = 200, 4.0
+#: The Fokker-Planck residual counts this little there: it is mostly fine detail in m.
+_KFP_SHARE = 1 / 500
+
+
+@dataclass
+class Clock:
+    """The rate falls steadily, since the networks circle the saddle at a radius set by it.
+
+    `clock` is how much of the `iterations` is used. With no `tolerance`, the rate is constant.
+    """
+
+    clock: float = 0.0
+    pace: float = 1.0
+    iterations: int = field(kw_only=True)
+    tolerance: float = field(kw_only=True)
+
+    def factor(self, iteration: int) -> float:
+        halvings = (_HALVINGS + 1) * self.clock / self.iterations - 1
+        falling = 0.5 ** max(0.0, halvings) * min(1, (iteration + 1) / _RAMP)
+        return falling if self.tolerance else 1.0
+
+    def averaging(self, iteration: int) -> float:
+        return max(_AVERAGING * self.pace, 2 / (iteration + 2)) if self.tolerance else 1.0
+
+    def tick(self) -> bool:
+        """Count an iteration, and say whether the schedule has run its course."""
+        self.clock += self.pace
+        return self.clock >= self.iterations
+
+    def observe(self, hjb: float, kfp: float, dim: int) -> bool:
+        """Set the pace by the two residuals, and say whether they are small enough to stop."""
+        self.pace = _EASY_PACE if hjb + _KFP_SHARE * kfp < _EASY * self.tolerance * dim else 1.0
+        return hjb + kfp < self.tolerance

@@ -1,0 +1,35 @@
+"""What a method tells the rest of the package about itself."""
+
+import pkgutil
+from dataclasses import dataclass
+from typing import Any, Literal
+
+
+@dataclass(frozen=True)
+class Method:
+    """Classes are named as "module:Class", so that listing the methods does not load PyTorch.
+
+    Attributes:
+        name: what `solve`, `--config` and checkpoints call it.
+        summary: one line for `mfot configs`.
+        module: its `MethodModule`, whose `refusal` says whether it can take a problem.
+        data: its `StreamDataModule`.
+        policy: the `Policy` of its solutions.
+        advice: what the report suggests if a check fails.
+        callbacks: its default callbacks, whose arguments are kept in checkpoints.
+    """
+
+    name: str
+    summary: str
+    module: str
+    data: str
+    policy: str
+    advice: str
+    callbacks: tuple[str, ...] = ()
+
+    def load(self, role: Literal["module", "data", "policy"]) -> Any:
+        return pkgutil.resolve_name(getattr(self, role))
+
+    @property
+    def class_name(self) -> str:
+        return self.module.partition(":")[2]

@@ -1,0 +1,136 @@
+"""The differentiable simulation that the direct method descends."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from mfot_lightning.data.particles import ParticleBatch
+from mfot_lightning.networks.control import ControlNetwork
+from mfot_lightning.numerics import kde, sde
+from mfot_lightning.numerics.linalg import constant
+from mfot_lightning.numerics.ranks import Ranks
+from mfot_lightning.problem import Problem
+from mfot_lightning.problem.crowd import ParticleCrowd
+from mfot_lightning.problem.placement import beside
+from mfot_lightning.problem.rollout import follow
+
+#: Partners for each particle in a convolution: few where its noise averages out, more where it
+#: scales the control's cost or enters the drift.
+FEW_PARTNERS, MANY_PARTNERS = 16, 64
+#: In particles times steps: what the cost takes at once, and how much the backward pass may keep
+#: before it recomputes instead.
+_CHUNK, _KEPT = 4096, 2**16
+_recomputed = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
+
+
+@dataclass(frozen=True)
+class Run:
+    """Each cost term along this rank's paths (terms, n), and all ranks' final positions.
+
+    `state_spread` is the deviation of the cost rate that does not depend on the control, and
+    `bandwidths` are those of the density estimate at each time (empty if there is none).
+    """
+
+    costs: Tensor
+    final: Tensor
+    state_spread: Tensor
+    bandwidths: Tensor
+
+    @property
+    def terms(self) -> Tensor:
+        return self.costs.mean(1)
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Moves a batch of interacting particles under a control, and adds up their cost."""
+
+    problem: Problem
+    scheme: str
+    grading: float
+    jitter: bool
+
+    def __call__(
+        self,
+        policy: ControlNetwork,
+        batch: ParticleBatch,
+        ranks: Ranks,
+        bandwidths: Tensor | None = None,
+        state_weight: float = 1.0,
+    ) -> Run:
+        """`bandwidths` from an earlier run save choosing them; `state_weight` eases walls in."""
+        problem, shift = self.problem, batch.shift if self.jitter else 0.0
+        steps, n, _ = batch.noise.shape
+        times = constant(sde.time_grid(problem.horizon, steps, self.grading, shift), batch.start)
+        used = []
+        call: Any = _recomputed if n * steps > _KEPT and torch.is_grad_enabled() else operator.call
+
+        def noted(control: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
+            used.append(call(control, y))
+            return used[-1]
+
+        crowd_of = partial(ParticleCrowd, ranks=ranks, partners=MANY_PARTNERS)
+        controls = [partial(noted, control) for control in policy.on_grid(times)]
+        states = follow(problem, controls, batch.start, times, batch.noise, self.scheme, crowd_of)
+        x, v = (torch.stack(each) for each in zip(*states, strict=True))
+
+        # A Heun step also applies the control at its predicted end. Unless that is paid for too,
+        # the network learns to steer from there for free.
+        left = sde.quadrature(times, "euler")
+        stages = [(v, left)]
+        if self.scheme == "heun":
+            stages = [(v, left / 2), (torch.stack([used[0], *used[1::2]]), left.roll(1) / 2)]
+
+        size = max(1, _CHUNK // (n * ranks.size))
+        chunks = [slice(first, first + size) for first in range(0, steps + 1, size)]
+        chosen = times[:0]
+        if "density" in problem.cost_coupling:
+            chosen = _bandwidths([crowd_of(x[chunk]) for chunk in chunks], bandwidths).to(times)
+
+        def cost_of(chunk: slice) -> tuple[Tensor, Tensor]:
+            crowd = crowd_of(x[chunk], bandwidth=chosen[chunk].to(policy.last))
+            return self._costs(times[chunk], crowd, [(a[chunk], w[chunk]) for a, w in stages])
+
+        costs, rates = zip(*(call(cost_of, chunk) for chunk in chunks), strict=True)
+        state = torch.cat(rates)
+        spread = ranks.mean((state - ranks.mean(state.mean())).square().mean()).sqrt()
+        eased = constant(
+            [1 if t.control else state_weight for t in problem.term_dependences], times
+        )
+        total = eased[:, None] * torch.stack(costs).sum(0)
+        return Run(total, ranks.gather(x[-1]), spread, chosen)
+
+    def _costs(
+        self, times: Tensor, crowd: ParticleCrowd, stages: list[tuple[Tensor, Tensor]]
+    ) -> tuple[Tensor, Tensor]:
+        """Each term by path over some times, and the rate of those that ignore the control.
+
+        `stages` pairs controls with their quadrature weights.
+        """
+        x, terms = crowd.x, []
+        t, state = times[:, None].expand(x.shape[:-1]), torch.zeros_like(x[..., 0])
+        for term, on in zip(
+            beside(x, self.problem.cost), self.problem.term_dependences, strict=True
+        ):
+            crowd.partners = MANY_PARTNERS if on.control else FEW_PARTNERS
+            if on.control:
+                parts = [w @ term.cost(t, x, v, crowd).to(x) for v, w in stages]
+            else:
+                f = term.cost(t, x, stages[0][0], crowd).to(x)
+                state, parts = state + f.detach(), [w @ f for _, w in stages]
+            terms.append(torch.stack(parts).sum(0))
+        return torch.stack(terms), state
+
+
+def _bandwidths(crowds: list[ParticleCrowd], earlier: Tensor | None) -> Tensor:
+    if earlier is None or not len(earlier):
+        return torch.cat([kde.choose_bandwidth(crowd.everyone, crowd.block) for crowd in crowds])
+    size = sum(len(crowd.x) for crowd in crowds)
+    spread = torch.nn.functional.interpolate(earlier[None, None], size, None, "linear", True)
+    return constant(spread[0, 0], crowds[0].x)

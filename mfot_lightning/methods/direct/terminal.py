@@ -1,0 +1,126 @@
+"""The direct method's terminal penalty, and the multiplier that removes its bias."""
+
+import torch
+from torch import Tensor, nn
+
+from mfot_lightning.numerics import memory, sampling, sinkhorn
+from mfot_lightning.numerics.linalg import identity
+from mfot_lightning.problem import Distribution
+from mfot_lightning.problem.scales import Scales
+
+#: The most bumps, and the most for each dimension. More would each see too few particles.
+_CENTRES, _CENTRES_PER_DIM = 96, 32
+#: A bump reaches to this neighbour, so that bumps overlap; and at least the spread over this.
+_NEIGHBOUR, _NARROWEST = 5, 20
+#: Points of the target that fix the bumps' means and their metric.
+_SAMPLE = 2**13
+#: The share of its diagonal that is added to that metric, lest sampling error be magnified.
+_RIDGE = 0.03
+#: Noise makes some targets unreachable in their fine detail; a leak keeps the pull finite.
+_LEAK, _COVARIANCE_LEAK = 0.005, 0.005 / 30
+#: No direction counts as narrower than the mean variance over this: a target may be flat.
+_FLATTEST = 100
+#: Particles in one Sinkhorn problem, whose cost is quadratic in them.
+_BLOCK = 256
+
+
+class TerminalGap(nn.Module):
+    """How far a sample is from the target, in units where a shift y costs about |y|^2.
+
+    `features` is the gap in the mean, the covariance and a set of Gaussian bumps, each scaled so
+    that its squared norm is close to the part of W2^2 that it sees. Unlike W2 it is linear in the
+    law, so it can carry a Lagrange multiplier.
+    """
+
+    origin: Tensor
+    unit: Tensor
+    axes: Tensor
+    second_moment: Tensor
+    pair_scale: Tensor
+    centres: Tensor
+    widths: Tensor
+    bump_mean: Tensor
+    whitening: Tensor
+    overlap: Tensor
+    multiplier: Tensor
+    leak: Tensor
+
+    def __init__(self, target: Distribution, units: Scales) -> None:
+        super().__init__()
+        size = 24 * _CENTRES * target.dim**2
+        memory.require(size, f"The terminal penalty in {target.dim}-D", "fewer coordinates")
+        mean, cov = target.moments()
+        self.register_buffer("origin", mean)
+        self.register_buffer("unit", units.reach * units.cost**0.5)
+        floor = (units.deviations[1] / self.unit).square().mean().item()
+        #: The target's root mean square radius.
+        self.spread = (floor * len(mean)) ** 0.5
+        variances, axes = torch.linalg.eigh(cov / self.unit / self.unit[:, None])
+        self.register_buffer("axes", axes)
+        self.register_buffer("second_moment", variances.diag())
+        variances = variances.clamp_min(floor / _FLATTEST)
+        self.register_buffer("pair_scale", (2 * (variances + variances[:, None])) ** -0.5)
+        self._place_bumps(target)
+        d, bumps = len(mean), len(self.centres)
+        self.register_buffer("multiplier", mean.new_zeros(d + d * d + bumps))
+        leaks = [0.0] * d + [_COVARIANCE_LEAK] * (d * d) + [_LEAK] * bumps
+        self.register_buffer("leak", mean.new_tensor(leaks))
+
+    def _place_bumps(self, target: Distribution) -> None:
+        rng = sampling.generator(0)
+        centres = self.rescale(
+            target.even_sample(min(_CENTRES, _CENTRES_PER_DIM * len(self.origin)), rng)
+        )
+        nearby = torch.cdist(centres, centres).kthvalue(_NEIGHBOUR, -1).values
+        self.register_buffer("centres", centres)
+        self.register_buffer("widths", nearby.clamp_min(self.spread / _NARROWEST))
+        y = self.rescale(target.even_sample(_SAMPLE, rng))
+        bumps = self._bumps(y)
+        self.register_buffer("bump_mean", bumps.mean(0))
+        # The Gram matrix of the bumps' gradients is the metric of W2 near the target.
+        slopes, along = bumps / self.widths**2, y @ centres.T
+        cross = (slopes * along).T @ slopes
+        gram = (slopes * y.square().sum(1, keepdim=True)).T @ slopes - cross - cross.T
+        gram = (gram + slopes.T @ slopes * (centres @ centres.T)) / len(y)
+        ridge = _RIDGE * gram.diagonal().diag() + 1e-6 * identity(len(gram), gram) / self.spread**2
+        # Remove what the moments already see, so that each part of the gap has one multiplier.
+        turned, overlap = y @ self.axes, []
+        for slope, centre in zip(slopes.T, centres @ self.axes, strict=True):
+            gradient = slope[:, None] * (centre - turned) / len(y)
+            cross = gradient.T @ turned
+            pairs = (cross + cross.T) * self.pair_scale
+            overlap.append(torch.cat([self.axes @ gradient.sum(0), pairs.flatten()]))
+        self.register_buffer("overlap", torch.stack(overlap, 1), persistent=False)
+        values, vectors = torch.linalg.eigh(gram - self.overlap.T @ self.overlap)
+        gram = (vectors * values.clamp_min(0)) @ vectors.T + bumps.T.cov() / self.spread**2 + ridge
+        self.register_buffer("whitening", torch.linalg.inv(torch.linalg.cholesky(gram)).T)
+
+    def _bumps(self, y: Tensor) -> Tensor:
+        squares = y.square().sum(-1, keepdim=True) - 2 * y @ self.centres.T
+        squares = squares + self.centres.square().sum(-1)
+        return (squares / (-2 * self.widths**2)).clamp_min(-60).exp()
+
+    def rescale(self, x: Tensor) -> Tensor:
+        return (x - self.origin) / self.unit
+
+    def squared_distance(
+        self, x: Tensor, target: Tensor, alpha: float, dtype: torch.dtype
+    ) -> Tensor:
+        """The Sinkhorn estimate of W2^2; alpha is relative to the target's variance."""
+        x, target = (self.rescale(z).div(self.spread).to(dtype) for z in (x, target))
+        return sinkhorn.squared_distance(x, target, alpha, _BLOCK).double() * self.spread**2
+
+    def features(self, x: Tensor, groups: int = 2) -> Tensor:
+        """The gaps (groups, features) of the independent, equal parts of a sample (n, d)."""
+        y = self.rescale(x[: len(x) // groups * groups]).unflatten(0, (groups, -1))
+        mean = y.mean(1)
+        turned = (y - mean[:, None]) @ self.axes
+        cov = (turned.mT @ turned / y.shape[1] - self.second_moment) * self.pair_scale
+        moments = torch.cat([mean, cov.flatten(1)], 1)
+        bumps = self._bumps(y).mean(1) - self.bump_mean - moments @ self.overlap
+        return torch.cat([moments, bumps @ self.whitening], 1)
+
+    @torch.no_grad()
+    def ascend(self, gap: Tensor, weight: float, rate: float) -> None:
+        """One step of the method of multipliers, for the penalty `weight` |gap|^2."""
+        self.multiplier += rate * (2 * weight * gap - self.leak * self.multiplier)

@@ -1,0 +1,1 @@
+"""The terms that a running cost is made of."""

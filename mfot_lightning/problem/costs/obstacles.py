@@ -1,0 +1,180 @@
+"""Regions that cost something to be in."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfot_lightning import checks
+from mfot_lightning.errors import ProblemError
+from mfot_lightning.numerics.linalg import dense, matvec
+from mfot_lightning.problem.costs.terms import StateCost
+from mfot_lightning.problem.crowd import Crowd
+
+#: By default, sharpness times depth reaches this value at an obstacle's deepest point.
+PEAK = 20.0
+_FAR = -40.0
+
+
+class Obstacle(StateCost):
+    """weight softplus(sharpness depth(x)). A subclass defines `depth` and `bounds`.
+
+    Args:
+        weight: the size of the penalty.
+        sharpness: the penalty fades over a distance of 1 / sharpness outside the obstacle.
+        half_width: the greatest depth, from which a `sharpness` of None is chosen.
+    """
+
+    weight: float = 100.0
+    sharpness: float = PEAK
+
+    def __init__(
+        self, weight: float = 100.0, sharpness: float | None = None, half_width: float = 1.0
+    ) -> None:
+        name = type(self).__name__
+        sharpness = PEAK / half_width if sharpness is None else sharpness
+        self.weight = checks.number(weight, f"{name} weight", 0)
+        self.sharpness = checks.number(sharpness, f"{name} sharpness", 0, strict=True)
+
+    @abstractmethod
+    def depth(self, x: Tensor) -> Tensor:
+        """How far (...) points (..., d) are inside: zero on the edge, and negative outside."""
+
+    @abstractmethod
+    def bounds(self) -> Tensor:
+        """Corners (2, d) of a box that holds the obstacle; infinite where it has no end."""
+
+    def contains(self, x: Tensor, t: Tensor | float = 0.0) -> Tensor:
+        """Whether (...) points (..., d) are inside. The time matters if the obstacle moves."""
+        return self.depth(x) > 0
+
+    def check(self, dim: int, control_dim: int) -> None:
+        if (own := self.bounds().shape[-1]) != dim:
+            raise ProblemError(
+                f"{type(self).__name__} has {own} coordinates, but the state has dimension {dim}; "
+                "give it one coordinate for each of the state's."
+            )
+
+    def state_cost(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor:
+        # The clamp keeps exp away from denormal results, which are many times slower.
+        level = (self.sharpness * self.depth(x)).clamp_min(_FAR)
+        return self.weight * torch.nn.functional.softplus(level)
+
+
+class Disc(Obstacle):
+    """A disc, or a ball in any dimension: depth = radius - |x - center|.
+
+    >>> Disc(center=[0.0, 0.0], radius=1.5).bounds().tolist()
+    [[-1.5, -1.5], [1.5, 1.5]]
+    """
+
+    def __init__(
+        self, center: Any, radius: float, weight: float = 100.0, sharpness: float | None = None
+    ) -> None:
+        self.center = checks.point(center, "Disc center")
+        self.radius = checks.number(radius, "Disc radius", 0, strict=True)
+        super().__init__(weight, sharpness, self.radius)
+
+    def depth(self, x: Tensor) -> Tensor:
+        return self.radius - torch.linalg.vector_norm(x - self.center.to(x), dim=-1)
+
+    def bounds(self) -> Tensor:
+        return torch.stack([self.center - self.radius, self.center + self.radius])
+
+
+class Ellipse(Obstacle):
+    """depth = min(radii) (1 - |(x - center) / radii|), in any dimension.
+
+    In two dimensions, `angle` turns the ellipse anticlockwise, in degrees.
+    """
+
+    def __init__(
+        self,
+        center: Any,
+        radii: Any,
+        angle: float = 0.0,
+        weight: float = 100.0,
+        sharpness: float | None = None,
+    ) -> None:
+        self.center = checks.point(center, "Ellipse center")
+        self.radii = checks.vector(radii, "Ellipse radii")
+        self.angle = checks.number(angle, "Ellipse angle")
+        if self.radii.shape != self.center.shape or (self.radii <= 0).any():
+            raise ProblemError(
+                f"Ellipse radii must be {len(self.center)} positive numbers, one for each "
+                f"coordinate of the center; got {self.radii.tolist()}."
+            )
+        self._axes = self.radii.diag()
+        if self.angle:
+            if len(self.center) != 2:
+                raise ProblemError("Ellipse angle needs two dimensions; use Quadric in others.")
+            cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
+            self._axes = self._axes.new_tensor([[cos, -sin], [sin, cos]]) @ self._axes
+        self._least = self.radii.min().item()
+        self._to_disc = self._least * torch.linalg.inv(self._axes)
+        super().__init__(weight, sharpness, self._least)
+
+    def depth(self, x: Tensor) -> Tensor:
+        z = matvec(self._to_disc, x - self.center.to(x))
+        return self._least - torch.linalg.vector_norm(z, dim=-1)
+
+    def bounds(self) -> Tensor:
+        half = torch.linalg.vector_norm(self._axes, dim=1)
+        return torch.stack([self.center - half, self.center + half])
+
+
+class Box(Obstacle):
+    """The box with corners `low` and `high`; depth is the signed distance to its edge."""
+
+    def __init__(
+        self, low: Any, high: Any, weight: float = 100.0, sharpness: float | None = None
+    ) -> None:
+        self.low, self.high = checks.corners(low, high, "Box")
+        super().__init__(weight, sharpness, (self.high - self.low).min().item() / 2)
+
+    def depth(self, x: Tensor) -> Tensor:
+        gap = torch.maximum(self.low.to(x) - x, x - self.high.to(x))
+        widest = gap.amax(-1)
+        return -torch.where(widest > 0, torch.linalg.vector_norm(gap.relu(), dim=-1), widest)
+
+    def bounds(self) -> Tensor:
+        return torch.stack([self.low, self.high])
+
+
+class Quadric(Obstacle):
+    """depth = level - (x - center)' Q (x - center), which need not be bounded.
+
+    Q is a number, a diagonal or a symmetric matrix. Mixed signs give a hyperbola, zeros give a
+    cylinder, and a negative Q and level give the outside of an ellipse.
+
+    >>> neck = Quadric(center=[0, 0], Q=[5, -1], level=-0.36)  # where y^2 - 5 x^2 > 0.36
+    """
+
+    def __init__(
+        self, center: Any, Q: Any, level: float, weight: float = 100.0, sharpness: float = 1.0
+    ) -> None:
+        self.center = checks.point(center, "Quadric center")
+        self.Q = checks.symmetric(Q, "Quadric Q")
+        self.level = checks.number(level, "Quadric level")
+        checks.fits(self.Q, "Quadric Q", len(self.center), len(self.center), "center")
+        spectrum = torch.linalg.eigvalsh(dense(self.Q, len(self.center)))
+        empty = spectrum[0] >= 0 and self.level <= 0
+        if empty or (spectrum[-1] <= 0 and self.level >= 0):
+            raise ProblemError(
+                f"Quadric covers {'nothing' if empty else 'everything'}. It is the region where "
+                "(x - center)' Q (x - center) < level; check the signs of Q and level."
+            )
+        self._is_bounded = bool(spectrum[0] > 1e-14 * spectrum[-1].abs())
+        super().__init__(weight, sharpness)
+
+    def depth(self, x: Tensor) -> Tensor:
+        z = x - self.center.to(x)
+        return self.level - (z * matvec(self.Q, z)).sum(-1)
+
+    def bounds(self) -> Tensor:
+        half = torch.full_like(self.center, math.inf)
+        if self._is_bounded:
+            half = (self.level * torch.linalg.inv(dense(self.Q, len(half))).diagonal()).sqrt()
+        return torch.stack([self.center - half, self.center + half])

@@ -1,0 +1,1 @@
+"""The laws that a population can have at an end."""

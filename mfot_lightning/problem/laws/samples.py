@@ -1,0 +1,120 @@
+"""A population given as points."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from mfot_lightning import checks
+from mfot_lightning.errors import ProblemError
+from mfot_lightning.io import array_tables, files
+from mfot_lightning.io.columns import is_column
+from mfot_lightning.io.points import read_table, refuse_options
+from mfot_lightning.numerics.linalg import mean_and_covariance
+from mfot_lightning.problem.laws.distributions import Transformed, pick_cumulative
+
+_LARGEST = 1e100  # so that squares and their sums stay finite
+_CELLS = 2**14  # more cells than this would not make a batch more even
+
+
+def _neighbourly_order(points: Tensor) -> Tensor:
+    """An order in which each run of points is compact: sorted, or along a k-d tree's leaves."""
+    if points.shape[1] == 1:
+        return points[:, 0].argsort(stable=True)
+    tree = KDTree(points.numpy(), leafsize=max(1, len(points) // _CELLS))
+    return torch.from_numpy(tree.indices.copy()).long()
+
+
+def _names(names: Any, dim: int) -> tuple[str, ...]:
+    is_text = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+    if not is_text or len(names) != dim:
+        raise ProblemError(
+            f"Samples names must be a list of {dim} strings, one for each coordinate; "
+            f"got {names!r:.80}."
+        )
+    return tuple(map(str, names))
+
+
+class Samples(Transformed):
+    """The law that puts `weights` on `points`.
+
+    Args:
+        points: rows (n, d) as an array, a tensor or a data frame; or the path of a .npy, .npz,
+            CSV or TSV file.
+        weights: n numbers, or the name or position of the column that holds them.
+        columns: the coordinates, by name or by position counting from 0.
+        names: what to call the coordinates, in place of the header's names.
+        key, header, delimiter, decimal, encoding: as in `read_points`.
+
+    Attributes:
+        points: every row (n, d), in the order given.
+        weights: the rows' probabilities (n,).
+        columns: the coordinates' names, or None.
+
+    >>> Samples([[0.0, 1.0, 3], [4.0, 1.0, 1]], weights=2).moments()[0].tolist()
+    [1.0, 1.0]
+    """
+
+    file_arguments = ("points",)
+
+    def __init__(
+        self,
+        points: Any,
+        weights: Any = None,
+        columns: Any = None,
+        *,
+        names: Any = None,
+        key: str | None = None,
+        header: bool | int | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> None:
+        text = {"header": header, "delimiter": delimiter, "decimal": decimal, "encoding": encoding}
+        column = weights if is_column(weights) else None
+        if files.is_path(points):
+            source, table = str(points), read_table(points, columns, column, key, **text)
+        else:
+            refuse_options(text | {"key": key}, "an array")
+            source = "Samples points"
+            table = array_tables.from_array(points, columns, column, source)
+        self.points = table.points
+        n, self.dim = self.points.shape
+        if (size := max(map(abs, self.points.aminmax()))) > _LARGEST:
+            raise ProblemError(
+                f"{source} holds a number of size {size:.3g}, too large to square. Remove any "
+                "rows that use it to mark a missing value, or change the units."
+            )
+        self.columns = table.names if names is None else _names(names, self.dim)
+
+        given = table.weights if column is not None else weights
+        given = None if given is None else checks.vector(given, "Samples weights")
+        if given is not None and len(given) != n:
+            raise ProblemError(
+                f"{source} has {n:,} rows, but there are {len(given):,} weights; give one for each."
+            )
+        self.weights = checks.probabilities(
+            self.points.new_ones(n) if given is None else given, "Samples weights"
+        )
+        self._save_as(Samples, points=self.points, weights=given, names=self.columns)
+
+    @property
+    def latent_dim(self) -> int:
+        return 1
+
+    @cached_property
+    def _line(self) -> tuple[Tensor, Tensor]:
+        """The rows that have weight, with neighbours together, and their running total."""
+        rows = self.weights.nonzero()[:, 0]
+        points = self.points if len(rows) == len(self.points) else self.points[rows]
+        rows = rows[_neighbourly_order(points)]
+        return rows, self.weights[rows].cumsum(0)
+
+    def from_normal(self, z: Tensor, generator: torch.Generator) -> Tensor:
+        rows, total = self._line
+        return self.points[rows[pick_cumulative(total, z[:, 0])]]
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        return mean_and_covariance(self.points, self.weights)

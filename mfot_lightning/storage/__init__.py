@@ -1,0 +1,1 @@
+"""Checkpoints, exported controls, and problems as plain data or YAML."""

@@ -1,0 +1,62 @@
+"""Problems in YAML files."""
+
+from pathlib import Path
+from typing import Any
+
+from mfot_lightning.errors import ProblemError
+from mfot_lightning.io import files
+from mfot_lightning.io.configs import read_yaml
+from mfot_lightning.problem.problem import Problem
+from mfot_lightning.storage import catalogue, imports
+from mfot_lightning.storage.building import from_plain, located
+
+_PROBLEM_KEYS = ("initial", "target", "dynamics", "cost", "horizon")
+_CODE_KEYS = ("class_path", "function_path", "function", "kernel")
+_FILE_KEYS = {key for cls in catalogue.NAMES for key in getattr(cls, "file_arguments", ())}
+
+
+def read_problem(path: str | Path) -> Problem:
+    """The problem under the key `problem:` of your own YAML file.
+
+    Like a script, the file may import code. Its paths are relative to its folder.
+    """
+    data = read_yaml(path)
+    stray = [key for key in _PROBLEM_KEYS if key in data]
+    if stray or "problem" not in data:
+        raise ProblemError(
+            f"{path} must have a top-level key problem:, with "
+            f"{', '.join(stray or _PROBLEM_KEYS)} indented under it."
+        )
+    try:
+        return from_plain(data["problem"], trust=True, base=files.existing(path).parent)
+    except ProblemError as error:
+        raise type(error)(f"{path}: {error}") from error.__cause__
+
+
+def _anchor(data: Any, base: Path, key: Any = None) -> Any:
+    if isinstance(data, list):
+        return [_anchor(item, base, key if key == "cost" else None) for item in data]
+    if isinstance(data, dict):
+        return {
+            imports.anchored(name, base) if isinstance(name, str) else name: _anchor(v, base, name)
+            for name, v in data.items()
+        }
+    if not isinstance(data, str):
+        return data
+    if key == "file_path" or (key in _FILE_KEYS and (Path(data).suffix or (base / data).exists())):
+        return str(located(data, base))
+    return imports.anchored(data, base) if key in _CODE_KEYS + _PROBLEM_KEYS else data
+
+
+def anchor_paths(data: Any, base: str | Path) -> Any:
+    """A copy of a config, or of what it holds under `problem:`, that does not depend on `base`.
+
+    File paths become absolute, and code from a module in `base` is named "module.name@folder".
+    """
+    base = Path(base).resolve()
+    try:
+        if isinstance(data, dict) and "problem" in data:
+            return data | {"problem": _anchor(data["problem"], base)}
+        return _anchor(data, base)
+    except RecursionError:
+        raise ProblemError("The config contains itself, or is nested too deeply.") from None

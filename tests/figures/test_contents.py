@@ -1,0 +1,130 @@
+import matplotlib
+import numpy as np
+import pytest
+from scipy.stats import norm
+from support.solutions import AWKWARD, direct, render, shift
+
+from mfot_lightning import figures
+from mfot_lightning.errors import ProblemError
+from mfot_lightning.figures import Scene, smoothing
+from mfot_lightning.figures.flow import FRAMES
+from mfot_lightning.figures.losses import history
+from mfot_lightning.figures.terrain import Terrain
+from mfot_lightning.problem import (
+    Disc,
+    Gaussian,
+    Kinetic,
+    MovingObstacle,
+    Potential,
+    Problem,
+    Samples,
+)
+from mfot_lightning.reference import solve_reference
+from mfot_lightning.solution import Solution
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+DRAWINGS = (figures.density_figure, figures.control_figure, figures.paths_figure)
+
+
+def optimal(problem):
+    """The exact control under another method's name, so that it is drawn from its agents."""
+    return Solution(problem, solve_reference(problem).policy, "direct")
+
+
+def test_an_optimal_run_lies_on_the_reference_curves():
+    settings = matplotlib.rcParams.copy()
+    drawn = figures.standard_figures(optimal(shift(1)))
+    assert set(drawn) == {"density", "control", "paths"}
+    assert all(figure.canvas.manager is None for figure in drawn.values())  # pyplot holds none
+    curves = [line.get_xydata() for line in drawn["density"].axes[0].lines]
+    assert len(curves) == 10
+    for own, exact in zip(curves[:5], curves[5:], strict=True):
+        assert np.nanmax(abs(own - exact)) < 0.06 * own[:, 1].max()
+    x, last = curves[4].T
+    assert abs(last - norm.pdf(x, 2.0, 0.3)).max() < 0.06
+
+    x, v = drawn["control"].axes[0].lines[0].get_xydata().T
+    assert np.abs(x[np.isfinite(v)]).max() == pytest.approx(0.5 * norm.ppf(0.995), rel=0.1)
+    assert all(dict.get(matplotlib.rcParams, key) == dict.get(settings, key) for key in settings)
+
+
+def test_arrows_follow_the_control():
+    problem = Problem(Gaussian([0.0, 0.0], 0.25), Gaussian([3.0, -1.0], 0.25))
+    figure = figures.control_figure(Scene({"a": optimal(problem)}, reference=False, agents=256))
+    arrows = figure.axes[1].collections[0]
+    assert arrows.U.min() > 0
+    assert pytest.approx(-1 / 3) == arrows.V / arrows.U
+    assert arrows.XY.mean(0) == pytest.approx([1.5, -0.5], abs=0.2)
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_solutions_are_drawn(name):
+    scene = Scene({name: AWKWARD[name]()}, reference=name == "nan 1-D", agents=64)
+    assert (np.diff(scene.window, axis=0) > 0).all()
+    for draw in DRAWINGS:
+        figure = draw(scene)
+        figure.set_layout_engine("none")  # most of the time, and checked by the page's tests
+        for ax in figure.axes[1:]:  # ticks are most of the rest
+            ax.set_axis_off()
+        render(figure)
+        warned = any("out of view" in text.get_text() for ax in figure.axes for text in ax.texts)
+        assert warned == name.startswith(("nan", "runaway"))
+
+
+def test_a_runaway_does_not_widen_the_window_of_the_others():
+    good = {"good": optimal(shift(2))}
+    alone = Scene(good, False, 64).window
+    assert Scene(good | {"bad": AWKWARD["runaway 2-D"]()}, False, 64).window == pytest.approx(alone)
+
+
+def test_terrain_follows_a_moving_obstacle_and_shades_a_potential():
+    trolley = MovingObstacle(Disc([0.0, 1.0], 0.4), times=[0, 1], offsets=[[0, 0], [2, 0]])
+    problem = shift(2, [Kinetic(0.5), trolley, Potential(lambda x: x[..., 1])])
+    terrain = Terrain(Scene({"a": direct(problem)}, False, 64), 100)
+    points = smoothing.mesh(terrain.box, 100).numpy()
+    for frame, centre in [(0, [0, 1]), (FRAMES, [2, 1])]:
+        assert points[terrain.layer(frame).walls].mean(0) == pytest.approx(centre, abs=0.05)
+    opacity = terrain.layer().pixels()[..., 3]
+    assert opacity[0, -1] > 0.4 > 0.05 > opacity[-1, -1]  # the top is the costlier
+
+
+def test_column_names_stay_text():
+    names = [r"$\frac{$ cost", "_hidden \U0001f9ff\ud800"]
+    points = np.random.default_rng(0).normal(size=(50, 2))
+    solution = direct(Problem(Samples(points, names=names), Samples(points + 1)))
+    figure = figures.paths_figure(Scene({"$a^$": solution, "b": solution}, False, 64))
+    render(figure)
+    assert figure.axes[0].get_xlabel() == names[0]
+    assert figure.axes[0].get_ylabel().startswith("_hidden")
+    assert figure.axes[0].get_title() == "$a^$"
+
+
+def test_many_dimensions_show_the_coordinates_that_move():
+    problem = Problem(Gaussian([0.0] * 20, 1.0), Gaussian([0.0] * 17 + [5.0] * 3, 1.0))
+    figure = figures.density_figure(Scene({"a": direct(problem)}, False, 128))
+    assert [ax.get_xlabel() for ax in figure.axes][3:] == ["x₁₈", "x₁₉", "x₂₀"]
+
+
+def test_a_scene_refuses_solutions_of_different_dimensions():
+    with pytest.raises(ProblemError, match="one Scene for each problem"):
+        Scene({"a": direct(shift(1)), "b": direct(shift(2))})
+
+
+def test_smoothing_keeps_narrow_modes_and_the_share_in_view():
+    x = norm.ppf((np.arange(1000) + 0.5) / 1000) * 0.1
+    box = np.array([[-3.0], [3.0]])
+    m = smoothing.density(np.concatenate([x - 2, x + 2, x + 50, x * np.nan])[:, None], box)
+    assert m.mean() * 6 == pytest.approx(0.5)
+    assert m.max() == pytest.approx(norm.pdf(0, 0, 0.1) / 4, rel=0.06)
+
+
+def test_losses_keep_what_is_usable():
+    rows = [[1, 100.0], [2, float("nan")], "row", [3, "4"], [10**400, 1], [4, 0.1]]
+    solution = direct(shift(1), history={"anneal/alpha": [[1, -1]], "loss/total": rows, 3: rows})
+    assert history(solution)["loss/total"].tolist() == [[1, 100], [4, 0.1]]
+    figure = figures.loss_figure({"_a": solution, "b": solution})
+    shown = [(ax.get_title(), ax.get_yscale()) for ax in figure.axes]
+    assert shown == [("loss/total", "log"), ("anneal/alpha", "linear")]
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["_a", "b"]
+    assert figures.loss_figure({"a": direct(shift(1), history=[1, 2])}) is None

@@ -1,0 +1,139 @@
+"""The numerical building blocks, against closed forms and convergence orders."""
+
+import math
+
+import pytest
+import torch
+
+import mfot_lightning as mfot
+from mfot_lightning.evaluation.metrics import wasserstein
+from mfot_lightning.numerics import kde, mixtures, sampling, sde, sinkhorn
+from mfot_lightning.numerics.soap import Soap
+from mfot_lightning.problem.rollout import draw_start_and_noise, follow
+
+
+@pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("heun", 2)])
+def test_weak_order_on_a_mean_field_ornstein_uhlenbeck_process(scheme, order):
+    dynamics = mfot.LinearDynamics(A=-1.0, A_bar=0.5, sigma=0.8)
+    problem = mfot.Problem(mfot.Gaussian([1.0], 0.5), mfot.Gaussian([0.0], 1.0), dynamics)
+    exact = torch.tensor([math.exp(-0.5), 0.5 * math.exp(-2) + 0.32 * (1 - math.exp(-2))])
+
+    def errors(steps):
+        start, noise = draw_start_and_noise(problem, 256, steps, sampling.generator(0))
+        times = sde.time_grid(1.0, steps, 0.5)
+        *_, (x, _) = follow(problem, lambda t, x: 0 * x, start, times, noise, scheme)
+        return (torch.stack([x.mean(), x.var(correction=0)]) - exact).abs()
+
+    assert (errors(16) / errors(32)).log2().tolist() == pytest.approx([order] * 2, abs=0.15)
+
+
+def test_matched_normals_have_exact_moments_and_spread_orthogonally():
+    z = sampling.matched_normal(128, 12, sampling.generator(0))
+    noise = sampling.spread_over_time(z, 6).permute(1, 0, 2).flatten(1)
+    for each in (z, noise):
+        torch.testing.assert_close(each.T @ each / 128, torch.eye(12).double())
+        assert each.mean(0).abs().max() < 1e-12
+
+
+@pytest.mark.parametrize("d", [1, 5])
+def test_density_estimate_is_unbiased_on_a_gaussian(d):
+    law = mfot.Gaussian([1e4] * d, [0.1 * (k + 1) for k in range(d)])
+    x = law.sample(4096, sampling.generator(d))
+    estimate, exact = kde.log_density_within(x, 1024), law.log_density(x)
+    assert estimate.exp().mean().item() == pytest.approx(exact.exp().mean().item(), rel=0.02)
+    assert estimate.mean().item() == pytest.approx(exact.mean().item(), abs=0.02)
+
+
+def test_density_estimate_has_the_gradient_of_finite_differences():
+    x = sampling.normal((2, 11, 2), sampling.generator(0)).requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda x: kde.log_density_within(x, 4, x.new_tensor([0.4, 0.7])), x
+    )
+
+
+def test_density_estimate_resolves_separate_modes():
+    law = mfot.GaussianMixture([1, 2], [[-3.0], [3.0]], 0.2)
+    sample, x = (
+        law.even_sample(4096, sampling.generator(0)),
+        torch.tensor([[-3.0], [0], [3]]).double(),
+    )
+    got, wanted = kde.log_density_at(sample, x).exp(), law.log_density(x).exp()
+    torch.testing.assert_close(got, wanted, atol=0.03, rtol=0)
+
+
+@pytest.mark.parametrize("n", [2, 37, 64, 131])
+def test_no_point_is_its_own_partner(n):
+    blocks, partners = kde.paired_blocks(torch.arange(n)[:, None], 16)
+    assert kde.unblock(blocks[..., 0], n).tolist() == list(range(n))
+    assert not (blocks == partners.mT).any()
+
+
+def test_sinkhorn_measures_a_shift_in_the_papers_units_far_from_the_origin():
+    x = sampling.matched_normal(200, 2, sampling.generator(0)) + 1e3
+    shift = torch.tensor([0.6, 0.8]).double().requires_grad_()
+    squared = sinkhorn.squared_distance(x + shift, x, alpha=1.0)
+    assert squared.item() == pytest.approx(1.0, rel=0.03)
+    torch.testing.assert_close(torch.autograd.grad(squared, shift)[0], 2 * shift, rtol=0.1, atol=0)
+
+
+def test_sinkhorn_survives_what_geomloss_does_not():
+    same = torch.ones(8, 2).double()
+    with torch.no_grad():
+        assert sinkhorn.squared_distance(same, same, 0.1).item() == pytest.approx(0, abs=1e-9)
+        assert not torch.is_grad_enabled()
+    assert sinkhorn.squared_distance(same * math.inf, same, 0.1).isnan()
+
+
+@pytest.mark.parametrize("d", [1, 3])
+def test_exact_w2_of_a_dilation(d):
+    x = sampling.matched_normal(300, d, sampling.generator(0))
+    assert wasserstein(1e6 + 1.5 * x, 1e6 + x.flip(0)) == pytest.approx(0.5 * d**0.5, rel=1e-6)
+
+
+def test_mixture_fit_finds_the_components():
+    law = mfot.GaussianMixture([0.3, 0.7], [[-2.0], [1.5]], [0.16, 0.09])
+    x = law.even_sample(2048, sampling.generator(0))
+    weights, means, covs = mixtures.fit(x, x.std(0), len(x))
+    order = means[:, 0].argsort()
+    for got, wanted in zip((weights, means, covs), law.components(), strict=True):
+        torch.testing.assert_close(got[order], wanted, atol=0.01, rtol=0)
+
+
+def test_soap_solves_a_correlated_problem_that_adam_cannot_in_the_same_steps():
+    rng = sampling.generator(0)
+    turn = torch.linalg.qr(sampling.normal((10, 10), rng)).Q
+    features = turn * torch.logspace(-0.8, 0.5, 10).double() @ turn.T
+    answer = sampling.normal((10, 3), rng)
+
+    def error(optimiser):
+        weight = torch.zeros_like(answer, requires_grad=True)
+        steps = optimiser([weight], lr=0.1)
+        for k in range(600):
+            steps.param_groups[0]["lr"] = 0.05 * (1 - k / 600)
+            weight.grad = features.T @ features @ (weight.detach() - answer)
+            steps.step()
+        return (weight - answer).norm().item()
+
+    assert error(Soap) < error(torch.optim.Adam) / 5
+
+
+def test_a_subclass_that_changes_a_law_loses_its_closed_forms():
+    class Folded(mfot.Gaussian):
+        def sample(self, n, generator):
+            return super().sample(n, generator).abs()
+
+    law = Folded([0.0], 1.0)
+    assert law.components() is None
+    assert law.moments()[0].item() == pytest.approx((2 / math.pi) ** 0.5, abs=0.02)
+    assert law.even_sample(64, sampling.generator(0)).min() >= 0
+
+
+def test_refined_noise_is_standard_and_merges_back_to_its_total():
+    rng = sampling.generator(0)
+    total = sampling.normal((20000, 2), rng)
+    z = sde.refined_noise(total, 4, rng)
+    torch.testing.assert_close(z.flatten(1).cov(), torch.eye(4).double(), atol=0.03, rtol=0)
+    torch.testing.assert_close(sde.merged_noise(z, torch.ones(4).double(), 4)[0], total)
+    lengths = torch.tensor([1.0, 3.0, 2.0, 2.0]).double()
+    increments = (z * lengths.sqrt()[:, None, None]).unflatten(0, (2, 2)).sum(1)
+    torch.testing.assert_close(2 * sde.merged_noise(z, lengths, 2), increments)
