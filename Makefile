@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+PYTEST := pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install peers demo test accuracy lint
+.PHONY: install peers demo test test-lowest accuracy lint
 
 install: .venv/installed
 
@@ -20,10 +23,21 @@ demo: install
 	$(BIN)/mfot fit --config congestion_1d --config dgm
 
 test: install
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(ONE_THREAD) $(BIN)/$(PYTEST)
+
+# An environment of its own, in which the lowest hatchling builds the package too.
+$(LOWEST)/installed: pyproject.toml constraints-lowest.txt
+	$(PYTHON) -m venv $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet --requirement constraints-lowest.txt editables
+	$(LOWEST)/bin/pip install --quiet --constraint constraints-lowest.txt --no-build-isolation \
+		--editable ".[dev]"
+	touch $@
+
+test-lowest: $(LOWEST)/installed
+	$(ONE_THREAD) $(LOWEST)/bin/$(PYTEST)
 
 accuracy: install
-	OMP_NUM_THREADS=1 $(BIN)/python scripts/accuracy.py
+	$(ONE_THREAD) $(BIN)/python scripts/accuracy.py
 
 lint: install
 	$(BIN)/ruff check .

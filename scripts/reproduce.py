@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--max-seconds",
         type=options.positive,
         default=300.0,
-        help="the cap on each run of a paper's recipe, over all sittings, or inf; default: 300",
+        help="the cap on each run of a paper's recipe, resumed or not, or inf; default: 300",
     )
     args = parser.parse_args(argv)
     patterns = args.only or (plan.QUICK if args.quick else ())

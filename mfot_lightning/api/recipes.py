@@ -121,12 +121,10 @@ def completed(recipe: Config, checkpoint: Mapping[str, Any] | None = None) -> Co
     method = methods.DEFAULT if cls is None else cls.declared
     if checkpoint is not None:
         training = checkpoints.training_of(checkpoint, cls and cls.method)
-        if cls is None and not (
-            method := methods.METHODS.get(checkpoint[checkpoints.KEY]["method"])
-        ):
-            raise CheckpointError(
-                "The checkpoint is from an unknown method; give its run's config."
-            )
+        if cls is None:
+            method = methods.METHODS.get(checkpoint[checkpoints.KEY]["method"])
+        if method is None:
+            raise CheckpointError("The checkpoint's method is unknown; give its run's config.")
         recipe = merged(_of_checkpoint(training, method), recipe)
     defaults = shipped.defaults(method)
     for key in BASES:

@@ -87,6 +87,13 @@ def _callbacks(arguments: Mapping[str, Any], has_folder: bool) -> list[L.Callbac
     return callbacks
 
 
+def _is_in_a_sweep(settings: Mapping[str, Any]) -> bool:
+    """Whether SLURM's other tasks are other runs, which Lightning would take for stray ranks."""
+    alone = settings.get("devices") in (1, "1") and settings.get("num_nodes", 1) == 1
+    is_plain = settings.get("strategy", "auto") == "auto"
+    return alone and is_plain and os.environ.get("SLURM_NTASKS", "1") != "1"
+
+
 def make_trainer(arguments: Mapping[str, Any], run_logger: RunLogger | None) -> L.Trainer:
     """A Trainer from the user's arguments. Without `run_logger` it writes no file."""
     refuse_unknown(arguments, LIGHTNING, "The Trainer")
@@ -107,18 +114,8 @@ def make_trainer(arguments: Mapping[str, Any], run_logger: RunLogger | None) -> 
     plugins = settings["plugins"] = listed(settings.get("plugins"))
     if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
         plugins.append(SafeFiles())
-    # SLURM's other tasks are then a sweep's, which Lightning would take for ranks set up wrongly.
-    alone = settings.get("devices") in (1, "1") and settings.get("num_nodes", 1) == 1
-    if (
-        alone
-        and settings.get("strategy", "auto") == "auto"
-        and os.environ.get("SLURM_NTASKS", "1") != "1"
-    ):
-        plugins += (
-            []
-            if any(isinstance(p, ClusterEnvironment) for p in plugins)
-            else [LightningEnvironment()]
-        )
+    if _is_in_a_sweep(settings) and not any(isinstance(p, ClusterEnvironment) for p in plugins):
+        plugins.append(LightningEnvironment())
     try:
         trainer = L.Trainer(**settings)
     except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:

@@ -93,4 +93,6 @@ def parse(command: str, words: list[str]) -> argparse.Namespace:
     settings.check(options, [word.partition("=")[0] for word in unknown if word.startswith("--")])
     if unknown:
         parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    if parser.takes_configs:
+        settings.check_problem(options)
     return options

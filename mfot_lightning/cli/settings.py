@@ -14,10 +14,11 @@ from typing import Any
 
 from mfot_lightning import methods
 from mfot_lightning.api import shipped
-from mfot_lightning.errors import ProblemError, suggestion
+from mfot_lightning.errors import ProblemError, refuse_unknown, suggestion
 from mfot_lightning.io.configs import name_and_arguments, read_value, read_yaml
 
 _TRAINER = "lightning.pytorch.trainer.trainer:Trainer"
+_PROBLEM = "mfot_lightning.problem.problem:Problem"
 _SETTING = re.compile(r"--(problem|model|data|trainer)(\..+)?")
 
 
@@ -88,6 +89,17 @@ def _options_before_import(options: Namespace) -> dict[str, list[str] | None]:
     if named["data"] is not None and not str(named["data"]).startswith("mfot_lightning."):
         found["data"] = None
     return found
+
+
+def check_problem(options: Namespace) -> None:
+    """Refuse a config that is not there, and a --problem.KEY that a plain `Problem` lacks."""
+    keys = _options_in_source(_PROBLEM) or []
+    given = [data.get("problem") or {} for data, _ in layers(options)]
+    flags = [flag for flag, _ in options.settings if flag.startswith("--problem")]
+    asked = [f"{flag}.".split(".")[1] for flag in flags]
+    is_plain = all(isinstance(each, dict) and each.keys() <= {*keys} for each in given)
+    if is_plain and all(key.islower() and key not in ("class_path", "init_args") for key in asked):
+        refuse_unknown(asked, keys, "--problem")
 
 
 def _hint(flag: str, valid: list[str]) -> str:

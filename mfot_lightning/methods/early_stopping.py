@@ -26,13 +26,14 @@ def _require_tags(trainer: Any, module: Any, stoppers: list[EarlyStopping]) -> N
         )
 
 
+def _runs_users_code(hooks: Any) -> bool:
+    is_shipped = type(hooks).__module__.startswith(("lightning.", "mfot_lightning."))
+    return isinstance(hooks, LambdaCallback) or not is_shipped
+
+
 def check_before_training(trainer: Any, module: Any) -> None:
     """Refuse a missing tag at once, if there is no validation or user's code that could log it."""
-    own = [each for each in (module, *trainer.callbacks) if not isinstance(each, LambdaCallback)]
-    own = [
-        each for each in own if type(each).__module__.startswith(("lightning.", "mfot_lightning."))
-    ]
-    if len(own) > len(trainer.callbacks) and not validates(trainer):
+    if not (any(map(_runs_users_code, (module, *trainer.callbacks))) or validates(trainer)):
         _require_tags(trainer, module, [s for s in trainer.early_stopping_callbacks if s.strict])
 
 
@@ -57,15 +58,14 @@ class EarlyStoppingChecks(L.Callback):
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: Any, *_: Any) -> None:
         if self._unchecked and not validates(trainer):
             self.on_validation_end(trainer, pl_module)
+        device = pl_module.device
         for stopper, last in self._seen.items():
             value = trainer.callback_metrics.get(stopper.monitor)
             is_new = value is not None and value is not last
             share, total = pl_module.mean_over_ranks(float(is_new), value if is_new else 0.0)
             if share:
                 if not is_new:  # `Evaluation` logs on rank 0 alone
-                    value = torch.full(
-                        (), total / share, dtype=torch.float64, device=pl_module.device
-                    )
+                    value = torch.full((), total / share, dtype=torch.float64, device=device)
                     trainer.callback_metrics[stopper.monitor] = value
                 self._seen[stopper] = value
                 stopper.on_train_epoch_end(trainer, pl_module)

@@ -34,10 +34,8 @@ def check(trainer: L.Trainer, in_new_process: bool) -> None:
             "Leave them out, and set the method's tolerance to 0 to train for longer."
         )
     if isinstance(strategy, SingleDeviceStrategy) and strategy.root_device.type == "mps":
-        module, plugins = (
-            strategy.lightning_module,
-            (strategy.checkpoint_io, strategy.precision_plugin),
-        )
+        module = strategy.lightning_module
+        plugins = strategy.checkpoint_io, strategy.precision_plugin
         SingleDeviceStrategy.__init__(strategy, "cpu", CPUAccelerator(), *plugins)
         if module is not None:
             strategy.connect(module)

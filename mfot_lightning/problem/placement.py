@@ -26,9 +26,8 @@ def _leaf(value: Tensor | nn.Module, device: torch.device) -> Any:
     if all(tensor.device == device for tensor in tensors):
         return value
     if device not in (known := _copies.setdefault(value, {})):
-        known[device] = (value.detach() if torch.is_tensor(value) else copy.deepcopy(value)).to(
-            device
-        )
+        twin = value.detach() if isinstance(value, Tensor) else copy.deepcopy(value)
+        known[device] = twin.to(device)
     return known[device]
 
 

@@ -18,7 +18,7 @@ RESULT = "result.json"
 
 @dataclass(frozen=True)
 class Limits:
-    """`seconds` and `steps` count all sittings of a run. `agents` is the size of its report."""
+    """`seconds` and `steps` count from the start of a run. `agents` is the size of its report."""
 
     seconds: float = math.inf
     steps: int | None = None

@@ -43,7 +43,7 @@ def test_a_run_resumes_to_the_unbroken_result_and_is_then_skipped(tmp_path):
     )
 
 
-def test_the_cap_counts_all_sittings(tmp_path):
+def test_the_cap_counts_the_time_before_a_resume(tmp_path):
     run, limits = plan.RUNS["paper/lq_1d/direct"], training.Limits
     training.complete(run, tmp_path, 0, 1, limits(steps=2, agents=128))
     (tmp_path / "result.json").unlink()
@@ -53,7 +53,7 @@ def test_the_cap_counts_all_sittings(tmp_path):
 
 def test_only_the_papers_direct_method_gets_a_kernel():
     runs = plan.RUNS.values()
-    assert all(shipped.find(run.problem) and shipped.find(run.config) for run in runs)
+    assert all(shipped.find(run.problem) and shipped.read(run.config) for run in runs)
     kernels = {run.name for run in runs if run.problem.endswith("_kernel")}
     assert kernels == {"paper/congestion_1d/direct", "paper/congestion_5d/direct"}
     assert {run.case for run in runs if run.config == "paper/admm_congestion"} == {*plan.CONGESTION}

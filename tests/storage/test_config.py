@@ -127,7 +127,7 @@ def test_a_torch_distribution_and_a_bare_kernel_name(read):
         (ENDS + "  cost: {Disc: {center: [0]}}", "problem.cost.Disc: Disc needs radius"),
         (ENDS + "  cost: {Kinetic: 0.5}", r"must be given by name \(R\)"),
         (ENDS + "  cost:\n  - Kinetic:\n    R: 1", "indented under the name"),
-        (ENDS + "  cost: {class_path: Kinetic, args: {}}", "It takes class_path, init_args"),
+        (ENDS + "  cost: {class_path: Kinetic, args: {}}", "not take .args.. It takes R"),
         (ENDS + "  cost: {Interaction: {kernel: gaussian}}", "Did you mean GaussianKernel"),
         (ENDS + "  cost: {Potential: {function: absent.hill}}", "absent.hill cannot be imported"),
         (ENDS + "  cost:\n    Disc: {}\n    Disc: {}", "line 6: Disc is given twice"),

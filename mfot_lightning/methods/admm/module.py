@@ -98,10 +98,8 @@ class DeepADMMModule(MethodModule):
         self.finite_G = proximal.has_finite_conjugate(Hamiltonian(self.problem))
         if base and density_cap is not None:
             raise ProblemError("density_cap applies only with base=False; leave one of them out.")
-        self.u_steps, self.q_steps = (
-            checks.count(u_steps, "u_steps"),
-            checks.count(q_steps, "q_steps"),
-        )
+        self.u_steps = checks.count(u_steps, "u_steps")
+        self.q_steps = checks.count(q_steps, "q_steps")
         self.lambda_steps = checks.count(lambda_steps, "lambda_steps")
         self.optimiser = OPTIMISERS[checks.choice(optimiser, "optimiser", OPTIMISERS)]
         self.learning_rate = checks.number(learning_rate, "learning_rate", 0, strict=True)
