@@ -28,11 +28,11 @@ __all__ = [
     "Dynamics", "Ellipse", "Entropy", "Evaluation", "ExponentialKernel", "Figures", "Gaussian",
     "GaussianKernel", "GaussianMixture", "ImageDensity", "Interaction", "Interruptions", "Kinetic",
     "LinearDynamics", "MFOTError", "Mask", "MovingObstacle", "NonFiniteLossError", "Obstacle",
-    "ParticleDataModule", "Paths", "PenaltyAnnealing", "Potential", "PowerKernel", "Problem",
-    "ProblemError", "Progress", "QuadraticState", "Quadric", "RadialKernel", "RationalKernel",
-    "RelativeError", "Report", "Samples", "Solution", "StateCost", "TerminalWasserstein",
-    "TotalCost", "Uniform", "UnsupportedProblemError", "__version__", "load", "read_points",
-    "read_problem", "solve",
+    "ParticleDataModule", "Paths", "PenaltyAnnealing", "Polygon", "Potential", "PowerKernel",
+    "Problem", "ProblemError", "Progress", "QuadraticState", "Quadric", "RadialKernel",
+    "RationalKernel", "RelativeError", "Report", "Samples", "Solution", "StateCost",
+    "TerminalWasserstein", "TotalCost", "Uniform", "UnsupportedProblemError", "__version__", "load",
+    "read_points", "read_problem", "solve",
 ]  # fmt: skip
 
 # The quickest to import come first.

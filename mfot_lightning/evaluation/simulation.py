@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfot_lightning.numerics import kde, sampling, sde
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import Obstacle, Problem
+from mfot_lightning.problem import Obstacle, Problem, terrain
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.rollout import draw_start_and_noise, follow
 from mfot_lightning.solution import Solution
@@ -55,6 +55,15 @@ def _start(problem: Problem, n: int, rng: torch.Generator) -> tuple[Tensor, Tens
     return torch.cat([x for x, _ in pairs]), torch.cat([noise for _, noise in pairs], 1)
 
 
+def _paid_within(problem: Problem, times: Tensor, x: Tensor, rng: torch.Generator) -> Tensor:
+    """What each rough term costs (terms, n) over one step, from x[0] to x[1]."""
+    shape = (1, x.shape[1])
+    draws = sampling.uniform(shape, rng), sampling.normal((*shape, problem.noise_dim), rng)
+    t, y = terrain.within_steps(problem, times, x, *draws)
+    terms = (problem.cost[i] for i in terrain.of(problem).rough)
+    return times.diff() * torch.cat([terrain.rate(problem, [term], t, y) for term in terms])
+
+
 @computing(gradients=False)
 def simulate(solution: Solution, n: int, steps: int, seed: int, merge: int = 1) -> Outcome:
     """Follow the control by Heun steps. `merge=2` takes half as many, along the same noise."""
@@ -67,12 +76,17 @@ def simulate(solution: Solution, n: int, steps: int, seed: int, merge: int = 1) 
     costs, entered = start.new_zeros((len(problem.cost), n)), torch.zeros_like(start[:, 0]).bool()
     snapshots, bandwidth, span = {}, None, (len(times) - 1) // SPANS
     states = follow(problem, solution.policy.control, start, times, noise, "heun", crowd_of)
+    rough, within, before = terrain.of(problem).rough, sampling.generator(seed, -8), start
     for k, (t, weight, (x, v)) in enumerate(zip(times, sde.quadrature(times), states, strict=True)):
         if k % span == 0 and "density" in problem.cost_coupling:
             bandwidth = kde.choose_bandwidth(x, _BLOCK).float()
-        costs += weight * problem.cost_terms(t, x, v, crowd_of(x, bandwidth=bandwidth))
+        paid = weight * problem.cost_terms(t, x, v, crowd_of(x, bandwidth=bandwidth))
+        step = times[[max(k - 1, 0), k]], torch.stack([before, x])
+        if rough:
+            paid[rough, :] = _paid_within(problem, *step, within)
+        costs, before = costs + paid, x
         for obstacle in obstacles:
-            entered |= obstacle.contains(x, t)
+            entered |= obstacle.meets(*step)
         if k in (4 * span, 8 * span, 12 * span):
             snapshots[t.item()] = x
     return Outcome(len(times) - 1, costs, snapshots, x, entered if obstacles else None)

@@ -1,16 +1,25 @@
 """Finding the files that users name."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 from mfot_lightning.errors import ProblemError, suggestion
 
 MAX_BYTES = 4_000_000_000
+#: How WKT and GeoJSON begin, which may stand where the name of their file could.
+_GEOMETRY = re.compile(
+    r"\s*(\{|(SRID=\d+;)?(MULTI|GEOMETRYCOL|POLYGON|LINE|POINT)[A-Z\s]*(\(|EMPTY)[^/\\]*$)",
+    re.IGNORECASE,
+)
+_SUFFIX = re.compile(r"\.[A-Za-z]\w*$")
 
 
 def is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)
+    if isinstance(value, str):
+        return bool(_SUFFIX.search(value)) or not _GEOMETRY.match(value)
+    return isinstance(value, os.PathLike)
 
 
 def existing(value: Any) -> Path:

@@ -1,5 +1,6 @@
 """The direct method's control: an MLP, plus an affine feedback that is polynomial in time."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -31,6 +32,8 @@ class ControlNetwork(Policy):
         activation: "silu", "tanh" or "relu".
         time_terms: Chebyshev terms in K and k; 0 leaves a plain MLP of (t, z).
         waves: further first-layer neurons that are sines of rising frequency, for fine detail.
+        ripples: sines of the position itself that feed the first layer. Unlike z, they stand still,
+            as walls do. Their `wave_vectors` are for the method to set.
     """
 
     kind = "control"
@@ -38,6 +41,8 @@ class ControlNetwork(Policy):
     length: Tensor
     unit: Tensor
     frequencies: Tensor
+    wave_vectors: Tensor
+    phases: Tensor
 
     def __init__(
         self,
@@ -48,6 +53,7 @@ class ControlNetwork(Policy):
         time_terms: int,
         seed: int,
         waves: int = 0,
+        ripples: int = 0,
     ) -> None:
         super().__init__()
         self.options = {
@@ -57,6 +63,7 @@ class ControlNetwork(Policy):
             "time_terms": checks.count(time_terms, "time_terms", 0),
             "seed": seed,
             "waves": checks.count(waves, "waves", 0),
+            "ripples": checks.count(ripples, "ripples", 0),
         }
         units, rng = scales.measure(problem), sampling.generator(seed)
         d, k = problem.dim, problem.control_dim
@@ -83,6 +90,16 @@ class ControlNetwork(Policy):
         self.gain = zeros(time_terms * d, k) if time_terms else None
         # In many dimensions the full gain must move slowly; its diagonal need not.
         self.diagonal = zeros(time_terms, k) if time_terms and k == d > 2 else None
+        self.ground = zeros(ripples, width + waves) if ripples else None
+        if ripples:
+            self.register_buffer("wave_vectors", units.means.new_zeros(d, ripples))
+            self.register_buffer("phases", 2 * math.pi * sampling.uniform((ripples,), rng))
+
+    def _ripples(self, x: Tensor, bias: Tensor) -> Tensor:
+        if self.ground is None:
+            return bias
+        angles = (x - self.centres[0]).to(self.last) @ self.wave_vectors.to(self.last)
+        return bias + (angles + self.phases.to(angles)).sin() @ self.ground
 
     def _gains(self) -> Tensor | None:
         """The Chebyshev coefficients of K, (time_terms, d, k)."""
@@ -113,7 +130,7 @@ class ControlNetwork(Policy):
                 v = v + z @ torch.einsum("j,jdk->dk", basis, gains)
             else:
                 v = v + (torch.einsum("...d,jdk->...jk", z, gains) * basis.unsqueeze(-1)).sum(-2)
-        h = self._first_layer(z @ (self.space * self.frequencies.to(z)) + bias)
+        h = self._first_layer(z @ (self.space * self.frequencies.to(z)) + self._ripples(x, bias))
         for weight, shift in zip(self.weights, self.biases, strict=True):
             h = self.activation(h @ weight + shift)
         return (v + h @ self.last) * self.unit
@@ -131,7 +148,7 @@ class ControlNetwork(Policy):
 
         def control(centre: Tensor, bias: Tensor, offset: Tensor, gain: Any, x: Tensor) -> Tensor:
             z = ((x - centre) / length).to(last)
-            h = self._first_layer(torch.addmm(bias, z, space))
+            h = self._first_layer(torch.addmm(self._ripples(x, bias), z, space))
             for weight, shift in layers:
                 h = self.activation(torch.addmm(shift, h, weight))
             v = torch.addmm(offset, h, last)

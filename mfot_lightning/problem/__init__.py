@@ -13,6 +13,7 @@ from mfot_lightning.problem.costs.kernels import (
 from mfot_lightning.problem.costs.mask import Mask
 from mfot_lightning.problem.costs.moving import Attraction, MovingObstacle
 from mfot_lightning.problem.costs.obstacles import Box, Disc, Ellipse, Obstacle, Quadric
+from mfot_lightning.problem.costs.polygon import Polygon
 from mfot_lightning.problem.costs.terms import (
     Aversion,
     Congestion,
@@ -40,9 +41,9 @@ __all__ = [
     "Attraction", "Aversion", "Box", "CompactKernel", "Congestion", "CostTerm", "Crowd", "Disc",
     "Distribution", "Dynamics", "Ellipse", "Entropy", "ExponentialKernel", "Gaussian",
     "GaussianKernel", "GaussianMixture", "ImageDensity", "Interaction", "Kinetic", "LinearDynamics",
-    "Mask", "MovingObstacle", "Obstacle", "Potential", "PowerKernel", "Problem", "QuadraticState",
-    "Quadric", "RadialKernel", "RationalKernel", "Samples", "StateCost", "Uniform", "read_points",
-    "read_problem",
+    "Mask", "MovingObstacle", "Obstacle", "Polygon", "Potential", "PowerKernel", "Problem",
+    "QuadraticState", "Quadric", "RadialKernel", "RationalKernel", "Samples", "StateCost",
+    "Uniform", "read_points", "read_problem",
 ]  # fmt: skip
 
 # Reading a config belongs to a layer above this one, and is offered here too.

@@ -15,9 +15,8 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import memory
-from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.problem import Problem
-from mfot_lightning.reference import grids, recognise, sinkhorn
+from mfot_lightning.reference import brownian, grids, recognise, sinkhorn
 from mfot_lightning.reference.policies import TablePolicy
 from mfot_lightning.reference.result import Result
 
@@ -40,26 +39,13 @@ class _Level:
 class _Bridge:
     def __init__(self, problem: Problem) -> None:
         grids.require_densities(problem, 2)
-        self.problem, d = problem, problem.dim
-        self.model = model = recognise.linear_quadratic(problem)
-        others = (model.slope[:, : 2 * d], model.offset, model.weight[: 2 * d], model.linear)
-        if any(part.any() for part in others):
-            raise UnsupportedProblemError("the drift is not B v alone, or the cost not v' R v")
-        self.frame, singular = torch.linalg.cholesky_ex(2 * problem.horizon * problem.diffusion)
-        if singular:
-            raise UnsupportedProblemError("there is not noise in every direction")
-        self.unframe = torch.linalg.inv(self.frame)
-        B = self.unframe @ model.slope[:, 2 * d :]
-        gain = torch.linalg.solve(model.weight[2 * d :, 2 * d :], B.T) / 2
-        mobility = problem.horizon * B @ gain
-        self.epsilon = d / mobility.trace().item()
-        if (self.epsilon * mobility - identity(d, B)).abs().max() > 1e-9:
-            raise UnsupportedProblemError("sigma sigma' is not a multiple of B R^-1 B'")
-        self.gain = self.epsilon * gain
+        self.problem, self.model = problem, recognise.linear_quadratic(problem)
+        self.units = brownian.coordinates(problem, self.model)
+        self.frame = self.units.frame
         self.laws = (problem.initial, problem.target)
         self.boxes = torch.stack([grids.support(law, self.frame, 14) for law in self.laws])
         self.width = (self.boxes[:, 1] - self.boxes[:, 0]).max().item()
-        self.means = torch.stack([self.unframe @ law.moments()[0] for law in self.laws])
+        self.means = torch.stack([self.units.unframe @ law.moments()[0] for law in self.laws])
 
     def _end(self, end: int, cells: int) -> tuple[Tensor, Tensor]:
         """The centred axes and the log masses of the initial law (0) or the target (1)."""
@@ -81,7 +67,7 @@ class _Bridge:
         (a, b), gap = log_masses.exp(), self.means[1] - self.means[0]
         entropy = (a * (found.f - log_masses[0]) + b * found.g).sum() - _log_volume(axes[1])
         travel = (b[..., None] * grids.points(axes[1]) - a[..., None] * grids.points(axes[0])) @ gap
-        cost = self.epsilon * (entropy + travel.sum() + gap @ gap / 2)
+        cost = self.units.epsilon * (entropy + travel.sum() + gap @ gap / 2)
         return _Level(axes, log_masses, found, cost.item())
 
     def policy(self, level: _Level, steps: int) -> TablePolicy:
@@ -121,7 +107,7 @@ class _Bridge:
             times=times * self.problem.horizon,
             frame=self.frame,
             windows=windows,
-            controls=(torch.stack(slopes) + self.means[1] - self.means[0]) @ self.gain.T,
+            controls=(torch.stack(slopes) + self.means[1] - self.means[0]) @ self.units.gain.T,
             log_densities=torch.stack(log_densities) - self.frame.diagonal().log().sum(),
         )
 
@@ -170,6 +156,6 @@ def solve(
             f"Sinkhorn's iteration still misplaced {found.miss:.2g} of the mass after {limit} "
             "iterations. Raise max_iterations."
         )
-    cost = level.cost + problem.horizon * bridge.model.constant.item()
+    cost = level.cost + bridge.units.constant
     facts = {"cells": size, "steps": len(policy.times) - 1, "iterations": found.iterations}
     return Result(policy, cost, error, level.cost, reason, facts)

@@ -13,7 +13,7 @@ from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
-from mfot_lightning.reference import admm, bridge, lq, quantile
+from mfot_lightning.reference import admm, bridge, lq, plane, quantile
 from mfot_lightning.reference.result import Result
 from mfot_lightning.solution import Solution
 
@@ -22,15 +22,22 @@ SOLVERS: dict[str, Callable[..., Result]] = {
     "lq": lq.solve,
     "bridge": bridge.solve,
     "quantile": quantile.solve,
+    "plane": plane.solve,
     "grid": admm.solve,
 }
-#: The solvers that take seconds at most, and the options that keep them so.
-QUICK: dict[str, dict[str, Any]] = {"lq": {}, "bridge": {}, "quantile": {"max_iterations": 25}}
-#: The largest discretisation error, relative to the cost's parts, of a trustworthy reference.
-TRUSTED_ERROR = 2e-3
+#: The solvers that take seconds, or a minute at most, and the options that keep them so.
+QUICK: dict[str, dict[str, Any]] = {
+    "lq": {},
+    "bridge": {},
+    "quantile": {"max_iterations": 25},
+    "plane": {"accuracy": 5e-3, "max_iterations": 100, "max_cells": 16_000_000},
+}
+#: The largest discretisation error, relative to the cost's parts, of a trustworthy reference: a
+#: quarter of what the report allows a control.
+TRUSTED_ERROR = 5e-3
 ADVICE = "Use a finer grid."
 
-_found: WeakKeyDictionary[Problem, tuple[str, Result] | None] = WeakKeyDictionary()
+_found: WeakKeyDictionary[Problem, dict[Any, Result | None]] = WeakKeyDictionary()
 
 
 def _options(name: str) -> list[str]:
@@ -44,7 +51,8 @@ def _run(name: str, problem: Problem, options: dict[str, Any]) -> Result:
 
 
 def _is_trustworthy(result: Result) -> bool:
-    accurate = math.isfinite(result.cost) and result.error <= TRUSTED_ERROR * result.scale
+    error = result.error + result.facts.get("spreading_error", 0)
+    accurate = math.isfinite(result.cost) and error <= TRUSTED_ERROR * result.scale
     return accurate and result.reason is None
 
 
@@ -78,7 +86,7 @@ def solve_reference(problem: Problem, solver: str | None = None, **options: Any)
 
     Args:
         problem: what to solve.
-        solver: "lq", "bridge", "quantile" or "grid", to use that solver and no other.
+        solver: "lq", "bridge", "quantile", "plane" or "grid", to use that solver and no other.
         options: `cells`, `steps`, `max_iterations` and others that docs/references.md lists.
             Solvers that lack one of the given options are passed over.
 
@@ -101,17 +109,20 @@ def solve_reference(problem: Problem, solver: str | None = None, **options: Any)
     raise UnsupportedProblemError("\n".join([f"{opening} to the problem.", *refusals, advice]))
 
 
-def _search(problem: Problem) -> tuple[str, Result] | None:
-    for name, options in QUICK.items():
+def quick_result(problem: Problem, name: str, **options: Any) -> Result | None:
+    """What one of the `QUICK` solvers finds, however rough. Nothing is solved twice."""
+    results, key = _found.setdefault(problem, {}), (name, *options.items())
+    if key not in results:
+        result = None
         with suppress(Exception):  # a missing reference must never cost the user a training run
-            if _is_trustworthy(result := _run(name, problem, options)):
-                return name, result
-    return None
+            result = _run(name, problem, QUICK[name] | options)
+        results[key] = result
+    return results[key]
 
 
 def find_reference(problem: Problem) -> Solution | None:
-    """A trustworthy reference solution, if a quick solver has one. Each problem is solved once."""
-    if problem not in _found:
-        _found[problem] = _search(problem)
-    found = _found[problem]
-    return None if found is None else _solution(problem, *found)
+    """A trustworthy reference solution, if a quick solver has one."""
+    for name in QUICK:
+        if (result := quick_result(problem, name)) and _is_trustworthy(result):
+            return _solution(problem, name, result)
+    return None

@@ -48,14 +48,14 @@ def points(axes: Tensor | list[Tensor]) -> Tensor:
     return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
 
 
-def _log_density(law: Distribution, frame: Tensor, z: Tensor) -> Tensor:
+def log_density(law: Distribution, frame: Tensor, z: Tensor) -> Tensor:
     log_m = law.log_density(z.reshape(-1, len(frame)) @ frame.T).double().reshape(z.shape[:-1])
     return torch.where(log_m.isnan(), -torch.inf, log_m)  # as formulas give outside a support
 
 
 def log_masses(law: Distribution, frame: Tensor, box: Tensor, cells: int) -> Tensor:
     """The log of each cell's probability, from the density at its centre."""
-    log_m = _log_density(law, frame, points(centres(box, cells)))
+    log_m = log_density(law, frame, points(centres(box, cells)))
     if not log_m.max().isfinite():
         raise UnsupportedProblemError(
             f"the density of {type(law).__name__} is infinite at a cell, or zero at all {cells}"
@@ -70,7 +70,7 @@ def support(law: Distribution, frame: Tensor, depth: float) -> Tensor:
     A sharp edge is found to a millionth of the width, so that it falls between two cells.
     """
     z = law.even_sample(4096, sampling.generator(0)) @ torch.linalg.inv(frame).T
-    level = _log_density(law, frame, z).quantile(0.05) - depth
+    level = log_density(law, frame, z).quantile(0.05) - depth
     box = torch.stack([z.amin(0), z.amax(0)])
     width = box[1] - box[0]
     across = centres(torch.stack([box[0] - width, box[1] + width]), 256)
@@ -78,7 +78,7 @@ def support(law: Distribution, frame: Tensor, depth: float) -> Tensor:
     def last_held(axis: int, start: Tensor, reach: Tensor) -> Tensor:
         line = start + reach * unit_interval(33)
         axes = [line if other == axis else across[other] for other in range(len(frame))]
-        held = (_log_density(law, frame, points(axes)) > level).movedim(axis, 0).reshape(33, -1)
+        held = (log_density(law, frame, points(axes)) > level).movedim(axis, 0).reshape(33, -1)
         return line[held.any(1)][-1] if held.any() else start
 
     for axis in range(len(frame)):

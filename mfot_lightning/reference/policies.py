@@ -176,6 +176,3 @@ class TablePolicy(ReferencePolicy):
         chosen = torch.searchsorted(total, level[:, 0] * total[-1])
         corner = torch.stack([chosen // cells ** (d - 1 - axis) % cells for axis in range(d)], -1)
         return (low + (corner + level[:, 1:]) * (high - low) / cells) @ self.frame.T
-
-
-POLICIES: tuple[type[ReferencePolicy], ...] = (GaussianFlowPolicy, TablePolicy)

@@ -2,6 +2,7 @@
 
 from mfot_lightning.problem.costs import kernels, moving, obstacles, terms
 from mfot_lightning.problem.costs.mask import Mask
+from mfot_lightning.problem.costs.polygon import Polygon
 from mfot_lightning.problem.dynamics import LinearDynamics
 from mfot_lightning.problem.laws import distributions
 from mfot_lightning.problem.laws.families import FAMILIES
@@ -28,6 +29,7 @@ _OWN: tuple[type, ...] = (
     obstacles.Box,
     obstacles.Quadric,
     Mask,
+    Polygon,
     moving.MovingObstacle,
     kernels.GaussianKernel,
     kernels.RationalKernel,

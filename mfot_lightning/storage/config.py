@@ -43,7 +43,8 @@ def _anchor(data: Any, base: Path, key: Any = None) -> Any:
         }
     if not isinstance(data, str):
         return data
-    if key == "file_path" or (key in _FILE_KEYS and (Path(data).suffix or (base / data).exists())):
+    may_be_file = key in _FILE_KEYS and files.is_path(data)
+    if key == "file_path" or (may_be_file and (Path(data).suffix or (base / data).exists())):
         return str(located(data, base))
     return imports.anchored(data, base) if key in _CODE_KEYS + _PROBLEM_KEYS else data
 

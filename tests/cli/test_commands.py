@@ -70,7 +70,8 @@ class Spoil(L.Callback):
 
 
 def test_divergence_has_its_own_status_and_valid_json(fit):
-    printed = fit("--config", "lq_1d", f"--trainer.callbacks+={__name__}.Spoil", steps=9, status=4)
+    spoil = f"--trainer.callbacks+={__name__}.Spoil"
+    printed = fit("--config", "lq_1d", spoil, "--model.warm_start=0", steps=9, status=4)
     report = strict_json(RUN / "report.json")
     assert "diverged" in printed.err and "step 3" in report["reason"] and report["w2"] is None
 

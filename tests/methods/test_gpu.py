@@ -2,12 +2,14 @@
 
 import pytest
 import torch
+from support.floors import tiny_run
 from support.pretend_gpu import DEVICE, pretend_gpu
 from support.runs import CASES, DIRECT, FIELDS, Watch, assert_same, run
 
 import mfot_lightning as mfot
 
 pytestmark = pytest.mark.usefixtures("small_results")
+STRAIGHT = DIRECT | {"routes": False}
 
 
 @pytest.mark.parametrize(
@@ -39,6 +41,13 @@ def test_a_method_trains_checks_logs_saves_and_resumes(case):
     assert mfot.load("run").info["steps"] == 3
 
 
+def test_a_route_is_learnt_and_polished_as_on_the_cpu():
+    on_cpu = tiny_run().solution()
+    with pretend_gpu():
+        solution = tiny_run().solution()
+    assert_same(solution.policy.state_dict(), on_cpu.policy.state_dict(), 1e-3)
+
+
 def waits_in_an_iteration(problem, method, **options):
     counts = []
     with pretend_gpu() as log:
@@ -63,7 +72,7 @@ def busy_floor(*more):
 
 def test_no_evaluation_waits_for_the_gpu():
     """The direct method waits for Sinkhorn's radius, for the loss, and to log."""
-    assert waits_in_an_iteration(busy_floor(), "direct", **DIRECT | {"time_steps": 9}) == 3
+    assert waits_in_an_iteration(busy_floor(), "direct", **STRAIGHT | {"time_steps": 9}) == 3
     few, many = (waits_in_an_iteration(busy_floor(), "dgm", width=2, points=n) for n in (64, 1088))
     assert few == many
 
@@ -85,7 +94,7 @@ class Slope(mfot.StateCost):
         return self.parts["hill"](x - self.parts["shift"][0])
 
 
-@pytest.mark.parametrize(("method", "options"), [("direct", DIRECT), ("dgm", FIELDS)])
+@pytest.mark.parametrize(("method", "options"), [("direct", STRAIGHT), ("dgm", FIELDS)])
 @pytest.mark.parametrize("home", ["cpu", DEVICE])
 def test_users_networks_follow_the_points_and_stay_where_they_were(method, options, home):
     def trained(hill):

@@ -11,6 +11,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import EarlyStopping
+from support.floors import tiny_run
 from support.pretend_gpu import pretend_gpu
 from support.runs import CASES, FLAGS, Watch, assert_same, process, run, status_of
 
@@ -58,6 +59,7 @@ def train_all(rank):
     outcomes = {name: outcome(name, devices=2) for name in RUNS}
     run("direct", 3, folder=f"run_{rank}", trainer=DOUBLE | {"devices": 2})
     outcomes["resumed"] = run("direct", 5, resume="run_0", trainer={"devices": 2})[1].state_dict()
+    outcomes["routes"] = tiny_run(trainer=DOUBLE | {"devices": 2}).state_dict()
     with pytest.raises(mfot.ProblemError, match="use 34"):
         run("direct", 1, particles=33, trainer={"devices": 2})
     torch.save(outcomes, f"{rank}.pt")
@@ -78,6 +80,11 @@ def test_two_ranks_equal_one_on_the_joined_batch(name, pair):
     for part in ("state", "logged"):
         assert_same(first[part], second[part])
         assert_same(first[part], alone[part], 1e-7)
+
+
+def test_two_ranks_learn_and_polish_a_route_as_one_does(pair):
+    assert_same(pair[1]["routes"], pair[2]["routes"])
+    assert_same(pair[1]["routes"], tiny_run(trainer=DOUBLE).state_dict(), 1e-6)
 
 
 def test_only_rank_zero_writes(pair):

@@ -16,6 +16,7 @@ SMALL = {
     "wide lq": (lambda: lq(10), {}),
     "bridge": (lambda: split(2), {"cells": 48, "steps": 12}),
     "quantile": (CASES["aversion_1d"][0], {"cells": 64, "steps": 24}),
+    "plane": (lambda: split(2), {"solver": "plane", "accuracy": 0.01}),
     "grid": (CASES["congestion_1d"][0], {"solver": "grid", "cells": 48, "steps": 18}),
 }
 
@@ -64,7 +65,7 @@ def test_samples_follow_the_simulated_population(solution):
     torch.testing.assert_close(drawn.std(0), simulated.std(0), rtol=0.04, atol=0)
 
 
-@pytest.mark.parametrize("solution", ["lq", "bridge"], indirect=True)
+@pytest.mark.parametrize("solution", ["lq", "bridge", "plane"], indirect=True)
 def test_the_control_can_be_exported(solution):
     class Control(torch.nn.Module):
         def __init__(self):
@@ -96,7 +97,7 @@ def test_find_reference_solves_once_and_lets_the_problem_go(name, solver):
 
 def test_find_reference_gives_none_where_it_cannot_be_quick_and_right():
     ends = mfot.Gaussian([0, 0], 1.0), mfot.Gaussian([1, 1], 1.0)
-    assert find_reference(CASES["entropy_2d"][0]()) is None
+    assert find_reference(crossing(0.1, mfot.Congestion(0.5, 0.1, 1.0), d=2)) is None
     assert find_reference(mfot.Problem(*ends, mfot.LinearDynamics(B=[[1], [0]]))) is None
 
 

@@ -91,6 +91,7 @@ def test_every_built_in_part_returns_exactly_without_trust_or_its_files(tmp_path
         parts.Attraction([[0, 0], [1, 1]], times=(0, 1)),
         parts.Ellipse([0, 0], [1, 2], 10),
         parts.Box([0, 0], [1, 1]),
+        parts.Polygon([[0, 0], [1 / 3, 0.1], [0.2, 1]], invert=True),
         parts.Quadric([0, 0], 1, 1),
         parts.Mask(picture, [0, 0], [1, 1]),
         parts.MovingObstacle(parts.Disc([0, 0], 1), [0, 1], [[0, 0], [1, 1]]),

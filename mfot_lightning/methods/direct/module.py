@@ -1,7 +1,10 @@
 """The direct method's iteration (the paper's section 3.1)."""
 
 import copy
+import itertools
+import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,10 +12,12 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.data.particles import FIRST_TIME_STEPS, ParticleBatch
+from mfot_lightning.evaluation.terminal import arrival
 from mfot_lightning.methods.base import MethodModule, Scalars
-from mfot_lightning.methods.direct import METHOD, trial
+from mfot_lightning.methods.direct import METHOD, lessons, trial
+from mfot_lightning.methods.direct import routes as routing
 from mfot_lightning.methods.direct.particles import MANY_PARTNERS, Run, Simulator
-from mfot_lightning.methods.direct.schedule import Clipping, Easing, Grid, Plateau
+from mfot_lightning.methods.direct.schedule import USELESS_ERROR, Clipping, Easing, Grid, Plateau
 from mfot_lightning.methods.direct.terminal import TerminalGap
 from mfot_lightning.methods.direct.warm_start import BRIDGE_TIMES, bridge_matching_loss, bridge_rate
 from mfot_lightning.networks.control import ControlNetwork
@@ -20,6 +25,7 @@ from mfot_lightning.networks.layers import follow_average
 from mfot_lightning.numerics import sde
 from mfot_lightning.numerics.soap import OPTIMISERS
 from mfot_lightning.problem import Problem
+from mfot_lightning.storage import checkpoints
 
 #: Iterations between two checks, each of which takes about as long as four.
 CHECK_EVERY = 40
@@ -62,6 +68,9 @@ class DirectControlModule(MethodModule):
         tolerance: the relative fall in cost that counts as progress; 0 keeps the rate constant.
         iterations: the most iterations after the warm start.
         seed: the seed of the weights.
+        routes: where there are walls or other hills, warm-start on routes round them, which in the
+            plane come from a coarse grid. The run then has one more hidden layer, five times
+            `warm_start`, and a sixteenth of `iterations`.
     """
 
     declared, method = METHOD, METHOD.name
@@ -96,6 +105,7 @@ class DirectControlModule(MethodModule):
         tolerance: float = 3e-4,
         iterations: int = 4000,
         seed: int = 0,
+        routes: bool = True,
     ) -> None:
         super().__init__(problem, locals())
         scheme = checks.choice(scheme, "scheme", sde.SCHEMES)
@@ -111,20 +121,49 @@ class DirectControlModule(MethodModule):
         self.state = (self.grid, self.easing, self.clipping, self.measured)
         self.c_w = checks.number(c_w, "c_w", 0, strict=True)
         self.alpha = checks.number(alpha, "alpha", 0, strict=True)
-        self.warm_start = checks.count(warm_start, "warm_start", 0)
+        checks.count(warm_start, "warm_start", 0)
+        checks.count(depth, "depth")
         self.learning_rate = checks.number(learning_rate, "learning_rate", 0, strict=True)
         self.tolerance = checks.number(tolerance, "tolerance", 0)
-        self.schedule = Plateau(budget=checks.count(iterations, "iterations"))
+        checks.count(iterations, "iterations")
         self.use_multiplier, self.ease_in = multiplier, ease_in
 
-        width = width if width is not None else 64 if self.problem.dim <= 16 else 128
-        waves = waves if waves is not None else 32 if self.problem.dim <= 3 else 0
-        self.policy = ControlNetwork(
-            self.problem, width, depth, activation, time_terms, seed, waves
-        )
-        self.average = copy.deepcopy(self.policy).requires_grad_(False)
         self.gap = TerminalGap(self.problem.target, self.scales)
+        self._build(checks.flag(routes, "routes"))
+
+    def _build(self, routes: bool) -> None:
+        """The networks and the lengths of the run's two parts, which routes change."""
+        problem, options = self.problem, self.options
+        self.guided = routes and options["warm_start"] > 0 and routing.apply_to(problem)
+        self.warm_start, budget = options["warm_start"], options["iterations"]
+        depth, ripples = options["depth"], 0
+        if self.guided:
+            self.warm_start *= routing.LONGER
+            budget, depth, ripples = math.ceil(budget / routing.SHORTER), depth + 1, routing.RIPPLES
+        self.schedule = Plateau(budget=budget)
+        width, waves = options["width"], options["waves"]
+        width = width if width is not None else 64 if problem.dim <= 16 else 128
+        waves = waves if waves is not None else 32 if problem.dim <= 3 and not ripples else 0
+        shape = width, depth, options["activation"], options["time_terms"]
+        self.policy = ControlNetwork(problem, *shape, self.seed, waves, ripples)
+        if ripples:
+            self.policy.wave_vectors = lessons.wave_vectors(
+                problem, self.scales, ripples, self.seed
+            )
+        self.average = copy.deepcopy(self.policy).requires_grad_(False)
         self.prepare(torch.float32)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """A run whose options do not mention routes goes on without them."""
+        if "routes" not in checkpoints.training_of(checkpoint, self.method)["model"]:
+            self.options["routes"] = self.hparams["routes"] = False
+            if self.guided:
+                self._build(routes=False)
+        super().on_load_checkpoint(checkpoint)
+
+    @cached_property
+    def guide(self) -> lessons.Lessons:
+        return routing.find(self.problem, self.scales, self.seed)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimiser(self.policy.parameters(), lr=self.learning_rate)
@@ -135,6 +174,7 @@ class DirectControlModule(MethodModule):
         per_particle += 5000 * ("density" in problem.coupling)
         per_particle += 40 * MANY_PARTNERS * problem.dim * ("kernel" in problem.coupling)
         per_particle += 200 * problem.dim * self.grid.most_steps + 16 * 256 * 4
+        per_particle += 30 * options["ripples"]
         size = max(data.particles, trial.PARTICLES // 2) * per_particle
         size += 100 * (problem.dim * max(options["time_terms"], 4)) ** 2
         job = f"{data.particles} particles over {self.grid.most_steps} steps in {problem.dim}-D"
@@ -157,7 +197,7 @@ class DirectControlModule(MethodModule):
     def iterate(self, batch: ParticleBatch) -> Scalars:
         k = self.iteration - self.warm_start
         if k < 0:
-            return self._match_bridges(batch, share_left=-k / self.warm_start)
+            return self._regress(batch, share_left=-k / self.warm_start)
         if k == 0:
             self._begin(batch)
         factor = self.schedule.factor(k) if self.tolerance else 1.0
@@ -203,11 +243,47 @@ class DirectControlModule(MethodModule):
         optimiser.param_groups[0]["lr"] = rate
         return optimiser
 
-    def _match_bridges(self, batch: ParticleBatch, share_left: float) -> Scalars:
+    def _regress(self, batch: ParticleBatch, share_left: float) -> Scalars:
         optimiser = self._optimiser_at(bridge_rate(self.learning_rate, share_left))
-        loss = bridge_matching_loss(self.problem, self.policy, batch, self.gap.unit, self.ranks)
+        if self.guided:
+            n = batch.noise.shape[:2].numel() * self.ranks.size
+            key = hash((self.seed, self.iteration))
+            loss = self.guide.loss(self.problem, self.policy, self.scales, n, key, self.ranks)
+        else:
+            loss = bridge_matching_loss(self.problem, self.policy, batch, self.gap.unit, self.ranks)
         self.descend(optimiser, loss, "the warm start's loss")
+        if self.iteration + 1 == self.warm_start:
+            self._keep_warm_start()
         return {"loss/warm_start": loss}
+
+    @torch.no_grad()
+    def _keep_warm_start(self) -> None:
+        """Its control is the solution until simulation finds a better one."""
+        if self.guided:
+            self.grid.time_steps = max(self.grid.time_steps, self.grid.most_steps // 2)
+        found, run = self._judge(self.policy)
+        self.keep_if_best(self.policy, found.score)
+        self.measured.bandwidths = None
+        if self.guided:
+            self.finished = bool(self.tolerance) and self._needs_no_polish(found, run)
+            self.schedule.stage = self.grid.refined_at = routing.POLISHING_STAGE
+            self.c_w *= routing.FIRMER
+            if self.use_multiplier:
+                push = routing.push(self.problem, run.final, self.ranks.gather(run.late))
+                self.gap.balance(run.final, push)
+
+    def _needs_no_polish(self, found: trial.Findings, run: Run) -> bool:
+        """Whether the control arrives, and is as good as its guide or too sharp for any grid."""
+        alone = [not on.crowd for on in self.problem.term_dependences]
+        (cost,) = self.mean_over_ranks(sum(itertools.compress(run.terms, alone), 0.0))
+        allowed = routing.AS_GOOD * found.size * self.scales.cost
+        is_as_good = self.guide.cost is not None and cost < self.guide.cost + allowed
+        if not (is_as_good or found.grid_error > USELESS_ERROR):
+            return False
+        if self.measured.distance < routing.ARRIVED:
+            return True
+        length = self.scales.length.norm().item()  # these tests allow for a target of few points
+        return arrival(self.problem.target, run.final.cpu(), length, self.seed).miss is None
 
     @torch.no_grad()
     def _begin(self, batch: ParticleBatch) -> None:
@@ -215,7 +291,7 @@ class DirectControlModule(MethodModule):
         self.optimizers(use_pl_optimizer=False).state.clear()  # type: ignore[union-attr]
         run = self.simulate(self.policy, batch)
         self.measured.bandwidths = run.bandwidths.cpu()
-        if self.ease_in:
+        if self.ease_in and not self.guided:
             (size,) = self.mean_over_ranks(
                 run.state_spread * self.problem.horizon / self.scales.cost
             )
@@ -231,23 +307,28 @@ class DirectControlModule(MethodModule):
             self._check(particles)
             self.finished = self.schedule.finished(done)
 
-    @torch.no_grad()
-    def _check(self, particles: int) -> None:
-        """Judge the averaged control on one fixed population, on this grid and on a finer one."""
+    def _judge(self, policy: ControlNetwork) -> tuple[trial.Findings, Run]:
+        """Follow a control with one fixed population, on this grid and on a finer one."""
         measured, self.facts["time_steps"] = self.measured, self.grid.time_steps
-        batch = trial.population(self.problem, 2 * self.grid.time_steps, self.seed, self.ranks)
+        steps = self.grid.time_steps
+        finer = routing.FINER * self.grid.most_steps // steps if self.guided else 2
+        batch = trial.population(self.problem, finer * steps, self.seed, self.ranks)
         batch = self.transfer_batch_to_device(batch, self.device, 0)
         measured.bandwidths = None
-        coarse = self.simulate(self.average, trial.coarsened(batch))
+        coarse = self.simulate(policy, trial.coarsened(batch, steps))
         measured.bandwidths = coarse.bandwidths.cpu()
-        fine = self.simulate(self.average, batch)
+        fine = self.simulate(policy, batch)
         values = trial.compare(fine, coarse, self.gap, self.scales.cost, self.ranks)
         found = trial.Findings(*self.mean_over_ranks(*values))
         measured.distance = found.miss / self.gap.spread
-        measured.batch_noise = found.noise / particles**0.5 / self.gap.spread
+        return found, fine
 
+    @torch.no_grad()
+    def _check(self, particles: int) -> None:
+        measured, (found, _) = self.measured, self._judge(self.average)
+        measured.batch_noise = found.noise / particles**0.5 / self.gap.spread
         if self.easing.eased == 1:  # until then, it is another problem that is being solved
-            self.keep_if_best(self.average, found.score, found.slack)
+            self.keep_if_best(self.average, found.score, 0 if self.guided else found.slack)
             if self.tolerance:
                 merit = found.cost + found.gap_price + self.c_w * found.miss**2
                 self.schedule.observe(merit, self.tolerance * found.size, measured.distance)

@@ -1,7 +1,7 @@
 """The differentiable simulation that the direct method descends."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,10 +12,10 @@ from torch.utils.checkpoint import checkpoint
 
 from mfot_lightning.data.particles import ParticleBatch
 from mfot_lightning.networks.control import ControlNetwork
-from mfot_lightning.numerics import kde, sde
+from mfot_lightning.numerics import kde, sampling, sde
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.ranks import Ranks
-from mfot_lightning.problem import Problem
+from mfot_lightning.problem import Problem, terrain
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.placement import beside
 from mfot_lightning.problem.rollout import follow
@@ -26,6 +26,8 @@ FEW_PARTNERS, MANY_PARTNERS = 16, 64
 #: In particles times steps: what the cost takes at once, and how much the backward pass may keep
 #: before it recomputes instead.
 _CHUNK, _KEPT = 4096, 2**16
+#: One in so many steps is late: about the last twentieth of the time, on the default grid.
+_LATE = 8
 _recomputed = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
 
 
@@ -33,12 +35,14 @@ _recomputed = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
 class Run:
     """Each cost term along this rank's paths (terms, n), and all ranks' final positions.
 
+    `late` holds this rank's controls shortly before the end, where a network is still reliable.
     `state_spread` is the deviation of the cost rate that does not depend on the control, and
     `bandwidths` are those of the density estimate at each time (empty if there is none).
     """
 
     costs: Tensor
     final: Tensor
+    late: Tensor
     state_spread: Tensor
     bandwidths: Tensor
 
@@ -93,9 +97,12 @@ class Simulator:
         if "density" in problem.cost_coupling:
             chosen = _bandwidths([crowd_of(x[chunk]) for chunk in chunks], bandwidths).to(times)
 
+        within = self._within_steps(times, x, batch, ranks)
+
         def cost_of(chunk: slice) -> tuple[Tensor, Tensor]:
             crowd = crowd_of(x[chunk], bandwidth=chosen[chunk].to(policy.last))
-            return self._costs(times[chunk], crowd, [(a[chunk], w[chunk]) for a, w in stages])
+            paid = [(a[chunk], w[chunk]) for a, w in stages]
+            return self._costs(times[chunk], crowd, paid, [each[chunk] for each in within])
 
         costs, rates = zip(*(call(cost_of, chunk) for chunk in chunks), strict=True)
         state = torch.cat(rates)
@@ -104,22 +111,41 @@ class Simulator:
             [1 if t.control else state_weight for t in problem.term_dependences], times
         )
         total = eased[:, None] * torch.stack(costs).sum(0)
-        return Run(total, ranks.gather(x[-1]), spread, chosen)
+        return Run(total, ranks.gather(x[-1]), v[-1 - steps // _LATE].detach(), spread, chosen)
+
+    def _within_steps(
+        self, times: Tensor, x: Tensor, batch: ParticleBatch, ranks: Ranks
+    ) -> Sequence[Tensor]:
+        """Weights, times and points at which to pay for rough ground; the last weigh nothing."""
+        if not terrain.of(self.problem).rough:
+            return ()
+        (steps, n, width), rng = batch.noise.shape, sampling.generator(hash(batch.shift))
+        share = sampling.uniform((steps, n * ranks.size), rng)
+        normal = sampling.normal((*share.shape, width), rng)
+        draws = (constant(ranks.share(each, 1), x) for each in (share, normal))
+        t, y = terrain.within_steps(self.problem, times, x, *draws)
+        return sde.quadrature(times, "euler"), torch.cat([t, t[-1:]]), torch.cat([y, y[-1:]])
 
     def _costs(
-        self, times: Tensor, crowd: ParticleCrowd, stages: list[tuple[Tensor, Tensor]]
+        self,
+        times: Tensor,
+        crowd: ParticleCrowd,
+        stages: list[tuple[Tensor, Tensor]],
+        within: Sequence[Tensor],
     ) -> tuple[Tensor, Tensor]:
         """Each term by path over some times, and the rate of those that ignore the control.
 
         `stages` pairs controls with their quadrature weights.
         """
-        x, terms = crowd.x, []
+        x, terms, rough = crowd.x, [], terrain.of(self.problem).rough
         t, state = times[:, None].expand(x.shape[:-1]), torch.zeros_like(x[..., 0])
-        for term, on in zip(
-            beside(x, self.problem.cost), self.problem.term_dependences, strict=True
-        ):
+        for i, term in enumerate(beside(x, self.problem.cost)):
+            on = self.problem.term_dependences[i]
             crowd.partners = MANY_PARTNERS if on.control else FEW_PARTNERS
-            if on.control:
+            if i in rough:
+                f = term.cost(within[1], within[2], stages[0][0], crowd).to(x)
+                state, parts = state + f.detach(), [within[0] @ f]
+            elif on.control:
                 parts = [w @ term.cost(t, x, v, crowd).to(x) for v, w in stages]
             else:
                 f = term.cost(t, x, stages[0][0], crowd).to(x)

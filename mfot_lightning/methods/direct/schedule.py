@@ -62,7 +62,7 @@ class Plateau:
 #: so that each doubling must earn the time that it takes, up to just under the report's 1%.
 _FIRST_STEPS, _FIRST_ERROR, _MOST_ERROR = 12, 5e-4, 0.008
 #: With an error above this, training on the grid is wasted.
-_USELESS_ERROR = 0.05
+USELESS_ERROR = 0.05
 #: The first grid has done its work once a miss that matters is within so many of its errors.
 _MISS_THAT_MATTERS, _ERRORS_IN_MISS = 0.02, 6
 
@@ -81,7 +81,7 @@ class Grid:
         explained = _MISS_THAT_MATTERS < distance < _ERRORS_IN_MISS * error
         settled = (explained and steps < 2 * _FIRST_STEPS) or plateau.stage > self.refined_at
         allowed = min(_FIRST_ERROR * (steps / _FIRST_STEPS) ** 3, _MOST_ERROR)
-        if steps < self.most_steps and error > (allowed if settled else _USELESS_ERROR):
+        if steps < self.most_steps and error > (allowed if settled else USELESS_ERROR):
             self.time_steps, self.refined_at = min(2 * steps, self.most_steps), plateau.stage
             plateau.restart()
 

@@ -22,6 +22,8 @@ _LEAK, _COVARIANCE_LEAK = 0.005, 0.005 / 30
 _FLATTEST = 100
 #: Particles in one Sinkhorn problem, whose cost is quadratic in them.
 _BLOCK = 256
+#: The step of a central difference, as a share of the horizon.
+_NUDGE = 1e-4
 
 
 class TerminalGap(nn.Module):
@@ -119,6 +121,16 @@ class TerminalGap(nn.Module):
         moments = torch.cat([mean, cov.flatten(1)], 1)
         bumps = self._bumps(y).mean(1) - self.bump_mean - moments @ self.overlap
         return torch.cat([moments, bumps @ self.whitening], 1)
+
+    @torch.no_grad()
+    def balance(self, final: Tensor, push: Tensor) -> None:
+        """Set the multiplier for which the last control is optimal, as far as the features show.
+
+        `push` (n, d) is how far that control would move the final points over the horizon. The
+        features' gradients are about orthonormal, and the cost's slope is twice the push.
+        """
+        before, after = (self.features(final + k * _NUDGE * push, 1)[0] for k in (-1, 1))
+        self.multiplier.copy_((before - after) / _NUDGE)
 
     @torch.no_grad()
     def ascend(self, gap: Tensor, weight: float, rate: float) -> None:

@@ -81,9 +81,9 @@ def population(problem: Problem, steps: int, seed: int, ranks: Ranks) -> Particl
     return ParticleBatch(start, noise, start, 0.0).share(ranks)
 
 
-def coarsened(batch: ParticleBatch) -> ParticleBatch:
+def coarsened(batch: ParticleBatch, steps: int) -> ParticleBatch:
     lengths = batch.noise.new_ones(len(batch.noise))
-    return replace(batch, noise=sde.merged_noise(batch.noise, lengths, 2))
+    return replace(batch, noise=sde.merged_noise(batch.noise, lengths, len(lengths) // steps))
 
 
 def _significant_norm(values: Tensor) -> Tensor:

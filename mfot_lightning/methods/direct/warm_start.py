@@ -28,7 +28,7 @@ def bridge_rate(learning_rate: float, share_left: float) -> float:
     return _SPEED * learning_rate * min(1, 2 * share_left)
 
 
-def _paired(start: Tensor, target: Tensor, unit: Tensor) -> Tensor:
+def paired(start: Tensor, target: Tensor, unit: Tensor) -> Tensor:
     """The target's points, reordered by exact optimal transport within small blocks."""
     count, ends = math.ceil(len(start) / _BLOCK), []
     for x, y in zip(start.cpu().chunk(count), target.cpu().chunk(count), strict=True):
@@ -46,7 +46,7 @@ def bridge_matching_loss(
     of the target, which gradients along paths are slow to do. It ignores the cost.
     """
     start, groups = batch.start, len(batch.noise)
-    end = ranks.share(_paired(ranks.gather(start), ranks.gather(batch.target), unit.cpu()))
+    end = ranks.share(paired(ranks.gather(start), ranks.gather(batch.target), unit.cpu()))
     s = torch.arange(groups, dtype=start.dtype, device=start.device)
     s = ((s + 0.5 + batch.shift) / groups)[:, None, None]
     t, horizon = s[..., 0] * problem.horizon, problem.horizon

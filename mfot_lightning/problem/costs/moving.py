@@ -70,6 +70,9 @@ class MovingObstacle(Obstacle):
         """The depth at time 0."""
         return self.obstacle.depth(self._at_rest(0.0, x))
 
+    def _depth_at(self, t: Tensor | float, x: Tensor) -> Tensor:
+        return self.obstacle._depth_at(t, self._at_rest(t, x))
+
     def contains(self, x: Tensor, t: Tensor | float = 0.0) -> Tensor:
         return self.obstacle.contains(self._at_rest(t, x), t)
 

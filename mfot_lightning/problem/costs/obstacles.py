@@ -16,6 +16,8 @@ from mfot_lightning.problem.crowd import Crowd
 #: By default, sharpness times depth reaches this value at an obstacle's deepest point.
 PEAK = 20.0
 _FAR = -40.0
+#: A step is searched so many times, at so many places: enough for a wall a 500th of its length.
+_ZOOMS, _PLACES = 4, 9
 
 
 class Obstacle(StateCost):
@@ -48,7 +50,29 @@ class Obstacle(StateCost):
 
     def contains(self, x: Tensor, t: Tensor | float = 0.0) -> Tensor:
         """Whether (...) points (..., d) are inside. The time matters if the obstacle moves."""
-        return self.depth(x) > 0
+        return self._depth_at(t, x) > 0
+
+    def _depth_at(self, t: Tensor | float, x: Tensor) -> Tensor:
+        return self.depth(x)
+
+    def meets(self, times: Tensor, x: Tensor) -> Tensor:
+        """Whether (n,) the straight steps from x[0] to x[1], between two times, go inside.
+
+        Each that is within its own length of the edge is searched for its deepest point.
+        """
+        met = self.contains(x[1], times[1])
+        depths = [self._depth_at(*end) for end in zip(times, x, strict=True)]
+        near = ~met & (torch.maximum(*depths) > -(x[1] - x[0]).norm(dim=-1))
+        start, end = x[:, near, None]
+        places = torch.linspace(-1, 1, _PLACES, dtype=x.dtype, device=x.device)
+        share, reach = x.new_full((len(start), 1), 0.5), 0.5
+        for _ in range(_ZOOMS if len(start) else 0):
+            tried = (share + reach * places).clamp(0, 1)
+            t, y = torch.lerp(times[0], times[1], tried), torch.lerp(start, end, tried[..., None])
+            share = tried.gather(1, self._depth_at(t, y).argmax(1, keepdim=True))
+            met[near] |= self.contains(y, t).any(1)
+            reach *= 2 / (_PLACES - 1)
+        return met
 
     def check(self, dim: int, control_dim: int) -> None:
         if (own := self.bounds().shape[-1]) != dim:

@@ -1,0 +1,87 @@
+"""Walls with straight edges."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+import torch
+from torch import Tensor
+
+from mfot_lightning import checks
+from mfot_lightning.io import shapes
+from mfot_lightning.problem.costs.obstacles import Obstacle
+
+#: Pairs of a point and an edge that are compared at once, which then stay in the cache.
+_PAIRS = 2**16
+
+
+class Polygon(Obstacle):
+    """A region of the plane, convex or not. The depth is the signed distance to its edge.
+
+    Args:
+        vertices: the corners (n, 2) in their order. Or any number of polygons, which may overlap
+            and have holes: as WKT, GeoJSON, the path of a file of either, or a shapely geometry.
+        weight, sharpness: as in `Obstacle`.
+        thickness: that of walls which WKT or GeoJSON gives as lines.
+        invert: the polygons are the floor, and all else is wall.
+
+    >>> corner = Polygon("POLYGON ((0 0, 3 0, 3 1, 1 1, 1 3, 0 3, 0 0))")
+    >>> corner.depth(torch.tensor([[2.0, 0.5], [2.0, 2.0]])).tolist()
+    [0.5, -1.0]
+    """
+
+    file_arguments = ("vertices",)
+
+    def __init__(
+        self,
+        vertices: Any,
+        weight: float = 100.0,
+        sharpness: float | None = None,
+        thickness: float | None = None,
+        invert: bool = False,
+    ) -> None:
+        if thickness is not None:
+            thickness = checks.number(thickness, "Polygon thickness", 0, strict=True)
+        self.invert = checks.flag(invert, "Polygon invert")
+        region = shapes.read(vertices, "Polygon vertices", thickness)
+        rings = shapely.get_rings(shapely.get_parts(shapely.remove_repeated_points(region)))
+        outlines = [shapely.get_coordinates(ring) for ring in rings]
+        #: The two ends of every edge, each (edges, 2).
+        self.starts, self.ends = (
+            torch.from_numpy(np.concatenate([corners[part] for corners in outlines]))
+            for part in (slice(-1), slice(1, None))
+        )
+        # Area over perimeter is half the width of a long wall, and is not misled by one thick pier.
+        super().__init__(weight, sharpness, region.area / region.length)
+        self._save_as(
+            Polygon,
+            vertices=shapely.to_wkt(region, rounding_precision=-1),
+            weight=self.weight,
+            sharpness=self.sharpness,
+            invert=self.invert,
+        )
+
+    @torch.no_grad()
+    def _nearest_edge(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """For points (n, 2), that edge's number, and whether a ray crosses an odd number."""
+        (ax, ay), (bx, by) = self.starts.to(x).T, self.ends.to(x).T
+        ex, ey, dx, dy = bx - ax, by - ay, x[:, :1] - ax, x[:, 1:] - ay
+        crosses = ((dy < 0) != (x[:, 1:] < by)) & ((dx * ey < dy * ex) == (ey > 0))
+        along = ((dx * ex + dy * ey) / (ex**2 + ey**2)).clamp(0, 1)
+        squares = (dx - along * ex).square() + (dy - along * ey).square()
+        return squares.argmin(1), crosses.sum(1) % 2 == 1
+
+    def depth(self, x: Tensor) -> Tensor:
+        points = x.reshape(-1, 2)
+        whole = torch.compiler.is_exporting()
+        chunks = [points] if whole else points.split(max(1, _PAIRS // len(self.starts)))
+        edge, odd = map(torch.cat, zip(*map(self._nearest_edge, chunks), strict=True))
+        start, end = self.starts.to(x)[edge], self.ends.to(x)[edge]
+        offset, side = points - start, end - start
+        along = ((offset * side).sum(-1) / side.square().sum(-1)).clamp(0, 1)
+        distance = torch.linalg.vector_norm(offset - along[:, None] * side, dim=-1)
+        return torch.where(odd != self.invert, distance, -distance).reshape(x.shape[:-1])
+
+    def bounds(self) -> Tensor:
+        corners = torch.stack(self.starts.aminmax(dim=0))
+        return corners + corners.new_tensor([[-torch.inf], [torch.inf]]) if self.invert else corners

@@ -1,0 +1,112 @@
+"""Costs of time and place with hills or hollows, such as walls, which make routes differ."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from mfot_lightning.numerics import derivatives, sampling
+from mfot_lightning.numerics.linalg import constant, identity
+from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem import scales
+from mfot_lightning.problem.costs.terms import CostTerm
+from mfot_lightning.problem.problem import Problem
+
+#: The most segments on which a term is tried at each width, and the most coordinates in them.
+_SEGMENTS, _COORDINATES = 2**13, 2**17
+#: Those widths, as multiples of a box round both ends. The first keeps near the straight route.
+_WIDTHS = (0.1, 1.0, 2.0, 4.0)
+#: A hill matters if staying on it would cost this share of the cost of moving.
+_NOTABLE = 0.1
+#: A direction counts if it has this share of the slopes that the commonest direction has.
+_COMMON = 0.02
+
+
+@dataclass(frozen=True)
+class Terrain:
+    """Found from a problem's values, whatever classes state it.
+
+    Attributes:
+        rough: the positions in `problem.cost` of the terms that ignore the control and the crowd,
+            and are neither convex nor quadratic.
+        axes: orthonormal directions (d, r) in which those vary, in units of `Scales.reach`.
+    """
+
+    rough: tuple[int, ...]
+    axes: Tensor
+
+
+_known: WeakKeyDictionary[Problem, Terrain] = WeakKeyDictionary()
+
+
+def fixed_terms(problem: Problem) -> dict[int, CostTerm]:
+    """The terms that depend on time and place alone, by their position."""
+    needs = problem.term_dependences
+    return {
+        i: term for i, term in enumerate(problem.cost) if not (needs[i].control or needs[i].crowd)
+    }
+
+
+def rate(problem: Problem, terms: list[CostTerm], t: Tensor, x: Tensor) -> Tensor:
+    """The sum (...) of such terms at points (..., d); t broadcasts."""
+    t, v = t.expand(x.shape[:-1]), x.new_zeros(()).expand(*x.shape[:-1], problem.control_dim)
+    total = torch.zeros_like(x[..., 0])
+    for term in terms:
+        total = total + term.cost(t, x, v, None)  # type: ignore[arg-type]
+    return total
+
+
+def _segments(problem: Problem, units: scales.Scales, width: float) -> tuple[Tensor, Tensor]:
+    """Irregular times (n,), and four evenly spaced points (4, n, d) on segments of all lengths."""
+    n, rng = max(64, min(_SEGMENTS, _COORDINATES // problem.dim)), sampling.generator(9)
+    time, along, length = sampling.sobol(n, 3, rng)[..., None].unbind(1)
+    half = units.box.diff(dim=0) / 2
+    start = torch.lerp(units.means[0], units.means[1], along)
+    start = start + width * half * (2 * sampling.uniform((n, problem.dim), rng) - 1)
+    step = half * 0.02**length * sampling.normal(start.shape, rng) / problem.dim**0.5
+    return problem.horizon * time[:, 0], torch.stack([start + k * step for k in (-1, 0, 1, 2)])
+
+
+@computing(gradients=True)
+def _explore(problem: Problem) -> Terrain:
+    units, rough, slopes = scales.measure(problem), set(), []
+    notable = _NOTABLE * units.cost * problem.dim / problem.horizon
+    for width in _WIDTHS:
+        t, x = _segments(problem, units, width)
+        for i, term in fixed_terms(problem).items():
+            with suppress(Exception):  # it need not be defined this far out
+                V = rate(problem, [term], t, x.requires_grad_())
+                hill, skew = -V.diff(2, 0).amin(0) / 2, V.diff(3, 0)[0].abs()
+                if (found := (hill > notable) & (skew > 1e-6 * V.abs().amax(0))).any():
+                    rough.add(i)
+                    slopes.append(derivatives.gradient(V, x).detach()[:, found].flatten(0, 1))
+    if not rough:
+        return Terrain((), units.reach.new_zeros(problem.dim, 0))
+    slope = (torch.cat(slopes) * units.reach).nan_to_num(0, 0, 0)
+    size = slope.norm(dim=1, keepdim=True)
+    slope = slope / (size + size.mean() / 100 + 1e-300)
+    shares, axes = torch.linalg.eigh(slope.T @ slope)
+    axes = axes[:, shares >= _COMMON * shares[-1]] if problem.dim > 2 else identity(problem.dim, x)
+    return Terrain(tuple(sorted(rough)), axes)
+
+
+def of(problem: Problem) -> Terrain:
+    if problem not in _known:
+        plain = Terrain((), problem.sigma[:, :0])
+        _known[problem] = _explore(problem) if fixed_terms(problem) else plain
+    return _known[problem]
+
+
+def within_steps(
+    problem: Problem, times: Tensor, x: Tensor, share: Tensor, normal: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Times (steps, n) and points on the Brownian bridges between positions (steps + 1, n, d).
+
+    `share` (steps, n) is how far into its step each is. If that is uniform, a cost at these points
+    has the right mean however thin a wall is, where the positions themselves may all miss it.
+    """
+    dt, sigma = times.diff()[:, None], constant(problem.sigma[:, : problem.noise_dim], x)
+    noise = normal @ sigma.T * (dt * share * (1 - share)).sqrt()[..., None]
+    return times[:-1, None] + dt * share, torch.lerp(x[:-1], x[1:], share[..., None]) + noise

@@ -1,0 +1,116 @@
+"""A problem's state costs on a lattice, as rates in nats over the horizon."""
+
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from mfot_lightning.errors import UnsupportedProblemError
+from mfot_lightning.numerics import derivatives
+from mfot_lightning.problem import CostTerm, Crowd, Problem
+from mfot_lightning.problem.crowd import Kernel
+from mfot_lightning.reference import brownian, grids, recognise
+from mfot_lightning.reference.plane.lattice import Window
+
+#: Cells that are emptier than the fullest by this much, in log, feel the crowd of one that full.
+_EMPTIEST = 25.0
+#: Kernels' transforms that are kept. Windows of one size come in runs, so a few are enough.
+_SPECTRA = 8
+
+
+class _WatchedTime(Tensor):
+    """Notes whether it is used. No sample of times could show that a term never changes."""
+
+    used = False
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        _WatchedTime.used = True
+        return super().__torch_function__(function, types, args, kwargs)
+
+
+class LatticeCrowd(Crowd):
+    """The population with `masses` (rows, columns) on a window, seen from that window's points."""
+
+    def __init__(
+        self, window: Window, frame: Tensor, masses: Tensor, spectrum: Callable[..., Tensor]
+    ) -> None:
+        self.x, self.masses = window.points().flatten(0, 1) @ frame.T, masses
+        self.cell, self.spectrum = window.cell, spectrum
+        self.area = window.cell**2 * frame.diagonal().prod()
+
+    @property
+    def mean(self) -> Tensor:
+        centre = self.masses.detach().view(1, -1) @ self.x
+        return centre + self.masses.view(1, -1) @ (self.x - centre)
+
+    @cached_property
+    def density(self) -> Tensor:
+        return self.masses.flatten() / self.area
+
+    @property
+    def log_density(self) -> Tensor:
+        return self.density.log()
+
+    def convolve(self, kernel: Kernel) -> Tensor:
+        rows, columns = self.masses.shape
+        size = tuple(next_fast_len(2 * n - 1, real=True) for n in (rows, columns))
+        product = torch.fft.rfft2(self.masses, size) * self.spectrum(kernel, self.cell, size)
+        return torch.fft.irfft2(product, size)[:rows, :columns].flatten()
+
+
+class Rates:
+    """The terms that do not depend on the control: those that are `fixed`, and the crowd's.
+
+    Times s run from 0 to 1, and points z are in the coordinates of `units`.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        if problem.dim != 2:
+            raise UnsupportedProblemError("the state is not a point of the plane")
+        terms = list(zip(problem.cost, problem.term_dependences, strict=True))
+        moving = [term for term, needs in terms if needs.control]
+        free = Problem(problem.initial, problem.target, problem.dynamics, moving, problem.horizon)
+        self.problem, self.free, self.model = problem, free, recognise.linear_quadratic(free)
+        self.units = brownian.coordinates(free, self.model)
+        self.of_crowd = [term for term, needs in terms if needs.crowd and not needs.control]
+        fixed = [term for term, needs in terms if not (needs.crowd or needs.control)]
+        self.changing = [term for term in fixed if self._uses_time(term)]
+        self.steady = [term for term in fixed if term not in self.changing]
+        self.spectrum = lru_cache(_SPECTRA)(self._spectrum)
+
+    def _spectrum(self, kernel: Kernel, cell: float, size: tuple[int, ...]) -> Tensor:
+        offsets = [torch.fft.fftfreq(n, 1 / n, dtype=torch.float64, device="cpu") for n in size]
+        return torch.fft.rfft2(kernel(cell * grids.points(offsets) @ self.units.frame.T))
+
+    def _uses_time(self, term: CostTerm) -> bool:
+        x, crowd = self.model.origin[None], None
+        t, v = x.new_zeros(1).as_subclass(_WatchedTime), x.new_zeros(1, self.problem.control_dim)
+        _WatchedTime.used = False
+        term.cost(t, x, v, crowd)  # type: ignore[arg-type]
+        return _WatchedTime.used
+
+    def _sum(self, terms: list[CostTerm], s: Any, x: Tensor, crowd: Any = None) -> Tensor:
+        horizon, total = self.problem.horizon, torch.zeros_like(x[:, 0])
+        t, v = total + s * horizon, x.new_zeros(len(x), self.problem.control_dim)
+        for term in terms:
+            total = total + term.cost(t, x, v, crowd)
+        return total * (horizon / self.units.epsilon)
+
+    def fixed(self, s: Tensor | float, z: Tensor, terms: list[CostTerm] | None = None) -> Tensor:
+        """The sum (...) of these terms, or of all that are fixed, at points (..., 2)."""
+        terms = self.steady + self.changing if terms is None else terms
+        return self._sum(terms, s, z.reshape(-1, 2) @ self.units.frame.T).view(z.shape[:-1])
+
+    @torch.enable_grad()
+    def crowd(self, s: float, window: Window, log_masses: Tensor) -> tuple[Tensor, Tensor]:
+        """The crowd's terms at each cell, and their first variation."""
+        masses = log_masses.clamp_min(log_masses.max() - _EMPTIEST).exp().requires_grad_()
+        crowd = LatticeCrowd(window, self.units.frame, masses, self.spectrum)
+        rate = self._sum(self.of_crowd, s, crowd.x, crowd).view(window.shape)
+        return rate.detach(), derivatives.gradient((masses * rate).sum(), masses).detach()
