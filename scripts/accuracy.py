@@ -10,9 +10,13 @@ solution move the same agents through the same noise, so that sampling error can
     control_error  the integral over time of E|v - v*|^2 along the optimal flow
     w2             W2 between the two final populations: exact in 1-D, and else an upper bound
 
+Among walls the same noise does not lead along the same route, so the figures are the report's: its
+cost against the optimum, and its W2 to a sample of the target.
+
 It exits with status 1 if a figure is over its limit.
 """
 
+import math
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -27,6 +31,7 @@ import mfot_lightning as mfot
 from mfot_lightning.api import shipped
 from mfot_lightning.evaluation.report import AGENTS, STEPS
 from mfot_lightning.evaluation.simulation import simulate
+from mfot_lightning.problem import terrain
 
 FIGURES = ("cost_error", "control_error", "w2")
 _PROBLEMS = yaml.safe_load(Path(__file__).with_suffix(".yaml").read_text("utf-8"))
@@ -41,6 +46,10 @@ QUICK = [f"{name}/{method}" for name, case in _PROBLEMS.items() for method in ca
 
 
 def judge(solution: mfot.Solution, optimum: float) -> dict[str, float]:
+    if terrain.of(solution.problem).rough:
+        report = solution.report()
+        figures = {key: report.get(key, math.nan) for key in FIGURES}
+        return figures | {"cost_error": abs(report["cost"] / optimum - 1)}
     reference = mfot.solve(solution.problem, "reference")
     ours, best = (simulate(each, AGENTS, STEPS, 0) for each in (solution, reference))
     x, y = ours.final, best.final
@@ -66,7 +75,7 @@ def faults(case: str, result: dict[str, Any]) -> list[str]:
     over = [
         f"{key} is over {limit:g}"
         for key, limit in zip(FIGURES, LIMITS[case], strict=True)
-        if result[key] is None or not result[key] <= limit
+        if limit < math.inf and (result[key] is None or not result[key] <= limit)
     ]
     return over + ["not converged"] * (not result["converged"])
 

@@ -64,3 +64,35 @@ split_1d:
     direct: [0.02, 0.03, 0.12]
     dgm: [0.005, 0.003, 0.05]
     admm: [0.01, 0.01, 0.08]
+pillar:
+  optimum: 21.983
+  limits:
+    direct: [0.02, .inf, 0.07]
+u_trap:
+  optimum: 30.635
+  limits:
+    direct: [0.02, .inf, 0.07]
+side_door:
+  optimum: 26.752
+  limits:
+    direct: [0.02, .inf, 0.07]
+two_doors:
+  optimum: 23.573
+  limits:
+    direct: [0.02, .inf, 0.07]
+u_trap_6d:
+  optimum: 31.572
+  limits:
+    direct: [0.04, .inf, 0.4]
+s_tunnel:
+  optimum: 436.5
+  limits:
+    direct: [0.03, .inf, 0.15]
+v_neck:
+  optimum: 130.6
+  limits:
+    direct: [0.03, .inf, 0.1]
+mixture:
+  optimum: 49.21
+  limits:
+    direct: [0.03, .inf, 2.0]

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from torch import Tensor
+
 from mfot_lightning import checks
 from mfot_lightning.evaluation import duality, terminal
 from mfot_lightning.evaluation.metrics import ControlError, RelativeError, TotalCost
@@ -41,16 +43,24 @@ class Report(dict[str, Any]):
         return {key: float(value) for key, value in self.items() if isinstance(value, int | float)}
 
 
+def _beyond_noise(change: Tensor) -> float:
+    return change.mean().abs().item() - 3 * standard_error(change)
+
+
 def _settled_outcome(solution: Solution, n: int, seed: int) -> tuple[Outcome, float]:
-    """Refine the grid until the cost stops moving; also return the move beyond sampling error."""
+    """Refine the grid until the cost stops moving; also return the move beyond sampling error.
+
+    Each term must settle too. Beside a wall, the errors of two may cancel on one grid by chance.
+    """
     trained = solution.info.get("time_steps")  # a checkpoint may say anything
     trained = 2 * min(trained, 4 * MAX_STEPS) if isinstance(trained, int) else 0
     steps = max(STEPS, 2 * SPANS * math.ceil(trained / (2 * SPANS)))
     while True:
         fine, coarse = (simulate(solution, n, steps, seed, merge) for merge in (1, 2))
-        change = fine.path_costs - coarse.path_costs
-        moved = change.mean().abs().item() - 3 * standard_error(change)
-        if not moved > GRID_TOLERANCE / 4 * _size(fine) or 2 * steps > MAX_STEPS:
+        change = fine.costs - coarse.costs
+        moved = _beyond_noise(change.sum(0))
+        unsettled = max(moved, *map(_beyond_noise, change))
+        if not unsettled > GRID_TOLERANCE / 4 * _size(fine) or 2 * steps > MAX_STEPS:
             return fine, moved
         steps *= 2
 

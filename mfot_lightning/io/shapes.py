@@ -42,7 +42,7 @@ def _geometry(value: Any, name: str) -> Any:
     try:
         if files.is_path(value):
             name, data = str(value), files.existing(value).read_bytes()
-            value = data.decode(files.encoding_of(data))
+            value = data.decode(files.encoding_of(data), "replace")  # only labels are not ASCII
         return _of_geojson(value) if isinstance(value, Mapping) else _of_text(value)
     except ProblemError:
         raise

@@ -18,6 +18,8 @@ from mfot_lightning.problem.problem import Problem
 _SEGMENTS, _COORDINATES = 2**13, 2**17
 #: Those widths, as multiples of a box round both ends. The first keeps near the straight route.
 _WIDTHS = (0.1, 1.0, 2.0, 4.0)
+#: A term that seems plain is then tried out to so many times the box's longest side, all round.
+_AROUND = (1.0, 3.0)
 #: A hill matters if staying on it would cost this share of the cost of moving.
 _NOTABLE = 0.1
 #: A direction counts if it has this share of the slopes that the commonest direction has.
@@ -58,11 +60,12 @@ def rate(problem: Problem, terms: list[CostTerm], t: Tensor, x: Tensor) -> Tenso
     return total
 
 
-def _segments(problem: Problem, units: scales.Scales, width: float) -> tuple[Tensor, Tensor]:
+def _segments(
+    problem: Problem, units: scales.Scales, half: Tensor, width: float
+) -> tuple[Tensor, Tensor]:
     """Irregular times (n,), and four evenly spaced points (4, n, d) on segments of all lengths."""
     n, rng = max(64, min(_SEGMENTS, _COORDINATES // problem.dim)), sampling.generator(9)
     time, along, length = sampling.sobol(n, 3, rng)[..., None].unbind(1)
-    half = units.box.diff(dim=0) / 2
     start = torch.lerp(units.means[0], units.means[1], along)
     start = start + width * half * (2 * sampling.uniform((n, problem.dim), rng) - 1)
     step = half * 0.02**length * sampling.normal(start.shape, rng) / problem.dim**0.5
@@ -73,9 +76,13 @@ def _segments(problem: Problem, units: scales.Scales, width: float) -> tuple[Ten
 def _explore(problem: Problem) -> Terrain:
     units, rough, slopes = scales.measure(problem), set(), []
     notable = _NOTABLE * units.cost * problem.dim / problem.horizon
-    for width in _WIDTHS:
-        t, x = _segments(problem, units, width)
-        for i, term in fixed_terms(problem).items():
+    half, terms = units.box.diff(dim=0) / 2, fixed_terms(problem)
+    square = units.reach * (half / units.reach).max()
+    for box, width in [(half, w) for w in _WIDTHS] + [(square, w) for w in _AROUND]:
+        t, x = _segments(problem, units, box, width)
+        for i, term in terms.items():
+            if box is square and i in rough:
+                continue
             with suppress(Exception):  # it need not be defined this far out
                 V = rate(problem, [term], t, x.requires_grad_())
                 hill, skew = -V.diff(2, 0).amin(0) / 2, V.diff(3, 0)[0].abs()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import derivatives, sampling
-from mfot_lightning.problem import Distribution, Problem, scales
+from mfot_lightning.problem import Distribution, Problem, scales, terrain
 from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.reference.policies import ReferencePolicy
 
@@ -78,7 +78,7 @@ def linear_quadratic(problem: Problem) -> Expansion:
     """The problem's expansion about the target's mean. Raises unless it is exact.
 
     It is tested at 4096 points, in crowds from half to eight times as wide as the two ends, and
-    with controls both tiny and large.
+    with controls both tiny and large. The search for rough terrain looks wider still.
     """
     units, rng = scales.measure(problem), sampling.generator(4)
     try:
@@ -93,6 +93,8 @@ def linear_quadratic(problem: Problem) -> Expansion:
     x = centre + width * 16 ** place[:, :, 2] / 2 * sampling.normal((crowds, n, problem.dim), rng)
     v = units.control * 1e4 ** place[:, :, 3] / 1e3
     expansion.verify(problem, t, x, v * sampling.normal((crowds, n, problem.control_dim), rng))
+    if terrain.of(problem).rough:
+        raise UnsupportedProblemError("a state cost has a hill or a hollow off the straight route")
     R = expansion.weight[2 * problem.dim :, 2 * problem.dim :]
     if torch.linalg.cholesky_ex(R).info != 0:
         raise UnsupportedProblemError("the cost is not strictly convex in the control")

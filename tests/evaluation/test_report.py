@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import mfot_lightning as mfot
+from mfot_lightning.evaluation import report as report_module
 from mfot_lightning.evaluation import simulation
 from mfot_lightning.networks.policy import Policy
 
@@ -120,3 +121,16 @@ def test_congestion_cost_of_a_gaussian_flow_in_five_dimensions():
     )
     cost = simulation.simulate(solution, 4096, 64, 0).path_costs.mean().item()
     assert cost - free == pytest.approx(crowded, rel=0.02)
+
+
+def test_errors_of_two_terms_that_cancel_do_not_settle_the_grid(monkeypatch):
+    def simulate(solution, n, steps, seed, merge):
+        error = torch.full((n,), 8 / (steps / merge), dtype=torch.float64)
+        costs = torch.stack([1 + error, 1 - error])
+        return simulation.Outcome(steps // merge, costs, {}, error, None)
+
+    monkeypatch.setattr(report_module, "simulate", simulate)
+    outcome, _ = report_module._settled_outcome(
+        mfot.Solution(mfot.Problem(START, END), Given(None), "direct"), 128, 0
+    )
+    assert outcome.steps == report_module.MAX_STEPS

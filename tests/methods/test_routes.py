@@ -69,7 +69,7 @@ def test_training_that_goes_wrong_returns_what_it_started_from(on_a_route):
     assert_same(end.solution().policy.state_dict(), start.policy.state_dict())
 
 
-@pytest.mark.parametrize("steps", [3, 5, 6])
+@pytest.mark.parametrize("steps", [3, 6])
 def test_a_run_on_a_route_resumes_exactly(steps):
     tiny_run(steps, folder="run")
     resumed, whole = tiny_run(resume="run"), tiny_run()

@@ -12,6 +12,7 @@ from mfot_lightning.methods.direct.particles import Simulator
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.ranks import ALONE
 from mfot_lightning.problem import terrain
+from mfot_lightning.reference import solve_reference
 
 
 def bump(x, y):
@@ -34,6 +35,15 @@ def bump(x, y):
 )
 def test_roughness_is_found_from_values(term, is_rough):
     assert terrain.of(crossing(term)).rough == ((1,) if is_rough else ())
+
+
+@pytest.mark.parametrize(("y", "radius"), [(2.5, 0.15), (6.0, 0.6)])
+def test_a_reward_with_no_tail_is_not_taken_for_an_empty_floor(y, radius):
+    def stall(x):
+        return -(1 - (x - x.new_tensor([0, y])).square().sum(-1) / radius**2).relu().square()
+
+    with pytest.raises(mfot.UnsupportedProblemError):
+        solve_reference(crossing(mfot.Potential(stall, 1500)), solver="lq")
 
 
 def test_the_directions_in_which_walls_vary_are_found():

@@ -61,7 +61,7 @@ def _hill():
 @patch.multiple(lattice_guide, _TIMES=16, _TRIAL=(128, 32))
 def tiny_run(steps=None, callbacks=(), **options):
     """The module after five iterations on a route, and two of polishing."""
-    tiny = DIRECT | {"warm_start": 1, "iterations": 32, "max_time_steps": 4, "progress": False}
+    tiny = DIRECT | {"warm_start": 1, "iterations": 64, "max_time_steps": 4, "progress": False}
     watch = Watch()
     mfot.solve(_hill(), "direct", max_steps=steps, callbacks=[watch, *callbacks], **tiny | options)
     return watch.module

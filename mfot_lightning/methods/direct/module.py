@@ -2,7 +2,6 @@
 
 import copy
 import itertools
-import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -70,7 +69,7 @@ class DirectControlModule(MethodModule):
         seed: the seed of the weights.
         routes: where there are walls or other hills, warm-start on routes round them, which in the
             plane come from a coarse grid. The run then has one more hidden layer, five times
-            `warm_start`, and a sixteenth of `iterations`.
+            `warm_start`, and at most a sixteenth of `iterations`.
     """
 
     declared, method = METHOD, METHOD.name
@@ -129,18 +128,15 @@ class DirectControlModule(MethodModule):
         self.use_multiplier, self.ease_in = multiplier, ease_in
 
         self.gap = TerminalGap(self.problem.target, self.scales)
-        self._build(checks.flag(routes, "routes"))
+        can_learn = checks.flag(routes, "routes") and warm_start > 0
+        self._build(guided=can_learn and routing.apply_to(self.problem))
 
-    def _build(self, routes: bool) -> None:
-        """The networks and the lengths of the run's two parts, which routes change."""
-        problem, options = self.problem, self.options
-        self.guided = routes and options["warm_start"] > 0 and routing.apply_to(problem)
-        self.warm_start, budget = options["warm_start"], options["iterations"]
-        depth, ripples = options["depth"], 0
-        if self.guided:
-            self.warm_start *= routing.LONGER
-            budget, depth, ripples = math.ceil(budget / routing.SHORTER), depth + 1, routing.RIPPLES
-        self.schedule = Plateau(budget=budget)
+    def _build(self, guided: bool) -> None:
+        """The networks and the length of the warm start, which routes change."""
+        problem, options, self.guided = self.problem, self.options, guided
+        self.warm_start = options["warm_start"] * (routing.LONGER if self.guided else 1)
+        self.schedule = Plateau(budget=options["iterations"])
+        depth, ripples = options["depth"] + self.guided, routing.RIPPLES * self.guided
         width, waves = options["width"], options["waves"]
         width = width if width is not None else 64 if problem.dim <= 16 else 128
         waves = waves if waves is not None else 32 if problem.dim <= 3 and not ripples else 0
@@ -154,11 +150,12 @@ class DirectControlModule(MethodModule):
         self.prepare(torch.float32)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """A run whose options do not mention routes goes on without them."""
-        if "routes" not in checkpoints.training_of(checkpoint, self.method)["model"]:
-            self.options["routes"] = self.hparams["routes"] = False
-            if self.guided:
-                self._build(routes=False)
+        """A run keeps the network that it began with, for routes or not."""
+        checkpoints.training_of(checkpoint, self.method)
+        with checkpoints.restoring():
+            guided = bool(checkpoint[checkpoints.KEY]["policy"]["options"].get("ripples"))
+        if guided != self.guided:
+            self._build(guided)
         super().on_load_checkpoint(checkpoint)
 
     @cached_property
@@ -173,8 +170,8 @@ class DirectControlModule(MethodModule):
         per_particle = 30 * (options["width"] + options["waves"]) * options["depth"]
         per_particle += 5000 * ("density" in problem.coupling)
         per_particle += 40 * MANY_PARTNERS * problem.dim * ("kernel" in problem.coupling)
-        per_particle += 200 * problem.dim * self.grid.most_steps + 16 * 256 * 4
-        per_particle += 30 * options["ripples"]
+        per_particle += 200 * problem.dim * self.grid.most_steps * (1 + self.guided)
+        per_particle += 30 * options["ripples"] + 16 * 256 * 4
         size = max(data.particles, trial.PARTICLES // 2) * per_particle
         size += 100 * (problem.dim * max(options["time_terms"], 4)) ** 2
         job = f"{data.particles} particles over {self.grid.most_steps} steps in {problem.dim}-D"
@@ -198,6 +195,8 @@ class DirectControlModule(MethodModule):
         k = self.iteration - self.warm_start
         if k < 0:
             return self._regress(batch, share_left=-k / self.warm_start)
+        if self.guided:
+            self.schedule.budget = routing.polishing_budget(self.options["iterations"], self.grid)
         if k == 0:
             self._begin(batch)
         factor = self.schedule.factor(k) if self.tolerance else 1.0
@@ -266,7 +265,8 @@ class DirectControlModule(MethodModule):
         self.measured.bandwidths = None
         if self.guided:
             self.finished = bool(self.tolerance) and self._needs_no_polish(found, run)
-            self.schedule.stage = self.grid.refined_at = routing.POLISHING_STAGE
+            self.schedule.stage = routing.POLISHING_STAGE
+            self.grid.refine(found.grid_error, self.measured.distance, self.schedule)
             self.c_w *= routing.FIRMER
             if self.use_multiplier:
                 push = routing.push(self.problem, run.final, self.ranks.gather(run.late))
@@ -332,5 +332,5 @@ class DirectControlModule(MethodModule):
             if self.tolerance:
                 merit = found.cost + found.gap_price + self.c_w * found.miss**2
                 self.schedule.observe(merit, self.tolerance * found.size, measured.distance)
-        if self.tolerance:
+        if self.tolerance and not self.guided:
             self.grid.refine(found.grid_error, measured.distance, self.schedule)

@@ -4,11 +4,14 @@ A guide finds a flow that goes round, the network learns its drift by regression
 only polishes the result.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from mfot_lightning.methods.direct import lattice_guide, tube_guide
 from mfot_lightning.methods.direct.lessons import Lessons
+from mfot_lightning.methods.direct.schedule import Grid
 from mfot_lightning.numerics import derivatives
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem, probe, terrain
@@ -29,9 +32,14 @@ FINER = 4
 #: Polishing starts with the rate halved so many times, lest it shake the crowd off its route.
 POLISHING_STAGE = 3
 #: C_W is so many times higher, since the multiplier has no time to undo a drift off target.
-FIRMER = 3
-#: Each iteration is on a fine grid, so there are this many times fewer.
-SHORTER = 16
+FIRMER = 30
+#: On the finest grid, polishing has this many times fewer iterations than a run without routes.
+_SHORTER = 32
+
+
+def polishing_budget(iterations: int, grid: Grid) -> int:
+    """As much work on either grid."""
+    return math.ceil(iterations / _SHORTER * grid.most_steps / grid.time_steps)
 
 
 @computing(gradients=True)

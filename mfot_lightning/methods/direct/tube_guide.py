@@ -75,7 +75,10 @@ class _Search:
 
     def look(self, tubes: _Tubes) -> tuple[Tensor, Tensor, Tensor]:
         """Times (k,), and points and drifts (n, k, d) in the tubes."""
-        s = (torch.arange(_TIMES).to(tubes.start) + sampling.uniform((_TIMES,), self.rng)) / _TIMES
+        s = (
+            torch.arange(_TIMES, dtype=torch.float64, device="cpu")
+            + sampling.uniform((_TIMES,), self.rng)
+        ) / _TIMES
         s = _SHORT + (1 - 2 * _SHORT) * s
         (bend, turn), (swell, growth) = _sines(s, _BENDS), _sines(s, _SWELLS)
         u = s[:, None]
@@ -123,7 +126,7 @@ class _Search:
         n, axes = len(start), terrain.of(self.problem).axes
         level = sampling.uniform((n, 1, 1), self.rng)
         stray = self.span * _LEAST_STRAY * (_MOST_STRAY / _LEAST_STRAY) ** level
-        fading = 1 / torch.arange(1, _BENDS + 1).to(start)[:, None]
+        fading = 1 / torch.arange(1, _BENDS + 1, dtype=torch.float64, device="cpu")[:, None]
         bends = stray * fading * sampling.normal((n, _BENDS, axes.shape[1]), self.rng) @ axes.T
         tubes = _Tubes(start, end, math.pi * bends / 2**0.5, 0 * bends[:, :_SWELLS])
         return self.choose(self.improve(tubes, *_SCOUTING), _STARTS)
@@ -134,7 +137,7 @@ class _Search:
         apart = torch.cdist(ours[:, 0], theirs[:, 0])
         led = scouts[apart.topk(_CHOICES, largest=False).indices.flatten()]
         start, end = (each.repeat_interleave(_CHOICES, 0) for each in (start, end))
-        s = (torch.arange(4 * _BENDS).to(start) + 0.5) / (4 * _BENDS)
+        s = (torch.arange(4 * _BENDS, dtype=torch.float64, device="cpu") + 0.5) / (4 * _BENDS)
         turn = _sines(s, _BENDS)[1] / len(s)
         first, last = (_JOINING * u ** (_JOINING - 1) @ turn for u in (1 - s, s))
         bends = led.bends + first[:, None] * (led.start - start) + last[:, None] * (end - led.end)

@@ -39,7 +39,9 @@ def skipped(chain: Chain) -> float:
     N, rng, total = chain.steps, sampling.generator(8), 0.0
     for k in range(N):
         start, end = chain.draw_steps(k, _SEGMENTS // N, rng)
-        places = (torch.arange(_PLACES).to(start) + sampling.uniform((len(end), 1), rng)) / _PLACES
+        places = (
+            torch.arange(_PLACES, device="cpu") + sampling.uniform((len(end), 1), rng)
+        ) / _PLACES
         places = torch.cat([start.new_tensor([0, 1]).expand(len(end), 2), places], 1)
         z = torch.lerp(start[:, None], end[:, None], places[..., None])
         V = chain.rates.fixed((k + 0.5) / N, z)
