@@ -16,7 +16,9 @@ from mfot_lightning import (
     LinearDynamics,
     Problem,
     QuadraticState,
+    read_problem,
 )
+from mfot_lightning.api import shipped
 from mfot_lightning.numerics import sampling
 from mfot_lightning.reference import solve_reference
 
@@ -87,6 +89,22 @@ CASES = {
 }
 LQ = [name for name in CASES if name.startswith(("lq", "transport", "no_"))]
 LOCAL = ["no_congestion_1d", "congestion_1d", "aversion_1d", "entropy_1d", "split_1d"]
+#: Shipped floor plans and their optima, where one was computed outside this package.
+WALLS = {
+    "pillar": 21.983,
+    "u_trap": 30.635,
+    "side_door": 26.752,
+    "two_doors": 23.573,
+    "s_tunnel": None,
+    "v_neck": None,
+    "mixture": None,
+}
+
+
+def case(name):
+    if name in WALLS:
+        return read_problem(shipped.find(name)), WALLS[name]
+    return CASES[name][0](), CASES[name][1]
 
 
 def control_gap(solution, exact):
@@ -103,6 +121,7 @@ def main():
         "lq": LQ,
         "bridge": ["no_congestion_1d", "split_1d", "split_2d"],
         "quantile": LOCAL,
+        "plane": WALLS,
         "grid": [*LOCAL, "entropy_2d"],
     }
     print(
@@ -111,15 +130,16 @@ def main():
     print("|---|---|---|---|---|---|---|")
     for solver in sys.argv[1:] or runs:
         for name in runs[solver]:
-            problem, start = CASES[name][0](), time.process_time()
+            (problem, known), start = case(name), time.process_time()
             solution = solve_reference(problem, solver=solver)
             seconds, info, gap = time.process_time() - start, solution.info, ""
             if problem.dim == 1 and (best := solve_reference(problem)).info["solver"] != solver:
                 gap = f"{control_gap(solution, best):.0e}"
             cost = info["optimal_cost"]
+            distance = "" if known is None else f"{abs(cost - known):.0e}"
             print(
                 f"| {solver} | {name} | {cost:.7g}{'' if info['finished'] else ' (unfinished)'} "
-                f"| {abs(cost - CASES[name][1]):.0e} | {info['discretisation_error']:.0e} "
+                f"| {distance} | {info['discretisation_error']:.0e} "
                 f"| {gap} | {seconds:.2g} |",
                 flush=True,
             )
