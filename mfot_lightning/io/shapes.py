@@ -18,7 +18,8 @@ _FORMS = "Give corners as [[x, y], ...], WKT, GeoJSON, or the path of a .wkt or 
 def _of_geojson(data: Mapping[str, Any]) -> Any:
     if "features" in data:
         return shapely.GeometryCollection([_of_geojson(each) for each in data["features"]])
-    return shapely.GeometryCollection() if data.get("geometry", 1) is None else shape(data)
+    geometry = data.get("geometry", data)  # shapely 2.0 does not look inside a Feature
+    return shapely.GeometryCollection() if geometry is None else shape(geometry)
 
 
 def _of_text(text: str) -> Any:
