@@ -21,7 +21,8 @@ from mfot_lightning.problem import (
 from mfot_lightning.reference import solve_reference
 from mfot_lightning.storage.export import export
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Older PyTorch's own loader warns of the buffers that it reads.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:The given buffer is not writable")
 
 
 class Headwind(CostTerm):
@@ -83,7 +84,6 @@ def test_every_kind_of_control_runs_without_the_package(tmp_path):
     assert sorted(done.stdout.splitlines()) == sorted(CASES)
 
 
-@pytest.mark.filterwarnings("ignore:The given buffer is not writable")  # older PyTorch's own loader
 def test_precision_is_kept_far_from_the_origin_and_times_are_clamped(tmp_path):
     solution = direct(shift(2, origin=1e9))
     export(solution, tmp_path / "control.pt2")
