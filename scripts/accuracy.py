@@ -29,6 +29,7 @@ from common.output import cell, read_json, table, write_json
 
 import mfot_lightning as mfot
 from mfot_lightning.api import shipped
+from mfot_lightning.evaluation import density
 from mfot_lightning.evaluation.report import AGENTS, STEPS
 from mfot_lightning.evaluation.simulation import simulate
 from mfot_lightning.problem import terrain
@@ -51,7 +52,9 @@ def judge(solution: mfot.Solution, optimum: float) -> dict[str, float]:
         figures = {key: report.get(key, math.nan) for key in FIGURES}
         return figures | {"cost_error": abs(report["cost"] / optimum - 1)}
     reference = mfot.solve(solution.problem, "reference")
-    ours, best = (simulate(each, AGENTS, STEPS, 0) for each in (solution, reference))
+    ours, best = (
+        density.refined(each, simulate(each, AGENTS, STEPS, 0), 0) for each in (solution, reference)
+    )
     x, y = ours.final, best.final
     if solution.problem.dim == 1:
         x, y = x.sort(0).values, y.sort(0).values

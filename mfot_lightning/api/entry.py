@@ -2,6 +2,7 @@
 
 import signal
 import time
+import warnings
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from pathlib import Path
@@ -15,6 +16,7 @@ from mfot_lightning.api import folders, recipes, runs, shipped
 from mfot_lightning.api.parsing import listed
 from mfot_lightning.callbacks.progress import say
 from mfot_lightning.errors import CheckpointError, ProblemError, refuse_unknown, suggestion
+from mfot_lightning.evaluation import diagnosis
 from mfot_lightning.methods import METHODS
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
@@ -120,6 +122,8 @@ def solve(
                 "The reference method does not train; leave out max_steps, max_seconds, resume, "
                 "trainer and callbacks."
             )
+        for text in diagnosis.odd_rows(problem):
+            warnings.warn(text, stacklevel=2)
         start = time.perf_counter()
         solution = solve_reference(problem, **options)
         solution.info["seconds"] = time.perf_counter() - start

@@ -4,8 +4,8 @@ import lightning as L
 
 from mfot_lightning import checks
 from mfot_lightning.callbacks.occasional import Occasional
-from mfot_lightning.evaluation.report import measure
-from mfot_lightning.evaluation.simulation import GROUPS, SPANS, simulate
+from mfot_lightning.evaluation.report import glance
+from mfot_lightning.evaluation.simulation import GROUPS
 from mfot_lightning.methods.base import MethodModule
 from mfot_lightning.reference import find_reference
 
@@ -36,7 +36,5 @@ class Evaluation(Occasional):
         find_reference(module.problem)
 
     def look(self, trainer: L.Trainer, module: MethodModule) -> None:
-        solution = module.solution()
-        if not (outcome := simulate(solution, self.agents, 2 * SPANS, seed=0)).ran_away:
-            report, _ = measure(solution, outcome, 0, self.agents // GROUPS)
-            module.record({f"eval/{key}": report[key] for key in _METRICS if key in report})
+        report = glance(module.solution(), self.agents)
+        module.record({f"eval/{key}": report[key] for key in _METRICS if key in report})

@@ -1,27 +1,30 @@
 """The report: how good a control is, judged by simulating it on a finer grid than training used."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from mfot_lightning import checks
-from mfot_lightning.evaluation import duality, terminal
+from mfot_lightning.evaluation import density, duality, optimum, rivals, terminal, verdict
 from mfot_lightning.evaluation.metrics import ControlError, RelativeError, TotalCost
 from mfot_lightning.evaluation.simulation import GROUPS, SPANS, Outcome, simulate, standard_error
 from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.numerics import memory, sampling
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import scales
+from mfot_lightning.problem import Problem, scales
 from mfot_lightning.reference import find_reference
 from mfot_lightning.solution import Solution
 
 AGENTS, STEPS, MAX_STEPS = 4096, 128, 512
-#: Shares of the cost (of its terms' absolute sum, as they may cancel) that fail a check.
-GRID_TOLERANCE, OPTIMUM_TOLERANCE, BOUND_TOLERANCE = 0.01, 0.02, 0.1
+#: The grid is chosen with at most so many agents.
+_PILOTS = 1024
 #: The control error is taken at so many times, on so many points of the optimal flow at each.
 _TIMES, _POINTS = 64, 512
+#: A problem may cost nothing at all, so its size is at least this share of its natural unit.
+_LEAST_SIZE = 0.01
 
 
 class Report(dict[str, Any]):
@@ -47,7 +50,14 @@ def _beyond_noise(change: Tensor) -> float:
     return change.mean().abs().item() - 3 * standard_error(change)
 
 
-def _settled_outcome(solution: Solution, n: int, seed: int) -> tuple[Outcome, float]:
+def _size(problem: Problem, outcome: Outcome) -> float:
+    """What shares of the cost are taken of. Where terms cancel, it is half the cost of moving."""
+    terms = outcome.costs.mean(1)
+    moving = terms[[on.control for on in problem.term_dependences]].sum().abs().item()
+    return max(terms.sum().abs().item(), moving / 2, _LEAST_SIZE * scales.measure(problem).cost)
+
+
+def _settled_outcome(solution: Solution, n: int | None, seed: int) -> tuple[Outcome, float]:
     """Refine the grid until the cost stops moving; also return the move beyond sampling error.
 
     Each term must settle too. Beside a wall, the errors of two may cancel on one grid by chance.
@@ -56,102 +66,106 @@ def _settled_outcome(solution: Solution, n: int, seed: int) -> tuple[Outcome, fl
     trained = 2 * min(trained, 4 * MAX_STEPS) if isinstance(trained, int) else 0
     steps = max(STEPS, 2 * SPANS * math.ceil(trained / (2 * SPANS)))
     while True:
-        fine, coarse = (simulate(solution, n, steps, seed, merge) for merge in (1, 2))
+        fine, coarse = (
+            simulate(solution, min(n or AGENTS, _PILOTS), steps, seed, k) for k in (1, 2)
+        )
         change = fine.costs - coarse.costs
         moved = _beyond_noise(change.sum(0))
         unsettled = max(moved, *map(_beyond_noise, change))
-        if not unsettled > GRID_TOLERANCE / 4 * _size(fine) or 2 * steps > MAX_STEPS:
-            return fine, moved
+        allowed = verdict.GRID_TOLERANCE / 4 * _size(solution.problem, fine)
+        if not unsettled > allowed or 2 * steps > MAX_STEPS:
+            break
         steps *= 2
+    # A third of the change is left if the steps are of second order, and all of it if of first.
+    left = max(moved, change.sum(0).mean().abs().item() / 3)
+    n = n or (AGENTS if 2 * steps <= MAX_STEPS else AGENTS // 2)
+    return replace(simulate(solution, n, steps, seed, watch=True), bias=left / 2), moved
 
 
-def _size(outcome: Outcome) -> float:
-    return outcome.costs.mean(1).abs().sum().item()
-
-
-def _against_reference(solution: Solution, outcome: Outcome, seed: int, n: int) -> dict[str, float]:
-    reference = find_reference(solution.problem)
-    if reference is None:
-        return {}
-    optimum, horizon = reference.info["optimal_cost"], solution.problem.horizon
-    relative = RelativeError(optimum, sync_on_compute=False)
-    relative.update(outcome.path_costs)
+def _against(reference: Solution, solution: Solution, costs: Tensor, seed: int, n: int) -> Report:
+    least, horizon = reference.info["optimal_cost"], solution.problem.horizon
+    relative = RelativeError(least, sync_on_compute=False)
+    relative.update(costs)
     control, rng = ControlError(horizon, sync_on_compute=False), sampling.generator(seed, -7)
     for t in (horizon * (k + 0.5) / _TIMES for k in range(_TIMES)):
         x = reference.policy.sample(t, n, rng)  # type: ignore[operator]
         control.update(solution.control(t, x), reference.control(t, x))
-    figures = {"optimal_cost": optimum}
-    if optimum != 0:
+    figures = Report(optimal_cost=least)
+    if least != 0:
         figures["relative_error"] = relative.compute().item()
-    return figures | {"control_error": control.compute().item()}
-
-
-def _doubts(solution: Solution, report: Report, size: float, moved: float) -> Iterator[str]:
-    """What speaks against the cost being the least possible."""
-    info, slack = solution.info, 3 * report["cost_stderr"]
-    if moved > GRID_TOLERANCE * size:
-        yield f"the cost moves by {moved / size:.1%} when the time step is halved"
-    if "doubt" in info:
-        yield str(info["doubt"]) or "unknown"
-    if "optimal_cost" in report:
-        if abs(report["cost"] - report["optimal_cost"]) > OPTIMUM_TOLERANCE * size + slack:
-            yield "the cost is {cost:.5g}, but the optimum is {optimal_cost:.5g}".format_map(report)
-        return
-    if not info.get("finished", True):
-        yield f"training stopped after {info.get('steps')} steps, before it had settled"
-    if report["cost"] - report.get("lower_bound", math.inf) > BOUND_TOLERANCE * size + slack:
-        yield f"the cost is far above the lower bound, {report['lower_bound']:.5g}"
+    return Report(figures, control_error=control.compute().item())
 
 
 @computing(gradients=False)
-def measure(
-    solution: Solution, outcome: Outcome, seed: int, points: int = _POINTS
-) -> tuple[Report, list[str]]:
+def measure(solution: Solution, outcome: Outcome, seed: int) -> tuple[Report, str | None]:
     """The figures that one simulation gives, and how it fails to reach the target."""
     problem, total = solution.problem, TotalCost(sync_on_compute=False)
     total.update(outcome.path_costs)
-    report = Report(cost=total.compute().item(), cost_stderr=standard_error(outcome.path_costs))
+    error = math.hypot(standard_error(outcome.path_costs), outcome.bias)
+    report = Report(cost=total.compute().item(), cost_stderr=error)
     report["cost_terms"] = dict(
         zip(problem.term_names, outcome.costs.mean(1).tolist(), strict=True)
     )
     if outcome.ran_away:
         report |= {"w2": math.nan, "w2_floor": math.nan}
-        return report, ["the agents run away to infinity under this control"]
-    length = scales.measure(problem).length.norm().item()
-    arrival = terminal.arrival(problem.target, outcome.final, length, seed)
+        return report, "the agents run away to infinity under this control"
+    arrival = terminal.arrival(problem, outcome.final, seed)
     report |= {"w2": arrival.w2, "w2_floor": arrival.w2_floor}
     if problem.target.has_density:
         report["density_error"] = terminal.density_error(problem.target, outcome.final, seed)
     if (shares := terminal.mode_shares(problem.target, outcome.final)) is not None:
         report["mode_shares"] = shares
-    if outcome.entered is not None:
-        report["obstacle_share"] = outcome.entered.double().mean().item()
-    report |= _against_reference(solution, outcome, seed, points)
-    return report, [f"the population misses the target: {arrival.miss}"] if arrival.miss else []
+    if outcome.contacts:
+        report["obstacle_share"] = outcome.contacts.entered()
+    return report, arrival.miss and f"the population misses the target: {arrival.miss}"
+
+
+@computing(gradients=False)
+def glance(solution: Solution, n: int) -> Report:
+    """Rough figures from a small simulation, with no verdict; none if the agents run away."""
+    outcome = density.refined(solution, simulate(solution, n, 2 * SPANS, seed=0), 0)
+    if outcome.ran_away:
+        return Report()
+    report = measure(solution, outcome, 0)[0]
+    if reference := find_reference(solution.problem):
+        report |= _against(reference, solution, outcome.path_costs, 0, n // GROUPS)
+    return report
+
+
+def _weigh(evidence: verdict.Evidence, outcome: Outcome, seed: int) -> Report:
+    """Add what references, bounds and rivals show to the evidence, and return their figures."""
+    solution, figures = evidence.solution, Report()
+    if isinstance(solution.policy, FieldNetworks):
+        evidence.faults += filter(None, [duality.density_mismatch(solution.policy, outcome, seed)])
+    if outcome.contacts:
+        evidence.crossing = outcome.contacts.worst_crossing()
+    reference, bound = optimum.locate(evidence, outcome.final, seed)
+    if reference:
+        figures |= _against(reference, solution, outcome.path_costs, seed, _POINTS)
+    if bound:
+        figures |= {"lower_bound": bound.value, "lower_bound_stderr": bound.stderr}
+    is_proof = evidence.is_close and optimum.has_exact_ends(solution.problem)
+    if not (is_proof or any(evidence.refutations())):
+        if rival := rivals.best(solution, outcome.steps, evidence.size, seed):
+            evidence.rival = rival.share * outcome.costs.abs().mean(1).sum().item(), rival.how
+    return figures
 
 
 @computing(gradients=False)
 def make_report(solution: Solution, n: int | None = None, seed: int = 0) -> Report:
-    problem, policy = solution.problem, solution.policy
-    n = AGENTS if n is None else checks.count(n, "n", 16 * GROUPS)
-    n += -n % GROUPS
-    memory.require(n * (800 * problem.dim + 16000), f"A report on {n} agents", "a smaller n")
+    problem = solution.problem
+    if n is not None:
+        n = checks.count(n, "n", 16 * GROUPS) + -n % GROUPS
+    most = n or AGENTS
+    memory.require(most * (800 * problem.dim + 16000), f"A report on {most} agents", "a smaller n")
     outcome, moved = _settled_outcome(solution, n, checks.count(seed, "seed", 0))
-    report, faults = measure(solution, outcome, seed)
-    if "reason" in solution.info:
-        faults.insert(0, str(solution.info["reason"]).rstrip(".") or "unknown")
+    outcome = density.refined(solution, outcome, seed)
+    report, miss = measure(solution, outcome, seed)
+    cost = report["cost"], report["cost_stderr"], _size(problem, outcome)
+    evidence = verdict.Evidence(solution, *cost, miss=miss)
     if not outcome.ran_away:
-        if isinstance(policy, FieldNetworks):
-            if bound := duality.lower_bound(policy, seed):
-                report["lower_bound"], report["lower_bound_stderr"] = bound
-            if mismatch := duality.density_mismatch(policy, outcome, seed):
-                faults.append(mismatch)
-        size = _size(outcome) + 1e-2 * scales.measure(problem).cost
-        faults += _doubts(solution, report, size, moved)
-
-    reason = "Every check passed."
-    if faults:
-        text = "; ".join(faults)
-        reason = f"{text[0].upper()}{text[1:]}. {solution.advice}".strip()
-    report |= {"agents": n, "time_steps": outcome.steps, "converged": not faults, "reason": reason}
+        evidence.moved = moved
+        report |= _weigh(evidence, outcome, seed)
+    report |= {"agents": len(outcome.final), "time_steps": outcome.steps}
+    report |= verdict.conclude(evidence)
     return report

@@ -1,18 +1,36 @@
 """Whether the final population is the target, beyond what sampling explains."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mfot_lightning.evaluation.metrics import DensityError, wasserstein
-from mfot_lightning.numerics import kde, sampling
+from mfot_lightning.numerics import clusters, kde, sampling
 from mfot_lightning.numerics.linalg import identity, mean_and_covariance
-from mfot_lightning.problem import Distribution, Samples
+from mfot_lightning.problem import Distribution, Problem, Samples, scales
+from mfot_lightning.problem.laws.samples import ENOUGH, effective_points
 
 #: A miss under this share of the target's deviation is accepted, on top of sampling error.
 TOLERANCE = 0.08
-_ENOUGH_TO_SPLIT = 50
+#: Sampling error is taken from so many pairs of samples, and allowed so many times over.
+_PAIRS, _FLOORS = 8, 1.25
+#: Far points are drawn in to a box, so that they cannot set the scale: the share of the target
+#: beyond each face, how many widths the box is then widened by, and the tolerances allowed in it.
+_WHOLE, _CORE = (0.01, 0.5, 1.0), (0.1, 0.0, 1.5)
+#: W2 itself is judged only if the wider box keeps this share of the target's variance.
+_TAME = 0.9
+#: A direction counts as at least this wide, in the columns' deviations; a cell, as at least this.
+_THINNEST, _THINNEST_CELL = 0.3, 0.05
+#: A cell is empty if it has under this share of its agents. So many may stray from all cells.
+_EMPTY, _STRAYS = 0.5, 0.1
+#: A Gaussian is so many times as wide as its middle half.
+_MIDDLE_HALF = 2.6
+
+Pair = tuple[Tensor, Tensor]
 
 
 @dataclass(frozen=True)
@@ -24,9 +42,9 @@ class Arrival:
     miss: str | None
 
 
-def _two_samples(target: Distribution, n: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+def _two_samples(target: Distribution, n: int, rng: torch.Generator) -> Pair:
     """An independent and an even sample. Those of a data set share no point."""
-    if isinstance(target, Samples) and (target.weights > 0).sum() >= _ENOUGH_TO_SPLIT:
+    if isinstance(target, Samples) and effective_points(target) >= ENOUGH:
         used = (target.weights > 0).nonzero()[:, 0]
         halves = used[sampling.uniform((len(used),), rng).argsort()].chunk(2)
         weights = [target.weights[half] for half in halves]
@@ -35,50 +53,124 @@ def _two_samples(target: Distribution, n: int, rng: torch.Generator) -> tuple[Te
     return target.sample(n, rng).double(), target.even_sample(n, rng)
 
 
-def _worst_direction(x: Tensor, y: Tensor, least: float, rng: torch.Generator) -> float:
+def _worst_direction(x: Tensor, y: Tensor, rng: torch.Generator) -> float:
     """The largest W2 along a line, over the target's deviation on it. It works in any dimension."""
     (mean_x, cov_x), (mean_y, cov_y) = mean_and_covariance(x), mean_and_covariance(y)
-    unit = cov_y.diagonal().sqrt().clamp_min(least)
-    change = torch.linalg.eigh((cov_x - cov_y) / unit / unit[:, None]).eigenvectors
-    others = [change[:, :1], change[:, -1:], ((mean_x - mean_y) / unit)[:, None]]
-    lines = torch.cat([identity(len(unit), x), *others, sampling.normal((len(unit), 16), rng)], 1)
+    change, d = torch.linalg.eigh(cov_x - cov_y).eigenvectors, x.shape[1]
+    others = [change[:, :1], change[:, -1:], (mean_x - mean_y)[:, None]]
+    lines = torch.cat([identity(d, x), *others, sampling.normal((d, 16 * (d > 1)), rng)], 1)
     lines = lines / lines.norm(dim=0).clamp_min(1e-300)
-    a, b = (((z - mean_y) / unit @ lines).sort(0).values for z in (x, y))
-    return ((a - b).square().mean(0).sqrt() / b.std(0).clamp_min(0.3)).max().item()
+    a, b = (torch.from_numpy(np.sort((lines.T @ z.T).numpy())) for z in (x, y))
+    return ((a - b).square().mean(1).sqrt() / b.std(1).clamp_min(_THINNEST)).max().item()
 
 
-def _likelihood_gap(target: Distribution, x: Tensor, y: Tensor) -> float:
-    """How much less or more typical of the target x is than y: this sees inside separate modes."""
-    own = target.log_density(y)
-    lowest = own.quantile(0.01) - 2
-    return (target.log_density(x).clamp_min(lowest) - own.clamp_min(lowest)).mean().abs().item()
+class _Comparison:
+    """The agents' `final` positions, a sample `wanted` of the target, and `pairs` of samples."""
+
+    def __init__(self, problem: Problem, final: Tensor, seed: int) -> None:
+        self.target, self.final, self.rng = problem.target, final, sampling.generator(seed, -3)
+        n, self.length = len(final), scales.measure(problem).length
+        self.wanted = self.target.even_sample(n, self.rng)
+        self.wanted = self.wanted[sampling.uniform((n,), self.rng).argsort()]
+        self.pairs = [_two_samples(self.target, n, self.rng) for _ in range(_PAIRS)]
+        #: With no noise, the agents are as few as the points that they start from.
+        sources = effective_points(problem.initial) if not problem.noise_dim else n
+        self.sources = int(sources) if ENOUGH <= sources < n else n
+        self.pairs = [(x[torch.arange(n, device="cpu") % self.sources], y) for x, y in self.pairs]
+        self.ranked = self.wanted.sort(0).values
+
+    def _widths(self, x: Tensor, otherwise: Tensor) -> Tensor:
+        """Each column's deviation, unless it has none."""
+        return x.std(0).where(x.std(0) > 1e-12 * x.abs().amax(0), otherwise)
+
+    def _box(self, beyond: float, wider: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Its corners, and each column's deviation within it."""
+        low, high = self.ranked[
+            [int(beyond * len(self.ranked)), -1 - int(beyond * len(self.ranked))]
+        ]
+        margin = wider * (high - low).where(high > low, self.length)
+        low, high = low - margin, high + margin
+        outer = self.length if wider else self._box(*_WHOLE[:2])[2]
+        return low, high, self._widths(self.wanted.clamp(low, high), outer)
+
+    def by_w2(self) -> tuple[float, float, str | None]:
+        several = self.pairs[: _PAIRS if self.final.shape[1] == 1 else 2]
+        floors = self.final.new_tensor([wasserstein(*pair) for pair in several])
+        w2, floor = wasserstein(self.final, self.wanted), floors.square().mean().sqrt().item()
+        variance, length = self.wanted.var(0).sum().item(), self.length.norm().item()
+        is_tame = self.wanted.clamp(*self._box(*_WHOLE[:2])[:2]).var(0).sum() >= _TAME * variance
+        spread = variance**0.5 if variance**0.5 > 1e-9 * length else length
+        missed = is_tame and w2 > _FLOORS * floors.max().item() + TOLERANCE * spread
+        return w2, floor, f"W2 is {w2:.3g}, where sampling explains {floor:.3g}" if missed else None
+
+    def along_lines(self) -> Iterator[str]:
+        for beyond, wider, tolerances in (_WHOLE, _CORE):
+            low, high, unit = self._box(beyond, wider)
+            line, *floors = (
+                _worst_direction(*((z.clamp(low, high) - low) / unit for z in pair), self.rng)
+                for pair in [(self.final, self.wanted), *self.pairs]
+            )
+            usual = self.final.new_tensor(floors)
+            if line > max(_FLOORS * usual.mean(), usual.max()) + tolerances * TOLERANCE:
+                yield f"along one direction it is off by {line:.0%} of the target's deviation"
+
+    def by_likelihood(self) -> Iterator[str]:
+        """Whether the agents are less or more typical of the target than its own points."""
+        if self.target.has_density:
+            own, got = map(self.target.log_density, (self.wanted, self.final))
+            lowest = own.quantile(0.01) - 2
+            gap = (got.clamp_min(lowest) - own.clamp_min(lowest)).mean().abs().item()
+            if gap > _nats(self.final):
+                yield f"its mean log-likelihood under the target is off by {gap:.2g}"
+
+    def by_modes(self) -> Iterator[str]:
+        if (mixture := self.target.components()) and (got := mode_shares(self.target, self.final)):
+            weights, shares = mixture[0], self.final.new_tensor(got)
+            error = (weights * (1 - weights) / self.sources).sqrt()
+            excess = (shares - weights).abs() - 3 * error - 0.03 * weights
+            if excess[k := excess.argmax()] > 0:
+                yield f"a mode of weight {weights[k]:.3g} holds {shares[k]:.3g} of the agents"
+
+    def by_cells(self) -> Iterator[str]:
+        """Cut one sample into cells, and compare the agents with another, cell by cell."""
+        points = min(effective_points(self.target) / 2, self.sources)
+        if (k := int(min(clusters.MOST, points // ENOUGH))) == 0:
+            return
+        low, high, unit = self._box(*_WHOLE[:2])
+        middle = self.ranked[len(self.ranked) // 4 : -len(self.ranked) // 4]
+        unit = torch.minimum(unit, _MIDDLE_HALF * self._widths(middle, unit))
+        cut, *both = (z.clamp(low, high) / unit for z in (*self.pairs[0], self.final))
+        centres = clusters.centres(cut, k, self.rng)
+        cell = torch.cdist(cut, centres).argmin(1)
+        squares = torch.zeros_like(centres).index_add(0, cell, (cut - centres[cell]).square())
+        widths = (squares / cell.bincount(minlength=k).clamp_min(1)[:, None]).sqrt()
+        widths = torch.maximum(widths, widths.median(0).values / 2).clamp_min(_THINNEST_CELL)
+        cells = [torch.cdist(z, centres).argmin(1) for z in both]
+        own, got = (
+            ((z - centres[i]) / widths[i]).square().sum(1) / 2
+            for z, i in zip(both, cells, strict=True)
+        )
+        error = (1 / points + 1 / self.sources) ** 0.5
+        strays = (got > own.quantile(0.95) + _nats(cut)).double().mean().item()
+        if strays > _STRAYS + error:
+            yield f"{strays:.0%} of the agents end where the target has next to nothing"
+        shares, held = (i.bincount(minlength=k) / len(i) for i in cells)
+        lack = (_EMPTY * shares).sqrt() - held.sqrt()  # a root's standard error is error / 2
+        if lack[j := lack.argmax()] > 1.5 * error:
+            yield f"a part that is {shares[j]:.1%} of the target holds {held[j]:.1%} of the agents"
 
 
-def arrival(target: Distribution, final: Tensor, length: float, seed: int) -> Arrival:
-    """Compare the final positions with the target. `length` stands in for a spread of zero."""
-    rng, (n, d) = sampling.generator(seed, -3), final.shape
-    wanted = target.even_sample(n, rng)[sampling.uniform((n,), rng).argsort()]
-    pairs = [_two_samples(target, n, rng) for _ in range(8)]
-    floors = final.new_tensor([wasserstein(*pair) for pair in pairs[: 8 if d == 1 else 2]])
-    w2, floor = wasserstein(final, wanted), floors.square().mean().sqrt().item()
-    spread = wanted.var(0).sum().sqrt().item()
-    spread = spread if spread > 1e-9 * length else length
-    least = spread / d**0.5 / 1000 if wanted.var(0).min() > 1e-18 * length**2 else spread / d**0.5
-    line = _worst_direction(final, wanted, least, rng)
-    line_floor = final.new_tensor([_worst_direction(*p, least, rng) for p in pairs]).mean().item()
-    miss = None
-    if w2 > 1.25 * floors.max().item() + TOLERANCE * spread:
-        miss = f"W2 is {w2:.3g}, where sampling explains {floor:.3g}"
-    elif line > 1.25 * line_floor + TOLERANCE:
-        miss = f"along one direction it is off by {line:.0%} of the target's deviation"
-    elif target.has_density and (gap := _likelihood_gap(target, final, wanted)) > 0.2 + 0.1 * d:
-        miss = f"its mean log-likelihood under the target is off by {gap:.2g}"
-    elif (mixture := target.components()) and (shares := mode_shares(target, final)):
-        weights, got = mixture[0], final.new_tensor(shares)
-        excess = (got - weights).abs() - 3 * (weights * (1 - weights) / n).sqrt() - 0.03 * weights
-        if excess[k := excess.argmax()] > 0:
-            miss = f"a mode of weight {weights[k]:.3g} holds {got[k]:.3g} of the agents"
-    return Arrival(w2, floor, miss)
+def _nats(x: Tensor) -> float:
+    """The change in a mean log-likelihood that is accepted: that of a tenth in every width."""
+    return 0.2 + 0.1 * x.shape[1]
+
+
+def arrival(problem: Problem, final: Tensor, seed: int) -> Arrival:
+    """Compare the final positions with the target."""
+    test = _Comparison(problem, final, seed)
+    w2, floor, miss = test.by_w2()
+    others = chain(test.along_lines(), test.by_likelihood(), test.by_modes(), test.by_cells())
+    return Arrival(w2, floor, miss or next(others, None))
 
 
 def density_error(target: Distribution, final: Tensor, seed: int) -> float:

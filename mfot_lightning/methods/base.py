@@ -22,6 +22,7 @@ from mfot_lightning.errors import (
     UnsupportedProblemError,
     refuse_unknown,
 )
+from mfot_lightning.evaluation import diagnosis
 from mfot_lightning.evaluation.report import make_report
 from mfot_lightning.io.configs import read_yaml
 from mfot_lightning.methods import METHODS, early_stopping, resuming, trainer_rules
@@ -136,6 +137,8 @@ class MethodModule(L.LightningModule):
         self.ranks = Ranks(trainer.global_rank, trainer.world_size)
         self._log_interval = max(1, trainer.log_every_n_steps)  # type: ignore[attr-defined]
         if stage == "fit":
+            if trainer.is_global_zero:
+                diagnosis.warn(self.problem)
             trainer.num_sanity_val_steps = 0
             if not early_stopping.validates(trainer):  # a stream has no end of an epoch
                 self._validation_limit, trainer.limit_val_batches = trainer.limit_val_batches, 0

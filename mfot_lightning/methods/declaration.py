@@ -15,7 +15,7 @@ class Method:
         module: its `MethodModule`, whose `refusal` says whether it can take a problem.
         data: its `StreamDataModule`.
         policy: the `Policy` of its solutions.
-        advice: what the report suggests if a check fails.
+        advice: what the report suggests if a run has settled on a control that fails a check.
         callbacks: its default callbacks, whose arguments are kept in checkpoints.
     """
 

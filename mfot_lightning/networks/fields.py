@@ -68,7 +68,7 @@ class FieldNetworks(Policy):
         paths: int | None = None,
     ) -> None:
         super().__init__()
-        self.hamiltonian, units = Hamiltonian(problem), scales.measure(problem)
+        self.hamiltonian, units = Hamiltonian(problem, check=False), scales.measure(problem)
         self.dim, self.horizon = problem.dim, problem.horizon
         #: How much wider than the base to draw points: enough to see the tails in any dimension.
         self.widening: Widening = ((0.7, 1 + 0.3 / self.dim**0.5), (0.3, 1 + 2 / self.dim**0.75))

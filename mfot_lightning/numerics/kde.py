@@ -34,6 +34,12 @@ def _whiten(sample: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     return z, -log_volume - x.shape[-1] * math.log(2 * math.pi) / 2
 
 
+def log_gaussian(sample: Tensor) -> Tensor:
+    """log m (..., n) at a sample's own points, under the Gaussian that has its moments."""
+    z, log_scale = _whiten(sample, sample)
+    return log_scale - z.square().sum(-1) / 2
+
+
 class _SumOfExponentials(torch.autograd.Function):
     """The row sums of exp(left right'), with one matrix of pairs made for both passes."""
 

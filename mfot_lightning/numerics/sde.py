@@ -10,6 +10,8 @@ from mfot_lightning.numerics import sampling
 
 #: The drift at the end of a step, as a function of position.
 Drift = Callable[[Tensor], Tensor]
+#: Beside an even grid, each e-fold of the distance to an end gets this share of steps more.
+_LAYER_SHARE = 0.25
 
 
 def graded(s: Tensor, grading: float) -> Tensor:
@@ -28,6 +30,26 @@ def time_grid(horizon: float, steps: int, grading: float = 0.0, shift: float = 0
     times = graded(s, grading) * horizon
     times[0], times[-1] = 0.0, horizon
     return times
+
+
+def boundary_grid(horizon: float, steps: int, layers: tuple[float, float]) -> Tensor:
+    """Times whose steps shrink with the distance to each end, down to that end's layer's length.
+
+    A bridge's feedback grows as 1 / (time left + layer), so each step then has as much of it.
+    """
+    first, last = (layer / horizon for layer in layers)
+
+    def count(s: Tensor) -> Tensor:
+        return s + _LAYER_SHARE * ((s / first).log1p() - (-s / (1 + last)).log1p())
+
+    low = torch.zeros(steps + 1, dtype=torch.float64, device="cpu")
+    high, wanted = low + 1, time_grid(1, steps) * count(low + 1)
+    for _ in range(60):
+        middle = (low + high) / 2
+        early = count(middle) < wanted
+        low, high = torch.where(early, middle, low), torch.where(early, high, middle)
+    low[0], low[-1] = 0.0, 1.0
+    return horizon * low
 
 
 def euler_step(drift: Drift, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> Tensor:

@@ -85,11 +85,13 @@ class Hamiltonian:
     `strength` below 1 weakens the part of the cost that does not depend on the control, and moves
     the density that the terms see towards the constant exp(`typical_log_m`). Continuation raises
     it from 0, where the problem is a plain bridge, to 1.
+
+    Without `check` nothing is refused, so that a saved solution always opens.
     """
 
     @computing(gradients=True)
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.strength = problem, 1.0
+    def __init__(self, problem: Problem, check: bool = True) -> None:
+        self.problem, self.strength, self._check = problem, 1.0, check
         units = scales.measure(problem)
         self.typical_log_m = -(4 * units.length).log().sum().item()
         t, x = probe.points(problem, 3, 22)
@@ -101,31 +103,47 @@ class Hamiltonian:
         self.B = self.B.detach()
         #: B B' and nu = sigma sigma' / 2, as operators of `numerics.jets`.
         self.mobility, self.nu = as_operator(self.B @ self.B.T), as_operator(problem.diffusion)
-        if not _agree(problem.drift(t, x, v, crowd), free + v @ self.B.T):
-            raise UnsupportedProblemError(
-                f"{type(problem.dynamics).__name__} is not of the form b0(t, x, crowd) + B v with "
-                "a constant B, so the Hamiltonian has no closed form."
-            )
         #: Which of "mean", "density" and "kernel" the optimal control depends on, besides p.
         self.control_coupling: set[str] = set()
-        for term, name in zip(problem.cost, problem.term_names, strict=True):
-            recorder = RecordingCrowd(crowd)
-            expansion = term.quadratic(t, x, recorder, problem.control_dim)
-            if not _agree(term.cost(t, x, v, crowd), expansion(v)):
-                raise UnsupportedProblemError(
-                    f"The cost term {name} is not quadratic in the control, so the Hamiltonian "
-                    "has no closed form."
-                )
-            if replace(expansion, constant=None)(v).any():
-                self.control_coupling |= recorder.asked
+        self._compare(probe.Trial(t, x, v, probe.crowds(x)))
+        try:
+            self._compare(probe.wide(problem, units.control))
+        except UnsupportedProblemError:
+            raise
+        except Exception:  # a function need not be defined that far out
+            pass
         cost = self.at(t, x, crowd).cost
         #: Whether the optimal control can depend on x in any way but through p.
         self.control_varies = cost.linear is not None or cost.weight(v).ndim > 2
-        if torch.linalg.cholesky_ex(cost.weight(v)).info.any():
-            raise UnsupportedProblemError(
-                "The cost is not strictly convex in every component of the control. Add a "
-                "Kinetic term."
+        self._require(
+            not torch.linalg.cholesky_ex(cost.weight(v)).info.any(),
+            "The cost is not strictly convex in every component of the control. Add a Kinetic "
+            "term.",
+        )
+
+    def _require(self, holds: bool, refusal: str) -> None:
+        if self._check and not holds:
+            raise UnsupportedProblemError(refusal)
+
+    def _compare(self, at: probe.Trial) -> None:
+        """The problem's own drift and cost, with the forms that H takes them to have."""
+        problem = self.problem
+        drift, free = (problem.drift(at.t, at.x, v, at.crowd) for v in (at.v, 0 * at.v))
+        self._require(
+            probe.agree(drift, free + at.v @ self.B.T),
+            f"{type(problem.dynamics).__name__} is not of the form b0(t, x, crowd) + B v with a "
+            "constant B, so the Hamiltonian has no closed form.",
+        )
+        for term, name in zip(problem.cost, problem.term_names, strict=True):
+            recorder = RecordingCrowd(at.crowd)
+            expansion = term.quadratic(at.t, at.x, recorder, problem.control_dim)
+            self._require(
+                probe.agree(term.cost(at.t, at.x, at.v, at.crowd), expansion(at.v)),
+                f"The cost term {name} is not quadratic in the control, so the Hamiltonian has no "
+                "closed form.",
             )
+            if replace(expansion, constant=None)(at.v).any():
+                self.control_coupling |= recorder.asked
 
     def __deepcopy__(self, memo: object) -> "Hamiltonian":
         """Copies of a network share the problem, which may hold a large data set."""
@@ -176,7 +194,3 @@ class Hamiltonian:
         )
         H = self.in_field(population.t, population.x, population.log_m, enlarged)
         return derivatives.gradient(H.value(population.p) * population.weights, added).detach()
-
-
-def _agree(a: Tensor, b: Tensor) -> bool:
-    return bool((a - b).abs().max() <= 1e-9 * (a.abs().max() + b.abs().max()))

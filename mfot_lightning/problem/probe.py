@@ -1,6 +1,11 @@
-"""Try a problem's parts on a few points, so that mistakes show before training."""
+"""Where a problem's parts are tried, to find mistakes and to see what each depends on.
+
+Every test of a drift or a cost takes its times and points from here. The times are irregular, so
+that nothing periodic is taken for constant.
+"""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,11 +17,18 @@ from mfot_lightning import checks
 from mfot_lightning.errors import MFOTError, ProblemError
 from mfot_lightning.numerics import derivatives, sampling
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem.crowd import ParticleCrowd, RecordingCrowd
+from mfot_lightning.problem.crowd import FieldCrowd, ParticleCrowd, RecordingCrowd
 from mfot_lightning.problem.laws.distributions import Distribution
 
 if TYPE_CHECKING:
     from mfot_lightning.problem.problem import Problem
+
+#: The wide probe has so many crowds, each at its own time: it sees what lasts 1% of the horizon.
+_CROWDS = 128
+#: Each has between so many points, and fewer in many dimensions, to keep within so many numbers.
+_FEWEST, _MOST, _COORDINATES = 8, 32, 2**17
+#: The points of a crowd that stand for it in a mean or a convolution.
+_NODES = 8
 
 
 @dataclass(frozen=True)
@@ -25,6 +37,35 @@ class Dependence:
 
     control: bool
     crowd: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Arguments for a drift or a cost: t (k, n), x (k, n, d), and v (k, n, control_dim)."""
+
+    t: Tensor
+    x: Tensor
+    v: Tensor
+    crowd: FieldCrowd
+
+
+class _WatchedTime(Tensor):
+    """Notes whether it is used. No sample of times could show that a term never changes."""
+
+    used = False
+
+    @classmethod
+    def __torch_function__(
+        cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        _WatchedTime.used = True
+        return super().__torch_function__(function, types, args, kwargs)
+
+
+def uses_time(function: Callable[[Tensor], Any], t: Tensor) -> bool:
+    watched, _WatchedTime.used = t.as_subclass(_WatchedTime), False
+    function(watched)
+    return _WatchedTime.used
 
 
 def _call(function: Callable[[], Any], name: str) -> Any:
@@ -59,13 +100,53 @@ def distribution(law: Distribution, role: str) -> None:
             raise ProblemError(f"{name} log_density gives NaN at its own samples; correct it.")
 
 
-def points(problem: "Problem", times: int, n: int) -> tuple[Tensor, Tensor]:
-    """Times (times, n) and points (times, n, d) on straight lines between the two ends."""
+def _times(problem: "Problem", count: int) -> Tensor:
+    """One at random in each of `count` equal spans, except that both ends are among them."""
+    s = torch.arange(count, device="cpu") + sampling.uniform((count,), sampling.generator(10))
+    s[0], s[-1] = 0, count
+    return problem.horizon * s / count
+
+
+def points(problem: "Problem", rows: int, n: int) -> tuple[Tensor, Tensor]:
+    """Times (rows, n), and points (rows, n, d) on straight lines between the two ends."""
     rng = sampling.generator(0)
     start, end = problem.initial.even_sample(n, rng), problem.target.even_sample(n, rng)
-    s = torch.linspace(0, 1, times, dtype=start.dtype, device=start.device)[:, None]
+    s = torch.linspace(0, 1, rows, dtype=start.dtype, device=start.device)[:, None]
     end = end[sampling.uniform((n,), rng).argsort()]
-    return (s * problem.horizon).expand(times, n), torch.lerp(start, end, s[..., None])
+    return _times(problem, rows * n).view(rows, n), torch.lerp(start, end, s[..., None])
+
+
+def crowds(x: Tensor) -> FieldCrowd:
+    """A crowd for each row of points (k, n, d), with densities from far too low to far too high."""
+    log_m = 4 * sampling.normal(x.shape[:-1], sampling.generator(5))
+    log_m = log_m - x.detach().std(1).log().sum(-1, keepdim=True)
+    nodes = x[:, :_NODES]
+    return FieldCrowd(x, log_m.clamp(-50, 50), nodes, torch.full_like(nodes[..., 0], 1 / _NODES))
+
+
+def wide(problem: "Problem", control: Tensor | float) -> Trial:
+    """Crowds from half to eight times as wide as the ends, or as the way between them is long.
+
+    The controls are from a thousandth of `control` to ten times that.
+    """
+    ends, rng = points(problem, 2, 64)[1], sampling.generator(4)
+    means, n = ends.mean(1), max(_FEWEST, min(_MOST, _COORDINATES // _CROWDS // problem.dim))
+    gap = (means[1] - means[0]).abs()
+    length = (ends.var(1).mean(0) + problem.diffusion.diagonal() * problem.horizon / 2).sqrt()
+    length = torch.where(length > 0, length, (length + gap).max().item() / 10 or 1.0)
+    along, across, size, speed = sampling.sobol(_CROWDS, 4, rng)[:, None, :, None].unbind(2)
+    width = (length + gap * across**2 / 4) * 16**size / 2
+    x = torch.lerp(means[0], means[1], along)
+    x = x + width * sampling.normal((_CROWDS, n, problem.dim), rng)
+    v = control * 1e4**speed / 1e3 * sampling.normal((_CROWDS, n, problem.control_dim), rng)
+    return Trial(_times(problem, _CROWDS)[:, None].expand(-1, n), x, v, crowds(x))
+
+
+def agree(a: Tensor, b: Tensor) -> bool:
+    """Whether two results are the same up to rounding, wherever both are finite."""
+    size = (a.abs() + b.abs()).detach()
+    usual = size[size.isfinite()].quantile(0.9) if size.isfinite().any() else 0.0
+    return not ((a - b).abs() > 1e-9 * (size + usual)).any()
 
 
 @computing(gradients=True)
@@ -73,7 +154,16 @@ def dynamics_and_cost(problem: "Problem") -> list[Dependence]:
     """Check the drift and each cost term, and return what each depends on, in that order."""
     t, x = points(problem, 3, 22)
     v = sampling.normal((*t.shape, problem.control_dim), sampling.generator(1))
-    x, v = x.requires_grad_(), v.requires_grad_()
+    x, v, far = x.requires_grad_(), v.requires_grad_(), wide(problem, 1.0)
+
+    def elsewhere(function: Callable[..., Tensor], asked: set[str]) -> bool:
+        """Whether the control matters at the wide points, where a function need not be defined."""
+        crowd, push = RecordingCrowd(far.crowd), far.v.clone().requires_grad_()
+        with suppress(Exception):
+            slope = derivatives.gradient(function(far.t, far.x, push, crowd), push)
+            asked |= crowd.asked
+            return bool(slope.nan_to_num().any())
+        return False
 
     def run(function: Callable[..., Tensor], name: str, shape: torch.Size) -> Dependence:
         crowd = RecordingCrowd(ParticleCrowd(x))
@@ -88,7 +178,8 @@ def dynamics_and_cost(problem: "Problem") -> list[Dependence]:
                 "it. Use smooth torch operations, such as softplus in place of a comparison."
             )
         slope = _call(partial(derivatives.gradient, value, v), f"The gradient of {name}")
-        return Dependence(bool(slope.any()), frozenset(crowd.asked))
+        control = elsewhere(function, crowd.asked) or bool(slope.any())
+        return Dependence(control, frozenset(crowd.asked))
 
     name = f"{type(problem.dynamics).__name__} drift"
     if not (drift := run(problem.dynamics.drift, name, x.shape)).control:

@@ -132,7 +132,7 @@ def conjugate(hamiltonian: Hamiltonian, t: Tensor, x: Tensor, a: Tensor, b: Tens
 
 def _marginals(hamiltonian: Hamiltonian) -> Tensor:
     """H + m dH/dm at probe points, for a rising sequence of densities along the first axis."""
-    t, x = probe.points(hamiltonian.problem, 3, 22)
+    t, x = probe.points(hamiltonian.problem, 8, 22)
     units = scales.measure(hamiltonian.problem)
     p = 3 * sampling.normal(x.shape, sampling.generator(4)) * units.cost**0.5 / units.reach
     offsets = x.new_tensor([-12, -8, -4, -2, -1, 0, 1, 2, 4, 8, 12, 16, 20])

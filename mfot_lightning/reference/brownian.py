@@ -30,16 +30,13 @@ class Brownian:
 
 def coordinates(problem: Problem, model: Expansion) -> Brownian:
     """Raises unless the drift is B v, the cost v' R v, and sigma sigma' = epsilon B R^-1 B' / 2."""
-    d = problem.dim
-    others = (model.slope[:, : 2 * d], model.offset, model.weight[: 2 * d], model.linear)
-    if any(part.any() for part in others):
-        raise UnsupportedProblemError("the drift is not B v alone, or the cost not v' R v")
+    d, (B, R) = problem.dim, model.plain()
     frame, singular = torch.linalg.cholesky_ex(2 * problem.horizon * problem.diffusion)
     if singular:
         raise UnsupportedProblemError("there is not noise in every direction")
     unframe = torch.linalg.inv(frame)
-    B = unframe @ model.slope[:, 2 * d :]
-    gain = torch.linalg.solve(model.weight[2 * d :, 2 * d :], B.T) / 2
+    B = unframe @ B
+    gain = torch.linalg.solve(R, B.T) / 2
     mobility = problem.horizon * B @ gain
     epsilon = d / mobility.trace().item()
     if (epsilon * mobility - identity(d, B)).abs().max() > 1e-9:

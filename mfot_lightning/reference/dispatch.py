@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -12,8 +12,8 @@ import numpy as np
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import Problem
-from mfot_lightning.reference import admm, bridge, lq, plane, quantile
+from mfot_lightning.problem import Problem, terrain
+from mfot_lightning.reference import admm, bridge, lq, plane, quantile, transport
 from mfot_lightning.reference.result import Result
 from mfot_lightning.solution import Solution
 
@@ -24,6 +24,7 @@ SOLVERS: dict[str, Callable[..., Result]] = {
     "quantile": quantile.solve,
     "plane": plane.solve,
     "grid": admm.solve,
+    "transport": transport.solve,
 }
 #: The solvers that take seconds, or a minute at most, and the options that keep them so.
 QUICK: dict[str, dict[str, Any]] = {
@@ -31,7 +32,11 @@ QUICK: dict[str, dict[str, Any]] = {
     "bridge": {},
     "quantile": {"max_iterations": 25},
     "plane": {"accuracy": 5e-3, "max_iterations": 100, "max_cells": 16_000_000},
+    "transport": {"points": 2048},
+    "grid": {"cells": 36, "steps": 21, "tolerance": 3e-3, "max_iterations": 100},
 }
+#: The options with which a solver that can take a minute takes a few seconds.
+_COARSE: dict[str, dict[str, Any]] = {"plane": {"max_cells": 2_000_000}}
 #: The largest discretisation error, relative to the cost's parts, of a trustworthy reference: a
 #: quarter of what the report allows a control.
 TRUSTED_ERROR = 5e-3
@@ -48,12 +53,6 @@ def _run(name: str, problem: Problem, options: dict[str, Any]) -> Result:
     # Solvers turn gradients on where they need them, and test their results for NaN.
     with computing(gradients=False), np.errstate(all="ignore"):
         return SOLVERS[name](problem, **options)
-
-
-def _is_trustworthy(result: Result) -> bool:
-    error = result.error + result.facts.get("spreading_error", 0)
-    accurate = math.isfinite(result.cost) and error <= TRUSTED_ERROR * result.scale
-    return accurate and result.reason is None
 
 
 def _solution(problem: Problem, name: str, result: Result) -> Solution:
@@ -86,7 +85,7 @@ def solve_reference(problem: Problem, solver: str | None = None, **options: Any)
 
     Args:
         problem: what to solve.
-        solver: "lq", "bridge", "quantile", "plane" or "grid", to use that solver and no other.
+        solver: "lq", "bridge", "quantile", "plane", "grid" or "transport", to use no other.
         options: `cells`, `steps`, `max_iterations` and others that docs/references.md lists.
             Solvers that lack one of the given options are passed over.
 
@@ -120,9 +119,33 @@ def quick_result(problem: Problem, name: str, **options: Any) -> Result | None:
     return results[key]
 
 
+def _quick_results(problem: Problem, patient: bool) -> Iterator[tuple[str, Result]]:
+    for name in QUICK:
+        if name == "grid" and (problem.dim != 2 or terrain.of(problem).rough):
+            continue  # "quantile" is better on a line, and two coarse grids can miss a wall alike
+        is_known = (name,) in _found.get(problem, {})
+        options = {} if patient or is_known else _COARSE.get(name, {})
+        if result := quick_result(problem, name, **options):
+            yield name, result
+
+
+def find_estimate(problem: Problem, patient: bool = True) -> tuple[Solution, float, bool] | None:
+    """The best quick solution, its error, and whether that is small enough to trust.
+
+    Unless `patient`, a solver that can take a minute is run coarsely, if it has not been yet.
+    """
+    best = None
+    for name, result in _quick_results(problem, patient):
+        error = result.error + result.facts.get("spreading_error", 0)
+        if result.reason is None and math.isfinite(result.cost + error):
+            if error <= TRUSTED_ERROR * result.scale:
+                return _solution(problem, name, result), error, True
+            if best is None or error < best[1]:
+                best = _solution(problem, name, result), error, False
+    return best
+
+
 def find_reference(problem: Problem) -> Solution | None:
     """A trustworthy reference solution, if a quick solver has one."""
-    for name in QUICK:
-        if (result := quick_result(problem, name)) and _is_trustworthy(result):
-            return _solution(problem, name, result)
-    return None
+    found = find_estimate(problem)
+    return found[0] if found and found[2] else None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import derivatives, sampling
-from mfot_lightning.problem import Distribution, Problem, scales, terrain
+from mfot_lightning.problem import Distribution, Problem, probe, scales, terrain
 from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.reference.policies import ReferencePolicy
 
@@ -29,19 +29,24 @@ class Expansion:
     linear: Tensor
     constant: Tensor
 
-    def verify(self, problem: Problem, t: Tensor, x: Tensor, v: Tensor) -> None:
-        """Raise unless the problem agrees, at times t (k, 1) and in crowds x (k, n, d)."""
-        rng = sampling.generator(5)
-        log_m = 4 * sampling.normal(x.shape[:-1], rng) - x.std(1).log().sum(-1, keepdim=True)
-        few = x[:, :8]
-        crowd = FieldCrowd(x, log_m.clamp(-50, 50), few, torch.full_like(few[..., 0], 1 / 8))
+    def plain(self) -> tuple[Tensor, Tensor]:
+        """B and R. Raises unless the drift is B v and the cost v' R v, up to a constant."""
+        states = 2 * len(self.origin)
+        others = (self.slope[:, :states], self.offset, self.weight[:states], self.linear)
+        if any(part.any() for part in others):
+            raise UnsupportedProblemError("the drift is not B v alone, or the cost not v' R v")
+        return self.slope[:, states:], self.weight[states:, states:]
+
+    def verify(self, problem: Problem, at: probe.Trial) -> None:
+        """Raise unless the problem agrees."""
+        t, x, v, crowd = at.t, at.x, at.v, at.crowd
         z = torch.cat([x - self.origin, (crowd.mean - self.origin).expand_as(x), v], -1)
         drift_size = z.abs() @ self.slope.abs().T + self.offset.abs()
         drift_error = problem.drift(t, x, v, crowd) - z @ self.slope.T - self.offset
         if not (drift_error.abs() <= _TOLERANCE * drift_size.mean(1, keepdim=True)).all():
             raise UnsupportedProblemError("the drift is not linear with constant coefficients")
         terms = [((z @ self.weight) * z).sum(-1), z @ self.linear, self.constant]
-        cost_size = sum(term.abs() for term in terms) + torch.zeros_like(log_m)
+        cost_size = sum(term.abs() for term in terms) + torch.zeros_like(t)
         cost_error = problem.running_cost(t, x, v, crowd) - sum(terms)
         if not (cost_error.abs() <= _TOLERANCE * cost_size.mean(1, keepdim=True)).all():
             raise UnsupportedProblemError(
@@ -54,7 +59,7 @@ class Expansion:
         t = problem.horizon * sampling.sobol(16, 1, rng)
         x = torch.stack([policy.sample(time.item(), 128, rng) for time in t])
         v = torch.stack([policy.control(time[0], at) for time, at in zip(t, x, strict=True)])
-        self.verify(problem, t, x, v)
+        self.verify(problem, probe.Trial(t.expand(x.shape[:-1]), x, v, probe.crowds(x)))
 
 
 @torch.enable_grad()
@@ -77,22 +82,14 @@ def _expand(problem: Problem, origin: Tensor) -> Expansion:
 def linear_quadratic(problem: Problem) -> Expansion:
     """The problem's expansion about the target's mean. Raises unless it is exact.
 
-    It is tested at 4096 points, in crowds from half to eight times as wide as the two ends, and
-    with controls both tiny and large. The search for rough terrain looks wider still.
+    It is tested on the wide probe. The search for rough terrain looks wider still.
     """
-    units, rng = scales.measure(problem), sampling.generator(4)
+    units = scales.measure(problem)
     try:
         expansion = _expand(problem, units.means[1])
     except RuntimeError as error:  # such as an operation that torch differentiates only once
         raise UnsupportedProblemError(f"the cost has no second derivative ({error})") from error
-    crowds, n = 32, 128
-    place = sampling.sobol(crowds, 4, rng)[:, None, :, None]
-    t = torch.linspace(0, problem.horizon, crowds, dtype=place.dtype, device=place.device)[:, None]
-    centre = torch.lerp(units.means[0], units.means[1], place[:, :, 0])
-    width = units.length + (units.means[1] - units.means[0]).abs() * place[:, :, 1] ** 2 / 4
-    x = centre + width * 16 ** place[:, :, 2] / 2 * sampling.normal((crowds, n, problem.dim), rng)
-    v = units.control * 1e4 ** place[:, :, 3] / 1e3
-    expansion.verify(problem, t, x, v * sampling.normal((crowds, n, problem.control_dim), rng))
+    expansion.verify(problem, probe.wide(problem, units.control))
     if terrain.of(problem).rough:
         raise UnsupportedProblemError("a state cost has a hill or a hollow off the straight route")
     R = expansion.weight[2 * problem.dim :, 2 * problem.dim :]

@@ -10,6 +10,10 @@ from mfot_lightning.errors import ProblemError
 from mfot_lightning.reference import panels
 
 Array = np.ndarray
+NO_MINIMUM = (
+    "The cost has no minimum: the state cost is so negative that a wider detour always pays. "
+    "Make Q and Q + Q_bar less negative, or shorten the horizon."
+)
 
 
 def transposed(matrices: Array) -> Array:
@@ -88,7 +92,4 @@ def sweep(regulator: Regulator, edges: Array) -> Sweep:
         result = _sweep(regulator, edges, base)
         if _is_regular(result.G):
             return result
-    raise ProblemError(
-        "The cost has no minimum: the state cost is so negative that a wider detour always pays. "
-        "Make Q and Q + Q_bar less negative, or shorten the horizon."
-    )
+    raise ProblemError(NO_MINIMUM)

@@ -115,7 +115,7 @@ def test_following_the_control_through_a_door_costs_what_it_says():
     assert solution.info["optimal_cost"] == pytest.approx(door_cost(), rel=5e-3)
     outcome = simulate(solution, 2048, 256, 0)
     assert outcome.path_costs.mean() == pytest.approx(door_cost(), rel=0.015)
-    assert outcome.snapshots[0.5][:, 1].median() > 0.9
+    assert [*outcome.snapshots.values()][2][:, 1].median() > 0.9
     assert (outcome.final.mean(0) - solution.problem.target.moments()[0]).norm() < 0.02
 
 
@@ -134,7 +134,7 @@ def test_a_wall_too_thin_is_named_and_can_be_made_solid():
     assert "too thin" in plane(problem, **limit).info["reason"]
     solid = plane(problem, solid=True, accuracy=0.02, **limit)
     assert solid.policy.sample(0.5, 200, sampling.generator(0))[:, 1].median() > 0.9
-    assert simulate(solid, 512, 256, 0).entered.double().mean() < 0.02
+    assert simulate(solid, 512, 256, 0, watch=True).contacts.entered() < 0.02
 
 
 def test_points_and_pictures_serve_as_ends():

@@ -14,7 +14,8 @@ MERITS = (
     ("cost", "Cost", "Mean running cost of the simulated agents, with its standard error."),
     ("optimal_cost", "Optimal cost", "The least possible, from a reference solver."),
     ("relative_error", "Error in cost", "Distance from the optimal cost, as a share of it."),
-    ("lower_bound", "Lower bound", "By duality, no control that reaches the target costs less."),
+    ("lower_bound", "Lower bound", "No control that reaches the target costs less."),
+    ("gap", "Gap", "How far the cost is above the reference, or else above the lower bound."),
     ("w2", "Distance to target", "W2 between the final population and the target."),
     ("w2_floor", "Sampling floor", "The same distance between two samples of the target."),
     ("density_error", "Density error", "L² error of the final density against the target's."),
@@ -25,6 +26,12 @@ MERITS = (
     ("time_steps", "Time steps", "Of that simulation, which is finer than training's."),
 )
 _SHARES = {"relative_error", "obstacle_share", "mode_shares"}
+#: The class and the words of the badge for each `optimality`.
+_OPTIMALITY = {
+    "proved": ("passed", "Optimal, within tolerance"),
+    "unknown": ("open", "Optimality unknown"),
+    "refuted": ("failed", "Not optimal"),
+}
 
 
 def judged(solution: Solution) -> Mapping[str, Any]:
@@ -51,10 +58,11 @@ def number(value: Any, share: bool = False, digits: int = 4) -> str:
     return f"{value:,}" if isinstance(value, int) else f"{value:.{digits}g}"
 
 
-def badge(report: Mapping[str, Any]) -> Html:
+def badges(report: Mapping[str, Any]) -> list[Html]:
     passed = report.get("converged") is True
-    words = "✓ Converged" if passed else "✗ Not converged"
-    return tag("span", words, class_="badge " + ("passed" if passed else "failed"))
+    first = ("passed", "✓ Converged") if passed else ("failed", "✗ Not converged")
+    second = _OPTIMALITY[report.get("optimality", "unknown")]
+    return [tag("span", words, class_=f"badge {kind}") for kind, words in (first, second)]
 
 
 def verdicts(solutions: Mapping[str, Solution], reports: Reports) -> Html:
@@ -66,7 +74,8 @@ def verdicts(solutions: Mapping[str, Solution], reports: Reports) -> Html:
         report = reports[name]
         heading = tag("h4", shortened(name, 200))
         reason = tag("p", report.get("reason", ""))
-        cards.append(tag("div", badge(report), heading, reason, tag("small", facts), class_="card"))
+        parts = *badges(report), heading, reason, tag("small", facts)
+        cards.append(tag("div", *parts, class_="card"))
     return tag("div", *cards, class_="cards")
 
 

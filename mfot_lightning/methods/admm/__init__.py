@@ -9,6 +9,6 @@ METHOD = Method(
     module=f"{__name__}.module:DeepADMMModule",
     data="mfot_lightning.data.collocation:CollocationDataModule",
     policy="mfot_lightning.networks.fields:FieldNetworks",
-    advice='Train for longer, raise points or width, widen the domain, or use "direct".',
+    advice='Raise iterations, points or width, widen the domain, or use "direct".',
 )
 __getattr__ = lazy.attributes(__name__, [METHOD.class_name], "methods")

@@ -243,9 +243,10 @@ class DeepADMMModule(MethodModule):
                 fields, points, batch
             )
         if self.iteration > 0:
-            self.facts["residual"] = hjb + kfp
             self.keep_if_best(fields, math.log(self.penalty.primal + 1e-300), _SLACK)
             self.penalty.adapt()
-            if fields.pinned:  # or else small residuals say nothing of the ends
-                self.finished |= self.clock.observe(hjb, kfp, problem.dim)
+            # Unless the ends are pinned, small residuals say nothing of them.
+            solved = fields.pinned and self.clock.observe(hjb, kfp, problem.dim)
+            self.finished |= solved
+            self.facts |= {"residual": hjb + kfp, "settled": solved or not self.clock.is_rushed}
         return scalars

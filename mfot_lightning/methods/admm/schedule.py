@@ -66,6 +66,11 @@ class Clock:
         self.clock += self.pace
         return self.clock >= self.iterations
 
+    @property
+    def is_rushed(self) -> bool:
+        """Whether a period of the schedule is shorter than the ramp, so that no rate gets to act."""
+        return self.iterations < (_HALVINGS + 1) * _RAMP
+
     def observe(self, hjb: float, kfp: float, dim: int) -> bool:
         """Set the pace by the two residuals, and say whether they are small enough to stop."""
         self.pace = _EASY_PACE if hjb + _KFP_SHARE * kfp < _EASY * self.tolerance * dim else 1.0

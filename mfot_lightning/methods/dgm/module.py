@@ -15,7 +15,7 @@ from mfot_lightning.methods.base import MethodModule, Scalars
 from mfot_lightning.methods.dgm import METHOD
 from mfot_lightning.methods.dgm.continuation import Continuation, GaussianStage
 from mfot_lightning.methods.dgm.levenberg_marquardt import Chunk, LevenbergMarquardt
-from mfot_lightning.methods.dgm.stopping import DOUBTFUL_LOSS, Stall
+from mfot_lightning.methods.dgm.stopping import DOUBTFUL_LOSS, NOISY_LOSS, Stall
 from mfot_lightning.methods.residuals import (
     Points,
     end_errors,
@@ -230,10 +230,12 @@ class DGMModule(MethodModule):
             late = 2 * done >= self.iterations  # keep half for the true problem
             if self.continuation.advance(self.solver.fitted, self.stage.active, late):
                 self.solver.fitted = self.stage.gaussian_loss = math.inf
+            self.facts["settled"] = False
             self.facts["doubt"] = "training ended before the continuation reached the true problem"
             return
         stalled = self.stall.observe(loss) and self.tolerance > 0 and not self.uses_adam
         self.finished = self.finished or loss < self.tolerance or stalled
-        self.facts = {"residual": min(self.stall.typical, self.best_score)}
-        if self.exact_ends and self.facts["residual"] > DOUBTFUL_LOSS:
-            self.facts["doubt"] = f"the equations' residual is still {self.facts['residual']:.2g}"
+        residual = min(self.stall.typical, self.best_score)
+        self.facts = {"residual": residual, "settled": stalled or residual < NOISY_LOSS}
+        if self.exact_ends and residual > DOUBTFUL_LOSS:
+            self.facts["doubt"] = f"the equations' residual is still {residual:.2g}"

@@ -10,8 +10,8 @@ DOUBTFUL_LOSS = 0.2
 _WINDOW = 10
 #: Progress is a fall to this share, within so many iterations.
 _PROGRESS, _PATIENCE = 0.7, 30
-#: A loss above this is noisy, and gets twice the patience.
-_NOISY_LOSS = DOUBTFUL_LOSS / 4
+#: A loss above this is noisy, and gets twice the patience. A run that ends there has not settled.
+NOISY_LOSS = DOUBTFUL_LOSS / 4
 
 
 @dataclass
@@ -29,4 +29,4 @@ class Stall:
         self.recent, self.waited = [*self.recent[1 - _WINDOW :], loss], self.waited + 1
         if self.typical < _PROGRESS * self.reference:
             self.reference, self.waited = self.typical, 0
-        return self.waited > _PATIENCE * (2 if self.typical > _NOISY_LOSS else 1)
+        return self.waited > _PATIENCE * (2 if self.typical > NOISY_LOSS else 1)

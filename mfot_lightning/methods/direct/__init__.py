@@ -9,7 +9,7 @@ METHOD = Method(
     module=f"{__name__}.module:DirectControlModule",
     data="mfot_lightning.data.particles:ParticleDataModule",
     policy="mfot_lightning.networks.control:ControlNetwork",
-    advice="Train for longer, or raise max_time_steps, particles or width.",
+    advice="Raise width, particles or max_time_steps, or try another seed.",
     callbacks=(f"{__name__}.annealing:AlphaAnnealing", f"{__name__}.annealing:PenaltyAnnealing"),
 )
 __getattr__ = lazy.attributes(__name__, [METHOD.class_name], "methods")

@@ -135,6 +135,7 @@ class DirectControlModule(MethodModule):
         """The networks and the length of the warm start, which routes change."""
         problem, options, self.guided = self.problem, self.options, guided
         self.warm_start = options["warm_start"] * (routing.LONGER if self.guided else 1)
+        self.facts["routes"] = guided
         self.schedule = Plateau(budget=options["iterations"])
         depth, ripples = options["depth"] + self.guided, routing.RIPPLES * self.guided
         width, waves = options["width"], options["waves"]
@@ -282,8 +283,9 @@ class DirectControlModule(MethodModule):
             return False
         if self.measured.distance < routing.ARRIVED:
             return True
-        length = self.scales.length.norm().item()  # these tests allow for a target of few points
-        return arrival(self.problem.target, run.final.cpu(), length, self.seed).miss is None
+        return (
+            arrival(self.problem, run.final.cpu(), self.seed).miss is None
+        )  # allows for few points
 
     @torch.no_grad()
     def _begin(self, batch: ParticleBatch) -> None:
@@ -332,5 +334,6 @@ class DirectControlModule(MethodModule):
             if self.tolerance:
                 merit = found.cost + found.gap_price + self.c_w * found.miss**2
                 self.schedule.observe(merit, self.tolerance * found.size, measured.distance)
+        self.facts["settled"] = measured.has_settled(self.best_score, found.size)
         if self.tolerance and not self.guided:
             self.grid.refine(found.grid_error, measured.distance, self.schedule)

@@ -1,7 +1,7 @@
 """The direct method's periodic check of its own control, which drives all its decisions."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -25,6 +25,8 @@ _LAW_PER_COST = 4
 _PRICE_OF_MISS = 10
 #: A later control is preferred unless it scores worse by this share of the size, which noise can't.
 _SLACK = 0.1
+#: A run has settled if its best score falls by under this share of the size over so many checks.
+_STEADY, _CHECKS = 0.05, 3
 
 
 @dataclass
@@ -35,11 +37,18 @@ class Measured:
         bandwidths: those of the density estimate, at each time.
         distance: the gap to the target, relative to the target's spread.
         batch_noise: the distance that sampling error alone gives one training batch.
+        scores: the best score after each of the last checks.
     """
 
     bandwidths: Tensor | None = None
     distance: float = math.inf
     batch_noise: float = 0.0
+    scores: list[float] = field(default_factory=list)
+
+    def has_settled(self, best_score: float, size: float) -> bool:
+        """Note the best score so far, and say whether the last checks have left it about alone."""
+        self.scores = [*self.scores[1 - _CHECKS :], best_score]
+        return len(self.scores) == _CHECKS and self.scores[0] - best_score < _STEADY * size
 
 
 @dataclass(frozen=True)

@@ -56,23 +56,26 @@ class Obstacle(StateCost):
         return self.depth(x)
 
     def meets(self, times: Tensor, x: Tensor) -> Tensor:
-        """Whether (n,) the straight steps from x[0] to x[1], between two times, go inside.
+        """Whether (n,) the straight steps from x[0] to x[1], between two times, go inside."""
+        return self._deepest(times, x)[0] > 0
 
-        Each that is within its own length of the edge is searched for its deepest point.
+    def _deepest(self, times: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The greatest depth (n,) on each such step, and how far along the step (n,) it is.
+
+        Only steps that are within their own length of the obstacle are searched.
         """
-        met = self.contains(x[1], times[1])
-        depths = [self._depth_at(*end) for end in zip(times, x, strict=True)]
-        near = ~met & (torch.maximum(*depths) > -(x[1] - x[0]).norm(dim=-1))
+        depth, along = torch.stack([*map(self._depth_at, times, x)]).max(0)
+        near, along = depth > -(x[1] - x[0]).norm(dim=-1), along.to(x)
         start, end = x[:, near, None]
         places = torch.linspace(-1, 1, _PLACES, dtype=x.dtype, device=x.device)
         share, reach = x.new_full((len(start), 1), 0.5), 0.5
         for _ in range(_ZOOMS if len(start) else 0):
             tried = (share + reach * places).clamp(0, 1)
             t, y = torch.lerp(times[0], times[1], tried), torch.lerp(start, end, tried[..., None])
-            share = tried.gather(1, self._depth_at(t, y).argmax(1, keepdim=True))
-            met[near] |= self.contains(y, t).any(1)
-            reach *= 2 / (_PLACES - 1)
-        return met
+            found, best = self._depth_at(t, y).max(1, keepdim=True)
+            share, reach = tried.gather(1, best), reach * 2 / (_PLACES - 1)
+            depth[near], along[near] = found[:, 0].to(depth), share[:, 0]
+        return depth, along
 
     def check(self, dim: int, control_dim: int) -> None:
         if (own := self.bounds().shape[-1]) != dim:

@@ -14,6 +14,9 @@ from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.linalg import dense, mean_and_covariance
 from mfot_lightning.problem.part import Part
 
+#: Moments that have no closed form are those of so many points.
+MOMENT_POINTS = 2**14
+
 
 class Distribution(Part, ABC):
     """A law on R^d. A subclass defines `sample`, and `log_density` if it has one."""
@@ -66,7 +69,7 @@ class Distribution(Part, ABC):
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean (d,) and the covariance (d, d)."""
-        return mean_and_covariance(self.even_sample(2**14, sampling.generator(0)))
+        return mean_and_covariance(self.even_sample(MOMENT_POINTS, sampling.generator(0)))
 
     def components(self) -> tuple[Tensor, Tensor, Tensor] | None:
         """Weights (k,), means (k, d) and covariances (k, d, d), for a Gaussian mixture."""

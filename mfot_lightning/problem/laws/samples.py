@@ -1,5 +1,6 @@
 """A population given as points."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -12,11 +13,16 @@ from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import array_tables, files
 from mfot_lightning.io.columns import is_column
 from mfot_lightning.io.points import read_table, refuse_options
+from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.linalg import mean_and_covariance
-from mfot_lightning.problem.laws.distributions import Transformed, pick_cumulative
+from mfot_lightning.problem.laws.distributions import Distribution, Transformed, pick_cumulative
 
 _LARGEST = 1e100  # so that squares and their sums stay finite
 _CELLS = 2**14  # more cells than this would not make a batch more even
+#: Fewer points than this are the law itself. More are taken as a sample of one.
+ENOUGH = 50
+#: Weights that differ a little change the effective number of points by less than this factor.
+_SPLIT = 1.1
 
 
 def _neighbourly_order(points: Tensor) -> Tensor:
@@ -112,9 +118,25 @@ class Samples(Transformed):
         rows = rows[_neighbourly_order(points)]
         return rows, self.weights[rows].cumsum(0)
 
+    @cached_property
+    def _effective_points(self) -> float:
+        key = self.points @ sampling.uniform((self.dim,), sampling.generator(0))
+        same = key.unique(return_inverse=True)[1]
+        return 1 / same.bincount(self.weights).square().sum().item() + 1e-6
+
     def from_normal(self, z: Tensor, generator: torch.Generator) -> Tensor:
         rows, total = self._line
         return self.points[rows[pick_cumulative(total, z[:, 0])]]
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return mean_and_covariance(self.points, self.weights)
+
+
+def effective_points(law: Distribution) -> float:
+    """How many distinct points of equal weight a law is worth: infinitely many, unless `Samples`."""
+    return law._effective_points if isinstance(law, Samples) else math.inf
+
+
+def cannot_spread(initial: Distribution, target: Distribution) -> bool:
+    """Whether a few points would have to split, which only noise can make them do."""
+    return effective_points(initial) < min(ENOUGH, effective_points(target) / _SPLIT)

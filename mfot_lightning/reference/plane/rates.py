@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import derivatives
-from mfot_lightning.problem import CostTerm, Crowd, Problem
+from mfot_lightning.problem import CostTerm, Crowd, Problem, probe
 from mfot_lightning.problem.crowd import Kernel
 from mfot_lightning.reference import brownian, grids, recognise
 from mfot_lightning.reference.plane.lattice import Window
@@ -19,19 +19,6 @@ from mfot_lightning.reference.plane.lattice import Window
 _EMPTIEST = 25.0
 #: Kernels' transforms that are kept. Windows of one size come in runs, so a few are enough.
 _SPECTRA = 8
-
-
-class _WatchedTime(Tensor):
-    """Notes whether it is used. No sample of times could show that a term never changes."""
-
-    used = False
-
-    @classmethod
-    def __torch_function__(
-        cls, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        _WatchedTime.used = True
-        return super().__torch_function__(function, types, args, kwargs)
 
 
 class LatticeCrowd(Crowd):
@@ -90,10 +77,8 @@ class Rates:
 
     def _uses_time(self, term: CostTerm) -> bool:
         x, crowd = self.model.origin[None], None
-        t, v = x.new_zeros(1).as_subclass(_WatchedTime), x.new_zeros(1, self.problem.control_dim)
-        _WatchedTime.used = False
-        term.cost(t, x, v, crowd)  # type: ignore[arg-type]
-        return _WatchedTime.used
+        v = x.new_zeros(1, self.problem.control_dim)
+        return probe.uses_time(lambda t: term.cost(t, x, v, crowd), x.new_zeros(1))  # type: ignore[arg-type]
 
     def _sum(self, terms: list[CostTerm], s: Any, x: Tensor, crowd: Any = None) -> Tensor:
         horizon, total = self.problem.horizon, torch.zeros_like(x[:, 0])

@@ -1,0 +1,64 @@
+"""Lower bounds on the optimal cost. Each holds over all space and all routes, or is not given."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+
+from mfot_lightning.errors import ProblemError
+from mfot_lightning.evaluation import duality
+from mfot_lightning.evaluation.bounds import quadratic
+from mfot_lightning.evaluation.bounds.relaxation import NOBODY, Relaxation
+from mfot_lightning.networks.fields import FieldNetworks
+from mfot_lightning.problem import Distribution, Problem, scales
+from mfot_lightning.problem.laws.distributions import MOMENT_POINTS
+from mfot_lightning.reference import lq
+from mfot_lightning.solution import Solution
+
+#: A bound is its estimate less so many standard errors.
+ERRORS = 3
+
+
+@dataclass(frozen=True, order=True)
+class Bound:
+    value: float
+    stderr: float
+
+
+def _of_moments(problem: Problem, cost: float) -> float:
+    """The standard error that a cost gets from ends whose moments are estimated from a sample."""
+    units, ends = scales.measure(problem), (problem.initial, problem.target)
+    sampled = [type(law).moments is Distribution.moments for law in ends]
+    spread = (units.deviations[sampled] / units.reach).square().amax(1).sum().item()
+    return 2 * math.sqrt((abs(cost) + spread) * spread / MOMENT_POINTS)
+
+
+def _with_no_crowd(relaxed: Relaxation) -> tuple[float, float] | None:
+    """Quadratic costs see only moments, so Gaussian ends are the cheapest that have them."""
+    if not all(map(relaxed.is_least_alone, relaxed.local)):
+        return None
+    result = lq.solve(relaxed.between_gaussians(NOBODY))
+    return result.cost, result.error
+
+
+def _sources(solution: Solution, seed: int) -> Iterator[Callable[[], tuple[float, float] | None]]:
+    if relaxed := Relaxation.of(solution.problem):
+        yield partial(_with_no_crowd, relaxed)
+        if relaxed.local:
+            yield partial(quadratic.lower_bound, relaxed, seed)
+    if isinstance(solution.policy, FieldNetworks):
+        yield partial(duality.lower_bound, solution.policy, seed)
+
+
+def best(solution: Solution, seed: int) -> Bound | None:
+    """The highest of the bounds that apply."""
+    found = []
+    # A user's function need not be defined wherever a bound looks, and then there is none.
+    with suppress(Exception):
+        for source in _sources(solution, seed):
+            with suppress(ProblemError, RuntimeError):
+                if (result := source()) and math.isfinite(sum(result)):
+                    error = math.hypot(result[1], _of_moments(solution.problem, result[0]))
+                    found.append(Bound(result[0] - ERRORS * error, error))
+    return max(found, default=None)

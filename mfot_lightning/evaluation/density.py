@@ -1,0 +1,133 @@
+"""Costs that depend on the density, with the bias of its estimate measured and taken out.
+
+With no noise, log m is carried along each path by -div b. Otherwise a density q stands in for m at
+each snapshot: the solver's own, or a Gaussian mixture fitted to the agents. With ' for d / d log m,
+
+    E_m f(m) = E_m f(q) + (E_m f'(q) - E_q f'(q)) + KL(m, q) E (f' + f'')(q) + ...
+
+The last term is estimated roughly, so half of it is kept as an error.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.integrate import cumulative_simpson, simpson
+from torch import Tensor
+
+from mfot_lightning.evaluation.simulation import BLOCK, GaussianCrowd, KnownDensity, Outcome
+from mfot_lightning.numerics import clusters, kde, sampling
+from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem import scales
+from mfot_lightning.solution import Solution
+
+#: Differences are taken over this much of log m, and over this many deviations of the population.
+_NUDGE, _SHIFT = 0.05, 1e-3
+#: Noise of this many deviations hides half of what a mixture misses in an end, such as an edge.
+_BLUR = 0.1
+
+
+class _Rates:
+    """Rates (terms, n) of the terms that depend on the density."""
+
+    def __init__(self, solution: Solution, seed: int) -> None:
+        self.problem, self.policy = solution.problem, solution.policy
+        self.units = scales.measure(self.problem)
+        self.rng, self.components = sampling.generator(seed, -9), 1
+        needs = self.problem.term_dependences
+        self.rows = [i for i, on in enumerate(needs) if "density" in on.crowd]
+
+    def under(self, t: Tensor, x: Tensor, *log_densities: Tensor) -> list[Tensor]:
+        v, terms, t = self.policy.control(t, x), self.problem.cost, t.expand(len(x))
+        crowds = [KnownDensity(x, log_m) for log_m in log_densities]
+        return [torch.stack([terms[i].cost(t, x, v, m) for i in self.rows]) for m in crowds]
+
+    @cached_property
+    def _unseen(self) -> list[float]:
+        """For each end, the misfit that its density shows and that points alone do not."""
+        found = []
+        for law in (self.problem.initial, self.problem.target):
+            if not law.has_density or law.components() is not None:
+                found.append(0.0)
+                continue
+            x = torch.cat([law.even_sample(2 * BLOCK, self.rng) for _ in range(2)])
+            mixture, flattery = clusters.best_fit(x, self.rng, clusters.MOST // 4)
+            misfit = (law.log_density(x) - mixture.log_density(x)).nan_to_num(0, 0, 0).mean().item()
+            found.append(max(0.0, misfit + flattery - clusters.divergence(x, mixture, self.rng)))
+        return found
+
+    def _unseen_at(self, t: Tensor) -> float:
+        s = torch.stack([t / self.problem.horizon, 1 - t / self.problem.horizon])
+        blurred = s * (self.units.noise / self.units.deviations / _BLUR).square().mean(1)
+        return ((1 - s) / (1 + blurred) @ s.new_tensor(self._unseen)).item()
+
+    def estimated(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The rates, and two sources of error (2,) in their sum's mean.
+
+        Agents that coincide have no density, so theirs is a kernel's.
+        """
+        n = len(x)
+        if len(x.unique(dim=0)) <= n // 2:
+            return self.under(t, x, kde.log_density_within(x, BLOCK))[0], x.new_zeros(2)
+        mixture, flattery = clusters.best_fit(x, self.rng, self.components)
+        self.components = len(mixture.weights)
+        misfit = clusters.divergence(x, mixture, self.rng) + self._unseen_at(t)
+        twin, weights = mixture.sample(n, self.rng)[0], x.new_full((n,), 1 / n)
+        log_q, on_twin = mixture.log_density(x), mixture.log_density(twin)
+        if (own := self.policy.log_density(t, torch.cat([x, twin]))) is not None:
+            ratio = own[n:] - on_twin
+            own = own - ratio.logsumexp(0) + math.log(n)
+            if (gain := (own[:n] - log_q).mean().item() + flattery) > 0:
+                log_q, on_twin, weights = own[:n], own[n:], ratio.softmax(0)
+                misfit, flattery = max(misfit - gain, 0), 0.0
+        low, rates, high = self.under(t, x, log_q - _NUDGE, log_q, log_q + _NUDGE)
+        below, above = self.under(t, twin, on_twin - _NUDGE, on_twin + _NUDGE)
+        slope, bend = (high - low) / (2 * _NUDGE), (high - 2 * rates + low) / _NUDGE**2
+        first = slope - ((above - below) / (2 * _NUDGE) @ weights)[:, None]
+        price = (slope + bend).mean(1, keepdim=True)
+        return rates + first + misfit * price, price.sum() * x.new_tensor([misfit / 2, flattery])
+
+    def carried(self, times: Tensor, positions: list[Tensor]) -> Tensor:
+        """log m (times, n) along paths with no noise."""
+        problem, rates = self.problem, []
+        shifts = (_SHIFT * self.units.deviations.amin(0)).diag()
+        for t, x in zip(times, positions, strict=True):
+            shifts = -shifts  # so that the differences' errors cancel
+            b = [
+                problem.drift(t, y, self.policy.control(t, y), GaussianCrowd(x))
+                for y in (x, *(x + shift for shift in shifts))
+            ]
+            rates.append(sum((b[i + 1] - b[0])[:, i] / shifts[i, i] for i in range(problem.dim)))
+        thinning = cumulative_simpson(np.stack(rates), x=times.numpy(), axis=0, initial=0)
+        return problem.initial.log_density(positions[0]) - torch.from_numpy(thinning)
+
+
+def _integral(times: Tensor, values: Tensor) -> Tensor:
+    return torch.tensordot(
+        torch.from_numpy(simpson(np.eye(len(times)), x=times.numpy())), values, 1
+    )
+
+
+@computing(gradients=False)
+def refined(solution: Solution, outcome: Outcome, seed: int) -> Outcome:
+    """The outcome with its stand-in for the density replaced, and the error that this leaves."""
+    problem, rates = solution.problem, _Rates(solution, seed)
+    if not rates.rows or outcome.ran_away:
+        return outcome
+    times, positions = outcome.final.new_tensor([*outcome.snapshots]), [*outcome.snapshots.values()]
+    moments = list(zip(times, positions, strict=True))
+    if problem.noise_dim or problem.drift_coupling - {"mean"} or not problem.initial.has_density:
+        found, doubt = map(torch.stack, zip(*(rates.estimated(*at) for at in moments), strict=True))
+    else:
+        exact = zip(moments, rates.carried(times, positions), strict=True)
+        found = torch.stack([rates.under(*at, log_m)[0] for at, log_m in exact])
+        doubt = times.new_zeros(len(times), 1)
+    stand_in = torch.stack([rates.under(t, x, kde.log_gaussian(x))[0] for t, x in moments])
+    change = _integral(times, found - stand_in)
+    in_time = _integral(times[::2], (found - stand_in)[::2]) - change
+    errors = *_integral(times, doubt).tolist(), in_time.sum(0).mean().item() / 2
+    costs = outcome.costs.clone()
+    costs[rates.rows] += change
+    return replace(outcome, costs=costs, bias=math.hypot(outcome.bias, *errors))

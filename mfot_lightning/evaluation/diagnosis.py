@@ -1,0 +1,150 @@
+"""What is wrong with a problem itself, which no training can mend."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+
+import torch
+
+from mfot_lightning.errors import ProblemError
+from mfot_lightning.evaluation.terminal import TOLERANCE
+from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem import Problem, probe, scales
+from mfot_lightning.problem.crowd import FieldCrowd
+from mfot_lightning.problem.laws import outliers
+from mfot_lightning.problem.laws.samples import ENOUGH, cannot_spread, effective_points
+from mfot_lightning.reference import lq, recognise, riccati
+
+
+def _too_few_points(problem: Problem) -> str | None:
+    if problem.noise_dim or not cannot_spread(problem.initial, problem.target):
+        return None
+    count = round(effective_points(problem.initial))
+    return (
+        f"The population starts from only {count} point{'s' * (count != 1)}, and points cannot "
+        "spread without noise, so the target cannot be reached. Give the dynamics a sigma above 0, "
+        "or start from more points."
+    )
+
+
+def _noise_into_points(problem: Problem) -> str | None:
+    if not problem.noise_dim:
+        return None
+    variances, noise = problem.target.moments()[1].diagonal(), scales.measure(problem).noise
+    flat = (variances < 1e-12 * noise**2).nonzero()[:, 0].tolist()
+    if not flat and effective_points(problem.target) >= ENOUGH / 5:
+        return None
+    where = f"has no width in coordinate {flat[0]}" if flat else "is a few points"
+    return (
+        f"The target {where}, and noise cannot be steered into a point at a finite cost, so the "
+        "population can only come near it. Give the target some width, or set sigma to 0 there."
+    )
+
+
+def _unsteered(problem: Problem) -> str | None:
+    """For a linear drift, by Kalman's matrix: the directions that no control reaches run free."""
+    d, T, units = problem.dim, problem.horizon, scales.measure(problem)
+    free = Problem(problem.initial, problem.target, problem.dynamics, horizon=T)
+    model, length = recognise.linear_quadratic(free), units.length
+    A, A_bar = (T * block * length / length[:, None] for block in model.slope.split(d, 1)[:2])
+    reached = model.slope[:, 2 * d :] * T * units.control / length[:, None]
+    for _ in range(d):
+        axes, sizes, _ = torch.linalg.svd(reached)
+        rank = int((sizes > 1e-9 * sizes[0]).sum())
+        if rank == d:
+            return None
+        reached = torch.cat([axes[:, :rank], A @ axes[:, :rank], A_bar @ axes[:, :rank]], 1)
+    rest, laws = axes[:, rank:].T / length, (problem.initial, problem.target)
+    (start, cov), (end, wanted) = (law.moments() for law in laws)
+    A, A_bar = (axes[:, rank:].T @ each @ axes[:, rank:] for each in (A, A_bar))
+    push = torch.cat([A + A_bar, T * rest @ model.offset[:, None]], 1)
+    mean = torch.linalg.matrix_exp(torch.cat([push, 0 * push[:1]]))[:-1]
+    mean = mean[:, :-1] @ rest @ (start - end) + mean[:, -1]
+    noise = 2 * T * rest @ problem.diffusion @ rest.T
+    both = torch.linalg.matrix_exp(
+        torch.cat([torch.cat([-A, noise], 1), torch.cat([0 * A, A.T], 1)])
+    )
+    grown = both[len(A) :, len(A) :].T  # Van Loan's formula for the noise that builds up
+    cov = grown @ (rest @ cov @ rest.T @ grown.T + both[: len(A), len(A) :])
+    widths = [each.diagonal().clamp_min(0).sqrt() for each in (cov, rest @ wanted @ rest.T)]
+    misses = mean.hypot(widths[0] - widths[1]) / widths[1].clamp_min(TOLERANCE)
+    noise = sum(1 / count for count in map(effective_points, laws) if count >= ENOUGH) ** 0.5
+    if misses.max() < 2 * TOLERANCE + 3 * noise:
+        return None
+    i = int(axes[:, rank + int(misses.argmax())].abs().argmax())
+    return (
+        f"The control cannot steer the state in every direction, and along one, nearest to coordinate "
+        f"{i}, it does not end as the target does. So the target cannot be reached. Give B more "
+        "columns, or change the target."
+    )
+
+
+def _too_slow(problem: Problem) -> str | None:
+    """Whether a drift that saturates is too slow for the way between the two means."""
+    units = scales.measure(problem)
+    at, gap = probe.wide(problem, 1e6 * units.control), units.means[1] - units.means[0]
+    drifts = torch.cat([problem.drift(at.t, at.x, at.v * k, at.crowd) for k in (1, -1, 1e-3, 1e-6)])
+    reach = problem.horizon * (drifts * gap.sign()).amax((0, 1))
+    if not (short := gap.abs() - reach.clamp_min(0) > 2 * TOLERANCE * units.deviations[1]).any():
+        return None
+    i = int(short.nonzero()[0])
+    return (
+        f"No control moves coordinate {i} by more than {max(reach[i].item(), 0):.3g} within the "
+        f"horizon, and its mean must move by {gap[i].abs():.3g}, so the target cannot be reached. "
+        "Lengthen the horizon, or allow a faster drift."
+    )
+
+
+def _collapse(problem: Problem) -> str | None:
+    """Squeeze the crowd ever tighter, against the noise, and see whether that pays ever more."""
+    if "density" not in problem.cost_coupling:
+        return None
+    units, (t, x) = scales.measure(problem), probe.points(problem, 3, 8)
+    squeeze = x.new_tensor([1e-4, 1e-8, 1e-12])[:, None] ** min(1, 20 / problem.dim)
+    log_m = -(squeeze * units.length).log().sum(1, keepdim=True).expand_as(t)
+    v = units.control * (units.noise / units.length).square().mean() / squeeze[..., None]
+    crowd = FieldCrowd(x, log_m, x, torch.full_like(t, 1 / t.shape[1]))
+    rates = problem.running_cost(t, x, v.expand(*t.shape, -1), crowd).mean(1)
+    falls = -rates.diff() * problem.horizon
+    if not falls[1] > 0.9 * falls[0] > units.cost:
+        return None
+    return (
+        "The cost has no minimum: it falls without limit as the crowd packs more tightly. Make the "
+        "weight of the term that rewards density positive, or add a cost that grows faster with it."
+    )
+
+
+def _endless_detour(problem: Problem) -> str | None:
+    model = recognise.linear_quadratic(problem)
+    if model.weight[: 2 * problem.dim].any():
+        try:
+            lq.solve(problem)
+        except ProblemError as error:
+            return str(error) if str(error) == riccati.NO_MINIMUM else None
+    return None
+
+
+_TESTS: tuple[Callable[[Problem], str | None], ...] = (
+    _too_few_points, _unsteered, _too_slow, _collapse, _endless_detour, _noise_into_points,
+)  # fmt: skip
+
+
+@computing(gradients=False)
+def impossibility(problem: Problem) -> str | None:
+    """Why the problem has no optimum, and what to change; or None if no reason is seen."""
+    for test in _TESTS:
+        with suppress(Exception):  # most apply to some problems only
+            if cause := test(problem):
+                return cause
+    return None
+
+
+def odd_rows(problem: Problem) -> list[str]:
+    first, last = problem.initial, problem.target
+    found = outliers.describe(first, "initial", last), outliers.describe(last, "target", first)
+    return [text for text in found if text]
+
+
+def warn(problem: Problem) -> None:
+    for text in filter(None, [impossibility(problem), *odd_rows(problem)]):
+        warnings.warn(text, stacklevel=2)

@@ -1,0 +1,83 @@
+"""Where the optimal cost lies, by a reference solver and by lower bounds."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mfot_lightning.evaluation import bounds
+from mfot_lightning.evaluation.verdict import Evidence
+from mfot_lightning.numerics.linalg import mean_and_covariance
+from mfot_lightning.problem import Problem, Samples, convexity, scales
+from mfot_lightning.reference.dispatch import find_estimate
+from mfot_lightning.solution import Solution
+
+#: A solver's own estimate of its error can be this many times too small.
+_ERRORS = 3
+#: So many agents show how far the population ends from the target's own points.
+_LOOKED_AT = 256
+
+
+def has_exact_ends(problem: Problem) -> bool:
+    """Data are met only as closely as a sample can tell, which leaves a control room to save."""
+    return not any(isinstance(law, Samples) for law in (problem.initial, problem.target))
+
+
+def _root(cov: Tensor) -> Tensor:
+    values, axes = torch.linalg.eigh(cov)
+    return axes * values.clamp_min(0).sqrt() @ axes.T
+
+
+def _price_of_miss(problem: Problem, final: Tensor, size: float) -> float:
+    """About what it would cost to give the agents the target's own mean and covariance.
+
+    The gaps of the two independent halves are multiplied, so that sampling error adds nothing.
+    """
+    units, halves = scales.measure(problem), map(mean_and_covariance, final.chunk(2))
+    goal, one, other = (
+        torch.cat([(mean / units.reach)[None], _root(cov / units.reach.outer(units.reach))])
+        for mean, cov in (problem.target.moments(), *halves)
+    )
+    miss = ((one - goal) * (other - goal)).sum().clamp_min(0).sqrt().item()
+    against_noise = (units.noise**2 / units.deviations[1] / units.reach).norm().item()
+    return (2 * math.sqrt(size) + against_noise) * miss
+
+
+def _blur(problem: Problem, final: Tensor) -> float:
+    """The cost of moving each agent on to the nearest of the target's points, if it has such."""
+    if problem.noise_dim or not isinstance(problem.target, Samples):
+        return 0.0
+    units = scales.measure(problem)
+    x, y = ((z - units.means[1]) / units.reach for z in (final[:_LOOKED_AT], problem.target.points))
+    nearest = torch.stack([torch.cdist(x, some).amin(1) for some in y.split(2**14)]).amin(0)
+    return nearest.square().mean().item()
+
+
+def locate(
+    evidence: Evidence, final: Tensor, seed: int
+) -> tuple[Solution | None, bounds.Bound | None]:
+    """Narrow the evidence's range for the optimum. Returns a trusted reference and a bound.
+
+    The bound is lowered by what this control may save by its own slight miss, so it holds for both.
+    """
+    e, problem, bound = evidence, evidence.solution.problem, None
+    is_exact = has_exact_ends(problem)
+    leeway = 0.0 if e.miss else _price_of_miss(problem, final, e.size)
+    e.leeway = leeway = min(leeway, e.tolerance) if is_exact else leeway
+    estimate = find_estimate(problem, patient=e.miss is None and e.is_settled)
+    reference, error, is_trusted = estimate or (None, 0.0, False)
+    if reference is not None:
+        e.optimum = cost = reference.info["optimal_cost"]
+        e.ceiling = cost + _ERRORS * error
+        if reference.info["solver"] == "lq" or convexity.is_convex(problem):
+            # Exact transport pays for hitting each point, which a control need not do.
+            blur = _blur(problem, final)
+            e.floor = cost - error * (1 if is_trusted else _ERRORS) - blur
+            e.leeway += 2 * math.sqrt(e.size * blur)
+            if is_trusted and is_exact:
+                bound = bounds.Bound(cost - _ERRORS * error, error)
+    if bound := bound or bounds.best(e.solution, seed):
+        bound = replace(bound, value=bound.value - leeway)
+        e.bound, e.floor = bound.value, max(e.floor, bound.value)
+    return reference if is_trusted else None, bound

@@ -1,0 +1,48 @@
+"""Cheap rivals, which end where a control ends. One that costs less refutes it, on any problem."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from mfot_lightning.evaluation.rivals import bending, swirl
+from mfot_lightning.evaluation.rivals.walk import Walk
+from mfot_lightning.solution import Solution
+
+#: So much of a saving counts where it rests on an estimate of the density.
+_ESTIMATED = 0.75
+
+
+@dataclass(frozen=True, order=True)
+class Rival:
+    """It saves at least this `share` of the agents' costs, taken term by term in absolute value."""
+
+    share: float
+    how: str
+
+
+def _share(saved: Tensor, size: Tensor) -> float:
+    """Less three standard errors of the ratio, which a few very dear agents do not inflate."""
+    share = saved.sum() / size.sum()
+    return (share - 3 * (saved - share * size).norm() / size.sum()).nan_to_num(0, 0, 0).item()
+
+
+def _rivals(solution: Solution, steps: int, size: float, seed: int) -> Iterator[Rival]:
+    if (walk := Walk.of(solution, steps, seed)) is None:
+        return
+    bent, own = bending.savings(walk, size, seed)
+    counted = _ESTIMATED if "density" in solution.problem.coupling else 1
+    for saved in bent:
+        yield Rival(counted * _share(saved, own), "other paths between the same ends")
+    if solution.problem.dim > 1:
+        saved = swirl.savings(walk, seed)[-len(own) :]
+        yield Rival(_ESTIMATED * _share(saved, own), "the same flow without its swirl")
+
+
+def best(solution: Solution, steps: int, size: float, seed: int) -> Rival | None:
+    """The one that saves most, or None if none can be tried. `size` is that of the cost."""
+    found: list[Rival] = []
+    with suppress(Exception):  # a user's function need not be defined where a rival goes
+        found.extend(_rivals(solution, steps, size, seed))
+    return max(found, default=None)

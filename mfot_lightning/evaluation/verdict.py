@@ -1,0 +1,170 @@
+"""From the evidence to a verdict: which checks fail, what is known of the optimum, and what to do."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from mfot_lightning.evaluation import diagnosis
+from mfot_lightning.solution import Solution
+
+#: Shares of the cost's size that fail a check: a change with the grid, and a gap to the optimum.
+GRID_TOLERANCE, OPTIMUM_TOLERANCE = 0.01, 0.02
+#: The shares of agents that walk through an obstacle which are mentioned, and which fail a check.
+_FEW_THROUGH, _MANY_THROUGH = 0.01, 0.05
+
+_LONGER = "Train for longer: resume the run, or raise iterations."
+_FINER = (
+    "The control or a cost changes faster than the report's finest grid can follow. Lower the "
+    "sharpness of walls, or widen the target beside the noise."
+)
+
+
+@dataclass
+class Evidence:
+    """What is known about one control. Costs are in the user's units.
+
+    Attributes:
+        error: the standard error of the cost.
+        size: what shares of the cost are taken of.
+        moved: the change in the cost when the time step is halved, beyond sampling error.
+        leeway: how much a control may save by missing the target as little as this one does.
+        optimum: a reference solver's cost.
+        floor, ceiling: the optimum lies between them.
+        bound: a lower bound that holds globally.
+        rival: how a rival does better, and by how much; None if none was tried.
+        crossing: the share of agents that walk through an obstacle, and its name.
+        faults: what else has failed, each as a clause.
+    """
+
+    solution: Solution
+    cost: float
+    error: float
+    size: float
+    moved: float = 0.0
+    leeway: float = 0.0
+    miss: str | None = None
+    optimum: float | None = None
+    floor: float = -math.inf
+    ceiling: float = math.inf
+    bound: float | None = None
+    rival: tuple[float, str] | None = None
+    crossing: tuple[float, str] = (0.0, "")
+    faults: list[str] = field(default_factory=list)
+
+    @property
+    def tolerance(self) -> float:
+        return OPTIMUM_TOLERANCE * self.size
+
+    @property
+    def is_close(self) -> bool:
+        """Whether the cost is within tolerance of the least that the optimum can be."""
+        above = self.cost + self.error - self.floor
+        return above <= self.tolerance and abs(self.gap or 0) <= self.tolerance
+
+    @property
+    def gap(self) -> float | None:
+        least = self.bound if self.optimum is None else self.optimum
+        return None if least is None else self.cost - least
+
+    @property
+    def is_settled(self) -> bool:
+        info = self.solution.info
+        return bool(info.get("finished", True) and info.get("settled", True))
+
+    def refutations(self) -> Iterator[str]:
+        if self.miss:
+            yield self.miss
+        if self.cost - 3 * self.error > self.ceiling + self.tolerance:
+            yield f"the cost is {self.cost:.5g}, but the optimum is {self.optimum:.5g}"
+        elif self.rival and self.rival[0] > self.tolerance:
+            saving, how = self.rival
+            yield f"the cost is {self.cost:.5g}, but {how} would save at least {saving:.3g}"
+
+    def inconsistencies(self) -> Iterator[str]:
+        most = self.cost + 3 * self.error
+        if self.miss:  # which explains any saving
+            return
+        if self.bound is not None and most < self.bound:
+            name, least = "lower bound", self.bound
+        elif self.optimum is not None and most + max(self.leeway, self.tolerance) < self.floor:
+            name, least = "optimum", self.optimum
+        else:
+            return
+        yield (
+            f"the cost is {self.cost:.5g}, under the {name} of {least:.5g}, so the population "
+            "falls short of the target or the cost is estimated badly"
+        )
+
+
+def _percent(share: float) -> str:
+    return "0.01%" if share < 1e-4 else f"{100 * share:.2g}%" if share < 0.995 else f"{share:.0%}"
+
+
+def _what_is_known(e: Evidence, proved: bool) -> str:
+    if proved and e.gap is not None:
+        within = _percent(max(abs(e.gap), e.error) / e.size)
+        shown = ", by a lower bound" * (e.optimum is None)
+        return f"The population arrives, and its cost is within {within} of the optimum{shown}."
+    known = ["no rival could be tried" if e.rival is None else "no rival is clearly cheaper"]
+    if e.optimum is not None:
+        known.append(f"a reference solver's {e.optimum:.4g} does not decide it")
+    elif e.bound is not None:
+        known.append(f"the optimum is only known to be at least {e.bound:.4g}")
+    return f"The population arrives. Nothing shows that it is the cheapest: {', and '.join(known)}."
+
+
+def _on_walls(e: Evidence, proved: bool) -> Iterator[str]:
+    share, name = e.crossing
+    if share >= _FEW_THROUGH:
+        why = ", as they do at the optimum" * proved
+        yield (
+            f"{_percent(share)} of the agents walk through an obstacle, mostly {name}{why}. If it "
+            "is meant as a wall, raise its weight, and check that there is a way round."
+        )
+    if share >= _MANY_THROUGH and not proved and not e.solution.info.get("routes"):
+        yield (
+            'Training cannot move paths over a wall: use the "direct" method with routes and a '
+            "warm start, as at its defaults."
+        )
+
+
+def _advice(e: Evidence, is_poor: bool) -> str:
+    """A fault of the problem comes first, since no training would mend it."""
+    if cause := diagnosis.impossibility(e.solution.problem):
+        return cause
+    if not is_poor or "reason" in e.solution.info:  # which has its own advice
+        return ""
+    return e.solution.advice if e.is_settled else _LONGER
+
+
+def conclude(e: Evidence) -> dict[str, Any]:
+    """The report's `optimality`, `gap`, `converged` and `reason`."""
+    info, refuted = e.solution.info, list(e.refutations())
+    is_unsteady = e.moved > GRID_TOLERANCE * e.size
+    faults = [*refuted, *e.inconsistencies(), *e.faults]
+    if "reason" in info:
+        faults.insert(0, str(info["reason"]).rstrip(".") or "unknown")
+    if "doubt" in info:
+        faults.append(str(info["doubt"]) or "unknown")
+    proved = e.is_close and not faults and not is_unsteady
+    if not (proved or e.is_settled or "reason" in info):
+        faults.append(f"training stopped after {info.get('steps')} steps, before it had settled")
+    is_poor = bool(faults)
+    if not proved and e.crossing[0] >= _MANY_THROUGH:
+        faults.append("the crowd walks through a wall")
+        is_poor = not e.is_settled
+    if is_unsteady:
+        faults.append(f"the cost moves by {e.moved / e.size:.1%} when the time step is halved")
+
+    if failed := "; ".join(faults):
+        said = [f"{failed[0].upper()}{failed[1:]}.", *_on_walls(e, proved)]
+        said += [_FINER * is_unsteady, _advice(e, is_poor)]
+    else:
+        said = [_what_is_known(e, proved), *_on_walls(e, proved)]
+    return {
+        "optimality": "refuted" if refuted else "proved" if proved else "unknown",
+        **({} if e.gap is None else {"gap": e.gap}),
+        "converged": not faults,
+        "reason": " ".join(filter(None, said + diagnosis.odd_rows(e.solution.problem))),
+    }

@@ -1,0 +1,127 @@
+"""Exact transport between points, where there is no noise: each moves in a straight line.
+
+The plan comes from sorting in one dimension, and from POT's network simplex in more. A law that is
+not a few points is replaced by an even sample, and solved again with half as many for the error.
+"""
+
+import math
+
+import ot
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from mfot_lightning import checks
+from mfot_lightning.errors import UnsupportedProblemError
+from mfot_lightning.numerics import memory, sampling
+from mfot_lightning.problem import Distribution, Problem, Samples
+from mfot_lightning.problem.laws.distributions import pick
+from mfot_lightning.problem.laws.samples import cannot_spread
+from mfot_lightning.reference import recognise
+from mfot_lightning.reference.policies import ReferencePolicy
+from mfot_lightning.reference.result import Result
+
+#: Sorting is quick, so it takes this many times as many points.
+_SORTING = 8
+
+
+class LinePolicy(ReferencePolicy):
+    """The control of the nearest of some straight lines, in the metric of the cost."""
+
+    kind = "lines"
+    starts: Tensor
+    moves: Tensor
+    weights: Tensor
+    metric: Tensor
+    gain: Tensor
+
+    def __init__(self, problem: Problem, lines: int) -> None:
+        super().__init__()
+        self.options, d = {"lines": lines}, problem.dim
+        memory.require(16 * lines * (d + 1), f"A table of {lines} lines", "fewer")
+        self._allocate(times=(2,), starts=(lines, d), moves=(lines, d), weights=(lines,))
+        self._allocate(metric=(d, d), gain=(d, problem.control_dim))
+
+    def control(self, t: Tensor, x: Tensor) -> Tensor:
+        s, origin = t / self.times[1], self.starts[0]
+        y, a, b = (z @ self.metric for z in (x.detach() - origin, self.starts - origin, self.moves))
+        if s.ndim == 0 and not torch.compiler.is_exporting():
+            tree = KDTree((a + s * b).numpy(), balanced_tree=False)
+            nearest = torch.from_numpy(tree.query(y.nan_to_num(0, 0, 0).clamp(-1e99, 1e99))[1])
+        else:
+            s = s.reshape(-1, 1).expand(y.shape[0], 1)
+            left = torch.cat([y, s * y, torch.ones_like(s), s, s * s], 1)
+            squares = torch.stack([(a * a).sum(1), 2 * (a * b).sum(1), (b * b).sum(1)], 1)
+            nearest = (left @ torch.cat([-2 * a, -2 * b, squares], 1).T).argmin(1)
+        return self.moves[nearest] @ self.gain
+
+    def log_density(self, t: Tensor, x: Tensor) -> None:  # type: ignore[override]
+        return None
+
+    def sample(self, t: float, n: int, generator: torch.Generator) -> Tensor:
+        chosen = pick(self.weights, sampling.normal((n,), generator))
+        return self.starts[chosen] + t / self.times[1] * self.moves[chosen]
+
+
+def _count(law: Distribution) -> float:
+    return int(law.weights.count_nonzero()) if isinstance(law, Samples) else math.inf
+
+
+def _atoms(law: Distribution, most: int) -> tuple[Tensor, Tensor]:
+    if isinstance(law, Samples) and _count(law) <= most:
+        return law.points[law.weights > 0], law.weights[law.weights > 0]
+    x = law.even_sample(most, sampling.generator(most))
+    return x, torch.full_like(x[:, 0], 1 / most)
+
+
+def _plan(problem: Problem, metric: Tensor, sizes: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+    """The lines' starts and moves (lines, d), and their weights."""
+    (x, a), (y, b) = map(_atoms, (problem.initial, problem.target), sizes)
+    here, there = ((z - z.mean(0)) @ metric for z in (x, y))  # a shift leaves the plan alone
+    if problem.dim == 1:
+        arrays = (each.flatten().numpy() for each in (here, there, a, b))
+        plan = ot.emd_1d(*arrays, dense=False)
+        i, j, weights = (torch.from_numpy(each) for each in (plan.row, plan.col, plan.data))
+    else:
+        costs = torch.cdist(here, there).square()
+        costs /= costs.median() + 1e-300
+        plan = torch.from_numpy(ot.emd(a.numpy(), b.numpy(), costs.numpy(), numItermax=10**8))
+        i, j = plan.nonzero().unbind(1)
+        weights = plan[i, j]
+    used = weights > 1e-14  # rounding leaves crumbs on lines that cross the others
+    return x[i[used]], y[j[used]] - x[i[used]], weights[used]
+
+
+def solve(problem: Problem, points: int = 4096) -> Result:
+    if problem.noise_dim:
+        raise UnsupportedProblemError("there is noise")
+    if cannot_spread(problem.initial, problem.target):
+        raise UnsupportedProblemError("a few starting points cannot spread without noise")
+    model, d = recognise.linear_quadratic(problem), problem.dim
+    B, R = model.plain()
+    gain = torch.linalg.solve(R, B.T)
+    root, singular = torch.linalg.cholesky_ex(problem.horizon * B @ gain)
+    if singular or problem.control_dim < d:
+        raise UnsupportedProblemError("the control does not move the state in every direction")
+    metric, most = torch.linalg.inv(root).T, checks.count(points, "points", 16)
+    memory.require(50 * most**2 * (d > 1), f"Transport between {most} points", "fewer points")
+    most *= _SORTING if d == 1 else 1
+
+    def cost(moves: Tensor, weights: Tensor) -> float:
+        return ((moves @ metric).square().sum(1) @ weights).item()
+
+    starts, moves, weights = _plan(problem, metric, [most, most])
+    least, error = cost(moves, weights), 0.0
+    fewer = [most // (1 + (_count(law) > most)) for law in (problem.initial, problem.target)]
+    if min(fewer) < most:  # the bias falls as points^(-2 / d)
+        error = abs(cost(*_plan(problem, metric, fewer)[1:]) - least) / (2 ** (2 / max(d, 2)) - 1)
+    policy = LinePolicy(problem, len(weights)).filled(
+        times=[0, problem.horizon],
+        starts=starts,
+        moves=moves,
+        weights=weights,
+        metric=metric,
+        gain=metric @ metric.T @ gain.T,
+    )
+    constant = problem.horizon * model.constant.item()
+    return Result(policy, least + constant, error, least, facts={"lines": len(weights)})
