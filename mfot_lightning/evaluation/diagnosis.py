@@ -73,9 +73,9 @@ def _unsteered(problem: Problem) -> str | None:
         return None
     i = int(axes[:, rank + int(misses.argmax())].abs().argmax())
     return (
-        f"The control cannot steer the state in every direction, and along one, nearest to coordinate "
-        f"{i}, it does not end as the target does. So the target cannot be reached. Give B more "
-        "columns, or change the target."
+        "The control cannot steer the state in every direction, and along one, nearest to "
+        f"coordinate {i}, it does not end as the target does. So the target cannot be reached. "
+        "Give B more columns, or change the target."
     )
 
 

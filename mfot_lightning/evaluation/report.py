@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mfot_lightning import checks
-from mfot_lightning.evaluation import density, duality, optimum, rivals, terminal, verdict
+from mfot_lightning.evaluation import census, density, duality, optimum, rivals, terminal, verdict
 from mfot_lightning.evaluation.metrics import ControlError, RelativeError, TotalCost
 from mfot_lightning.evaluation.simulation import GROUPS, SPANS, Outcome, simulate, standard_error
 from mfot_lightning.networks.fields import FieldNetworks
@@ -25,6 +26,8 @@ _PILOTS = 1024
 _TIMES, _POINTS = 64, 512
 #: A problem may cost nothing at all, so its size is at least this share of its natural unit.
 _LEAST_SIZE = 0.01
+#: The middle 80% of a Gaussian span so many deviations.
+_MIDDLE = 2.56
 
 
 class Report(dict[str, Any]):
@@ -50,11 +53,20 @@ def _beyond_noise(change: Tensor) -> float:
     return change.mean().abs().item() - 3 * standard_error(change)
 
 
+def _natural_unit(problem: Problem, outcome: Outcome) -> float:
+    """The problem's unit of cost, less the part that a few far agents make up."""
+    units, ends = scales.measure(problem), torch.stack([outcome.snapshots[0.0], outcome.final])
+    low, high = ends.quantile(ends.new_tensor([0.1, 0.9]), 1)
+    width = ((high - low).amax(0) / _MIDDLE).hypot(units.noise)
+    return units.cost * ((width / units.length).clamp_max(1).square().mean().item() or 1)
+
+
 def _size(problem: Problem, outcome: Outcome) -> float:
     """What shares of the cost are taken of. Where terms cancel, it is half the cost of moving."""
     terms = outcome.costs.mean(1)
     moving = terms[[on.control for on in problem.term_dependences]].sum().abs().item()
-    return max(terms.sum().abs().item(), moving / 2, _LEAST_SIZE * scales.measure(problem).cost)
+    least = _LEAST_SIZE * _natural_unit(problem, outcome)
+    return max(terms.sum().abs().item(), moving / 2, least)
 
 
 def _settled_outcome(solution: Solution, n: int | None, seed: int) -> tuple[Outcome, float]:
@@ -145,9 +157,9 @@ def _weigh(evidence: verdict.Evidence, outcome: Outcome, seed: int) -> Report:
     if bound:
         figures |= {"lower_bound": bound.value, "lower_bound_stderr": bound.stderr}
     is_proof = evidence.is_close and optimum.has_exact_ends(solution.problem)
-    if not (is_proof or any(evidence.refutations())):
-        if rival := rivals.best(solution, outcome.steps, evidence.size, seed):
-            evidence.rival = rival.share * outcome.costs.abs().mean(1).sum().item(), rival.how
+    is_open = not (is_proof or any(evidence.refutations()))
+    if is_open and (rival := rivals.best(solution, outcome.steps, evidence.size, seed)):
+        evidence.rival = rival.share * outcome.costs.abs().mean(1).sum().item(), rival.how
     return figures
 
 
@@ -159,7 +171,7 @@ def make_report(solution: Solution, n: int | None = None, seed: int = 0) -> Repo
     most = n or AGENTS
     memory.require(most * (800 * problem.dim + 16000), f"A report on {most} agents", "a smaller n")
     outcome, moved = _settled_outcome(solution, n, checks.count(seed, "seed", 0))
-    outcome = density.refined(solution, outcome, seed)
+    outcome = census.by_rows(problem, density.refined(solution, outcome, seed))
     report, miss = measure(solution, outcome, seed)
     cost = report["cost"], report["cost_stderr"], _size(problem, outcome)
     evidence = verdict.Evidence(solution, *cost, miss=miss)

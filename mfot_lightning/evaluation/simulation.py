@@ -11,9 +11,9 @@ from torch import Tensor
 from mfot_lightning.evaluation.walls import Contacts
 from mfot_lightning.numerics import kde, sampling, sde
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import Problem, scales, terrain
+from mfot_lightning.problem import Problem, Samples, scales, terrain
 from mfot_lightning.problem.crowd import ParticleCrowd
-from mfot_lightning.problem.rollout import draw_start_and_noise, follow
+from mfot_lightning.problem.rollout import follow
 from mfot_lightning.solution import Solution
 
 #: Agents come in this many independent stratified groups, whose spread gives the standard error.
@@ -98,13 +98,22 @@ def _noise(spans: Tensor, times: Tensor, merge: int, rng: torch.Generator) -> It
         yield from sde.merged_noise(sde.refined_noise(total, len(lengths), rng), lengths, merge)
 
 
+def _draw(problem: Problem, n: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Starting points (n, d) and each span's noise, stratified jointly in each group."""
+    law, columns = problem.initial, problem.initial.latent_dim + SPANS * problem.noise_dim
+    z = torch.cat([sampling.matched_normal(n // GROUPS, columns, rng) for _ in range(GROUPS)])
+    if isinstance(law, Samples):  # the groups together then leave out no row that they can hold
+        z[:, 0] = torch.special.ndtri((z[:, 0].argsort().argsort().to(z) + 0.5) / n)
+    start, noise = z.tensor_split([law.latent_dim], 1)
+    return law.place(start, rng), sampling.spread_over_time(noise, SPANS)
+
+
 def states(
     solution: Solution, n: int, times: Tensor, seed: int, merge: int = 1
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Positions and controls of `GROUPS` stratified groups, at each `merge`-th of the times."""
     problem, rng = solution.problem, sampling.generator(seed, -2)
-    pairs = [draw_start_and_noise(problem, 2 * n // GROUPS, SPANS, rng) for _ in range(GROUPS // 2)]
-    start, spans = torch.cat([x for x, _ in pairs]), torch.cat([noise for _, noise in pairs], 1)
+    start, spans = _draw(problem, n, rng)
     crowd_of = partial(ParticleCrowd, block=BLOCK, partners=PARTNERS)
     noise = _noise(spans, times, merge, rng)
     return follow(problem, solution.policy.control, start, times[::merge], noise, "heun", crowd_of)

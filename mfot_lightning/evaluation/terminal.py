@@ -21,6 +21,8 @@ _PAIRS, _FLOORS = 8, 1.25
 #: Far points are drawn in to a box, so that they cannot set the scale: the share of the target
 #: beyond each face, how many widths the box is then widened by, and the tolerances allowed in it.
 _WHOLE, _CORE = (0.01, 0.5, 1.0), (0.1, 0.0, 1.5)
+#: The deviations by which a point may be off and not count as misplaced.
+_SLACK = 1.5 * TOLERANCE
 #: W2 itself is judged only if the wider box keeps this share of the target's variance.
 _TAME = 0.9
 #: A direction counts as at least this wide, in the columns' deviations; a cell, as at least this.
@@ -53,15 +55,23 @@ def _two_samples(target: Distribution, n: int, rng: torch.Generator) -> Pair:
     return target.sample(n, rng).double(), target.even_sample(n, rng)
 
 
-def _worst_direction(x: Tensor, y: Tensor, rng: torch.Generator) -> float:
-    """The largest W2 along a line, over the target's deviation on it. It works in any dimension."""
+def _worst_direction(x: Tensor, y: Tensor, rng: torch.Generator) -> Tensor:
+    """Over some lines, the largest W2 and the largest misplaced share. It works in any dimension.
+
+    W2 is in the target's deviations. The share is Kolmogorov's, once each point may move a little:
+    between separate modes its sampling error is far smaller than W2's.
+    """
     (mean_x, cov_x), (mean_y, cov_y) = mean_and_covariance(x), mean_and_covariance(y)
     change, d = torch.linalg.eigh(cov_x - cov_y).eigenvectors, x.shape[1]
     others = [change[:, :1], change[:, -1:], (mean_x - mean_y)[:, None]]
     lines = torch.cat([identity(d, x), *others, sampling.normal((d, 16 * (d > 1)), rng)], 1)
     lines = lines / lines.norm(dim=0).clamp_min(1e-300)
     a, b = (torch.from_numpy(np.sort((lines.T @ z.T).numpy())) for z in (x, y))
-    return ((a - b).square().mean(1).sqrt() / b.std(1).clamp_min(_THINNEST)).max().item()
+    a, b = (z / b.std(1, keepdim=True).clamp_min(_THINNEST) for z in (a, b))
+    rank = torch.arange(len(x), device=x.device)
+    ahead = (torch.searchsorted(p, q - _SLACK) - rank for p, q in ((a, b), (b, a)))
+    share = max(each.max().item() for each in ahead) / len(x)
+    return x.new_tensor([(a - b).square().mean(1).max().sqrt().item(), share])
 
 
 class _Comparison:
@@ -94,7 +104,8 @@ class _Comparison:
         return low, high, self._widths(self.wanted.clamp(low, high), outer)
 
     def by_w2(self) -> tuple[float, float, str | None]:
-        several = self.pairs[: _PAIRS if self.final.shape[1] == 1 else 2]
+        d = self.final.shape[1]  # above 1-D each pair takes a second, and above 3-D they agree
+        several = self.pairs[: _PAIRS if d == 1 else 2 if d <= 3 else 1]
         floors = self.final.new_tensor([wasserstein(*pair) for pair in several])
         w2, floor = wasserstein(self.final, self.wanted), floors.square().mean().sqrt().item()
         variance, length = self.wanted.var(0).sum().item(), self.length.norm().item()
@@ -106,13 +117,17 @@ class _Comparison:
     def along_lines(self) -> Iterator[str]:
         for beyond, wider, tolerances in (_WHOLE, _CORE):
             low, high, unit = self._box(beyond, wider)
-            line, *floors = (
-                _worst_direction(*((z.clamp(low, high) - low) / unit for z in pair), self.rng)
+            (line, share), *floors = (
+                _worst_direction(x, y, self.rng)
                 for pair in [(self.final, self.wanted), *self.pairs]
+                for x, y in [(torch.stack(pair).clamp(low, high) - low) / unit]
             )
-            usual = self.final.new_tensor(floors)
-            if line > max(_FLOORS * usual.mean(), usual.max()) + tolerances * TOLERANCE:
+            usual = torch.stack(floors)
+            usual = torch.maximum(_FLOORS * usual.mean(0), usual.amax(0))
+            if line > usual[0] + tolerances * TOLERANCE:
                 yield f"along one direction it is off by {line:.0%} of the target's deviation"
+            if share > usual[1] + TOLERANCE:
+                yield f"along one direction {share:.0%} of the agents are out of place"
 
     def by_likelihood(self) -> Iterator[str]:
         """Whether the agents are less or more typical of the target than its own points."""

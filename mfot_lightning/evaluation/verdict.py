@@ -1,4 +1,4 @@
-"""From the evidence to a verdict: which checks fail, what is known of the optimum, and what to do."""
+"""From evidence to a verdict: which checks fail, what is known of the optimum, and what to do."""
 
 import math
 from collections.abc import Iterator
@@ -10,6 +10,8 @@ from mfot_lightning.solution import Solution
 
 #: Shares of the cost's size that fail a check: a change with the grid, and a gap to the optimum.
 GRID_TOLERANCE, OPTIMUM_TOLERANCE = 0.01, 0.02
+#: Beside a known optimum, a cost whose error bar reaches this far above it decides nothing.
+_DEAR = 0.05
 #: The shares of agents that walk through an obstacle which are mentioned, and which fail a check.
 _FEW_THROUGH, _MANY_THROUGH = 0.01, 0.05
 
@@ -72,6 +74,10 @@ class Evidence:
         info = self.solution.info
         return bool(info.get("finished", True) and info.get("settled", True))
 
+    @property
+    def is_vague(self) -> bool:
+        return self.cost + 2 * self.error > self.ceiling + _DEAR * self.size
+
     def refutations(self) -> Iterator[str]:
         if self.miss:
             yield self.miss
@@ -103,7 +109,8 @@ def _percent(share: float) -> str:
 
 def _what_is_known(e: Evidence, proved: bool) -> str:
     if proved and e.gap is not None:
-        within = _percent(max(abs(e.gap), e.error) / e.size)
+        most = max(abs(e.gap), e.error)  # a share of a cost near zero would mean nothing
+        within = _percent(most / e.size) if math.isclose(e.size, abs(e.cost)) else f"{most:.2g}"
         shown = ", by a lower bound" * (e.optimum is None)
         return f"The population arrives, and its cost is within {within} of the optimum{shown}."
     known = ["no rival could be tried" if e.rival is None else "no rival is clearly cheaper"]
@@ -156,6 +163,11 @@ def conclude(e: Evidence) -> dict[str, Any]:
         is_poor = not e.is_settled
     if is_unsteady:
         faults.append(f"the cost moves by {e.moved / e.size:.1%} when the time step is halved")
+    if not faults and e.is_vague:
+        faults.append(
+            f"the cost is {e.cost:.4g} ± {e.error:.2g}, too uncertain to compare with the optimum "
+            f"of {e.optimum:.4g}. Ask for a report with a larger n"
+        )
 
     if failed := "; ".join(faults):
         said = [f"{failed[0].upper()}{failed[1:]}.", *_on_walls(e, proved)]

@@ -1,4 +1,4 @@
-"""Describe a cloud of points by cells, or by a Gaussian mixture whose size held-out points choose."""
+"""Describe a cloud by cells, or by a Gaussian mixture whose size held-out points choose."""
 
 import math
 from dataclasses import dataclass
@@ -107,7 +107,8 @@ def best_fit(x: Tensor, rng: torch.Generator, near: int = 1) -> tuple[Mixture, f
 
     Its size is the power of two, from about `near`, for which one half best predicts the other.
     """
-    (first, held), k, fits = x.chunk(2), max(1, near // 2), []
+    (first, held), k = x.chunk(2), max(1, near // 2)
+    fits: list[tuple[float, float, Mixture]] = []
     while not fits or k <= min(MOST, len(first) // _POINTS_EACH):
         mixture = _fit(first, k, rng)
         score = mixture.log_density(held).mean().nan_to_num(-math.inf).item()

@@ -14,7 +14,7 @@ from mfot_lightning.problem.problem import Problem
 
 
 def _is_convex_in_crowd(term: CostTerm, at: probe.Trial) -> bool:
-    """By the Hessian of the crowd's total in its points' masses, along changes that keep their sum."""
+    """By the Hessian of the crowd's total in its points' masses, with their sum kept fixed."""
     n = at.x.shape[1]
     masses = torch.full_like(at.t, 1 / n).requires_grad_()
     crowd = FieldCrowd(at.x, at.crowd.log_density + (n * masses).log(), at.x, masses)

@@ -14,6 +14,7 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import memory, sampling
+from mfot_lightning.numerics.linalg import mean_and_covariance
 from mfot_lightning.problem import Distribution, Problem, Samples
 from mfot_lightning.problem.laws.distributions import pick
 from mfot_lightning.problem.laws.samples import cannot_spread
@@ -115,6 +116,10 @@ def solve(problem: Problem, points: int = 4096) -> Result:
     fewer = [most // (1 + (_count(law) > most)) for law in (problem.initial, problem.target)]
     if min(fewer) < most:  # the bias falls as points^(-2 / d)
         error = abs(cost(*_plan(problem, metric, fewer)[1:]) - least) / (2 ** (2 / max(d, 2)) - 1)
+        for law, kept in ((problem.initial, starts), (problem.target, starts + moves)):
+            covs = law.moments()[1], mean_and_covariance(kept, weights)[1]
+            own, got = ((metric.T @ cov @ metric).diagonal().clamp_min(0).sqrt() for cov in covs)
+            error += (own - got).square().sum().item()  # both samples may lack a rare, far row
     policy = LinePolicy(problem, len(weights)).filled(
         times=[0, problem.horizon],
         starts=starts,

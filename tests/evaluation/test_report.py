@@ -4,26 +4,13 @@ import math
 
 import pytest
 import torch
+from support.planted import Given, report_on
 
 import mfot_lightning as mfot
 from mfot_lightning.evaluation import report as report_module
 from mfot_lightning.evaluation import simulation
-from mfot_lightning.networks.policy import Policy
 
 START, END = mfot.Gaussian([0.0], 1.0), mfot.Gaussian([2.0], 1.0)
-
-
-class Given(Policy):
-    def __init__(self, function):
-        super().__init__()
-        self.function = function
-
-    def control(self, t, x):
-        return self.function(t, x)
-
-
-def report_on(problem, control, **info):
-    return mfot.Solution(problem, Given(control), "direct", info).report(n=1024)
 
 
 def test_the_exact_solution_passes_with_its_known_cost():
@@ -124,13 +111,12 @@ def test_congestion_cost_of_a_gaussian_flow_in_five_dimensions():
 
 
 def test_errors_of_two_terms_that_cancel_do_not_settle_the_grid(monkeypatch):
-    def simulate(solution, n, steps, seed, merge):
+    def simulate(solution, n, steps, seed, merge=1, watch=False):
         error = torch.full((n,), 8 / (steps / merge), dtype=torch.float64)
-        costs = torch.stack([1 + error, 1 - error])
-        return simulation.Outcome(steps // merge, costs, {}, error, None)
+        costs, x = torch.stack([1 + error, 1 - error]), error[:, None]
+        return simulation.Outcome(steps // merge, costs, {0.0: x}, x, None)
 
     monkeypatch.setattr(report_module, "simulate", simulate)
-    outcome, _ = report_module._settled_outcome(
-        mfot.Solution(mfot.Problem(START, END), Given(None), "direct"), 128, 0
-    )
-    assert outcome.steps == report_module.MAX_STEPS
+    problem = mfot.Problem(START, END, cost=[mfot.Kinetic(0.5), mfot.QuadraticState(1.0)])
+    solution = mfot.Solution(problem, Given(None), "direct")
+    assert report_module._settled_outcome(solution, 128, 0)[0].steps == report_module.MAX_STEPS

@@ -73,7 +73,8 @@ assert main("fit --ckpt_path last --trainer.max_steps 2".split()) == 0
 LOAD = """
 import mfot_lightning as mfot
 
-print(mfot.load("last").control(0, [[0.0]]).item())
+solution = mfot.load("last")
+print(solution.control(0, [[0.0]]).item(), solution.advice, sep="\\n")
 """
 
 
@@ -95,8 +96,10 @@ def test_a_method_that_is_added_to_a_copy_of_the_package_serves_everywhere(tmp_p
         return done.stdout + done.stderr
 
     printed = python(FIT)
-    assert all(text in printed for text in ("One velocity", "Did you mean --model.rate", "harder"))
-    assert float(python(LOAD)) == pytest.approx(1.5)  # half of the way to 2, and half of the rest
+    assert all(text in printed for text in ("One velocity", "Did you mean --model.rate"))
+    speed, advice = python(LOAD).splitlines()
+    assert float(speed) == pytest.approx(1.5)  # half of the way to 2, and half of the rest
+    assert advice == "Shift harder."
 
 
 @pytest.mark.parametrize("name", METHODS)

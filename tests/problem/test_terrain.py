@@ -69,8 +69,8 @@ def test_a_wall_that_every_position_misses_is_paid_for(judge):
     line = torch.linspace(0, 0.2, 20001, dtype=torch.float64)
     exact = wall.state_cost(None, torch.stack([line, 0 * line], 1), None).sum() * 1e-5 / 3
     if judge == "report":
-        outcome = simulate(solution, 8192, 16, 0)
-        assert outcome.entered.all()
+        outcome = simulate(solution, 8192, 16, 0, watch=True)
+        assert outcome.contacts.entered() == 1
     else:
         batch = draw_particles(problem, 8192, 16, sampling.generator(0))
         outcome = Simulator(problem, "heun", 0.6, False)(solution.policy, batch, ALONE)

@@ -97,7 +97,7 @@ def test_find_reference_solves_once_and_lets_the_problem_go(name, solver):
 
 def test_find_reference_gives_none_where_it_cannot_be_quick_and_right():
     ends = mfot.Gaussian([0, 0], 1.0), mfot.Gaussian([1, 1], 1.0)
-    assert find_reference(crossing(0.1, mfot.Congestion(0.5, 0.1, 1.0), d=2)) is None
+    assert find_reference(crossing(0.1, mfot.Congestion(0.5, 0.1, 1.0), d=3)) is None
     assert find_reference(mfot.Problem(*ends, mfot.LinearDynamics(B=[[1], [0]]))) is None
 
 

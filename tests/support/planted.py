@@ -34,6 +34,10 @@ def solution_of(problem, control, **info):
     return mfot.Solution(problem, Given(control), "direct", info)
 
 
+def report_on(problem, control, **info):
+    return solution_of(problem, control, **info).report(n=1024)
+
+
 @dataclass
 class Case:
     """`exact` and `score` are the optimal control and the gradient of its flow's log density."""

@@ -7,8 +7,8 @@ With the running cost V(x) + g(m) v' R v + h(m), and for any u and any function 
 
 where a = du/dt + tr(nu D2u) + b0 . p + V and e = p' B R^-1 B' p / 4. Convexity is not needed.
 
-u solves the Riccati equation that makes a - e / g(0) a chosen bowl W. If g and h rise with m, K then
-vanishes outside an ellipsoid, so nothing in all of space is left out. W and u(T) are optimised.
+u solves the Riccati equation that makes a - e / g(0) a chosen bowl W. If g and h rise with m, K
+then vanishes outside an ellipsoid, so no part of space is left out. W and u(T) are optimised.
 Time s runs to 1, y = (x - centre(s)) / length, and every form is in (y, s, 1).
 """
 

@@ -1,7 +1,7 @@
 """A rival that takes the swirl out of a control, and leaves the flow of the crowd as it was.
 
-An optimal control's costate df/dv is a gradient. Where it is not, a field w with div(m w) = 0 can be
-taken off the drift at a gain. With m as a Gaussian mixture, w turns each component along its own
+An optimal control's costate df/dv is a gradient. Where it is not, a field w with div(m w) = 0 can
+be taken off the drift at a gain. With m as a Gaussian mixture, w turns each component along its own
 contours. The turn is fitted on a twin crowd, where a gradient gives none, and priced on the agents.
 """
 

@@ -68,7 +68,7 @@ class Clock:
 
     @property
     def is_rushed(self) -> bool:
-        """Whether a period of the schedule is shorter than the ramp, so that no rate gets to act."""
+        """Whether a period of the schedule is shorter than the ramp, so that no rate acts."""
         return self.iterations < (_HALVINGS + 1) * _RAMP
 
     def observe(self, hjb: float, kfp: float, dim: int) -> bool:

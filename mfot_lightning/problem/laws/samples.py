@@ -133,7 +133,7 @@ class Samples(Transformed):
 
 
 def effective_points(law: Distribution) -> float:
-    """How many distinct points of equal weight a law is worth: infinitely many, unless `Samples`."""
+    """How many distinct points of equal weight a law is worth: no end of them, unless `Samples`."""
     return law._effective_points if isinstance(law, Samples) else math.inf
 
 
