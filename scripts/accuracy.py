@@ -18,6 +18,7 @@ It exits with status 1 if a figure is over its limit.
 
 import math
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,7 @@ from mfot_lightning.evaluation.simulation import simulate
 from mfot_lightning.problem import terrain
 
 FIGURES = ("cost_error", "control_error", "w2")
+_TIMES = ("seconds", "report_seconds")
 _PROBLEMS = yaml.safe_load(Path(__file__).with_suffix(".yaml").read_text("utf-8"))
 #: The limits of each case, in the order of `FIGURES`.
 LIMITS = {
@@ -68,9 +70,10 @@ def judge(solution: mfot.Solution, optimum: float) -> dict[str, float]:
 def measure(case: str, seed: int = 0) -> dict[str, Any]:
     name, method = case.split("/")
     solution = mfot.solve(mfot.read_problem(shipped.find(name)), method, seed=seed, progress=False)
-    figures = judge(solution, _PROBLEMS[name]["optimum"])
-    facts = {"seconds": solution.info["seconds"], "converged": solution.report()["converged"]}
-    return figures | facts
+    start = time.perf_counter()
+    facts = {key: solution.report()[key] for key in ("converged", "optimality")}
+    facts |= {"seconds": solution.info["seconds"], "report_seconds": time.perf_counter() - start}
+    return judge(solution, _PROBLEMS[name]["optimum"]) | facts
 
 
 def faults(case: str, result: dict[str, Any]) -> list[str]:
@@ -101,9 +104,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             found = faults(case, result)
             figures = [result[key] for key in FIGURES]
             verdict = ", ".join(found) or "within limits"
-            rows.append([*case.split("/"), *figures, cell(result["seconds"], ".1f"), verdict])
+            times = [cell(result.get(key), ".1f") for key in _TIMES]
+            rows.append([*case.split("/"), *figures, *times, result.get("optimality"), verdict])
             failed = failed or bool(found)
-    print(table(["problem", "method", *FIGURES, "seconds", "verdict"], rows))
+    print(table(["problem", "method", *FIGURES, *_TIMES, "optimality", "verdict"], rows))
     return int(failed)
 
 

@@ -66,18 +66,18 @@ def locate(
     leeway = 0.0 if e.miss else _price_of_miss(problem, final, e.size)
     e.leeway = leeway = min(leeway, e.tolerance) if is_exact else leeway
     estimate = find_estimate(problem, patient=e.miss is None and e.is_settled)
-    reference, error, is_trusted = estimate or (None, 0.0, False)
+    reference, error, e.is_trusted = estimate or (None, 0.0, False)
     if reference is not None:
         e.optimum = cost = reference.info["optimal_cost"]
         e.ceiling = cost + _ERRORS * error
         if reference.info["solver"] == "lq" or convexity.is_convex(problem):
             # Exact transport pays for hitting each point, which a control need not do.
             blur = _blur(problem, final)
-            e.floor = cost - error * (1 if is_trusted else _ERRORS) - blur
+            e.floor = cost - error * (1 if e.is_trusted else _ERRORS) - blur
             e.leeway += 2 * math.sqrt(e.size * blur)
-            if is_trusted and is_exact:
+            if e.is_trusted and is_exact:
                 bound = bounds.Bound(cost - _ERRORS * error, error)
     if bound := bound or bounds.best(e.solution, seed):
         bound = replace(bound, value=bound.value - leeway)
         e.bound, e.floor = bound.value, max(e.floor, bound.value)
-    return reference if is_trusted else None, bound
+    return reference if e.is_trusted else None, bound

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfot_lightning.evaluation.metrics import DensityError, wasserstein
+from mfot_lightning.evaluation.metrics import W2_POINTS, DensityError, wasserstein
 from mfot_lightning.numerics import clusters, kde, sampling
 from mfot_lightning.numerics.linalg import identity, mean_and_covariance
 from mfot_lightning.problem import Distribution, Problem, Samples, scales
@@ -111,6 +111,12 @@ class _Comparison:
         variance, length = self.wanted.var(0).sum().item(), self.length.norm().item()
         is_tame = self.wanted.clamp(*self._box(*_WHOLE[:2])[:2]).var(0).sum() >= _TAME * variance
         spread = variance**0.5 if variance**0.5 > 1e-9 * length else length
+        # How the modes share a sample varies widely, and sorting shows that for every pair.
+        x, y = (
+            torch.stack(each)[:, :W2_POINTS].sort(1).values
+            for each in zip(*self.pairs, strict=True)
+        )
+        floors = torch.cat([floors, (d > 1) * (x - y).square().mean(1).sum(1).sqrt()])
         missed = is_tame and w2 > _FLOORS * floors.max().item() + TOLERANCE * spread
         return w2, floor, f"W2 is {w2:.3g}, where sampling explains {floor:.3g}" if missed else None
 

@@ -31,7 +31,7 @@ class Evidence:
         size: what shares of the cost are taken of.
         moved: the change in the cost when the time step is halved, beyond sampling error.
         leeway: how much a control may save by missing the target as little as this one does.
-        optimum: a reference solver's cost.
+        optimum: a reference solver's cost, which `is_trusted` if its error is small.
         floor, ceiling: the optimum lies between them.
         bound: a lower bound that holds globally.
         rival: how a rival does better, and by how much; None if none was tried.
@@ -47,6 +47,7 @@ class Evidence:
     leeway: float = 0.0
     miss: str | None = None
     optimum: float | None = None
+    is_trusted: bool = False
     floor: float = -math.inf
     ceiling: float = math.inf
     bound: float | None = None
@@ -76,7 +77,7 @@ class Evidence:
 
     @property
     def is_vague(self) -> bool:
-        return self.cost + 2 * self.error > self.ceiling + _DEAR * self.size
+        return self.is_trusted and self.cost + 2 * self.error > self.ceiling + _DEAR * self.size
 
     def refutations(self) -> Iterator[str]:
         if self.miss:

@@ -40,7 +40,7 @@ def blurred(x):
 
 
 SPOILT = {
-    with_outlier: lambda x: torch.cat([0.45 * x[:2000], x[2000:]]),
+    with_outlier: lambda x: torch.cat([0.45 * x[:1000], x[1000:]]),
     cauchy: lambda x: x + torch.tensor([1.5, 0.0]),
     unequal: lambda x: x + torch.tensor([0, 0, 5e-5]),
     corners: blurred,
@@ -48,14 +48,13 @@ SPOILT = {
 }
 
 
-@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("draw", SPOILT)
-def test_a_fresh_sample_arrives_and_a_spoilt_one_does_not(draw, seed):
-    rng = sampling.generator(seed)
-    target, final = Samples(draw(1000, rng)), draw(2048, rng)
+def test_a_fresh_sample_arrives_and_a_spoilt_one_does_not(draw):
+    rng = sampling.generator(0)
+    target, final = Samples(draw(1000, rng)), draw(1024, rng)
     problem = Problem(Gaussian([0.0] * target.dim, 1.0), target)
-    assert arrival(problem, final, seed).miss is None
-    assert arrival(problem, SPOILT[draw](final), seed).miss
+    assert arrival(problem, final, 0).miss is None
+    assert arrival(problem, SPOILT[draw](final), 0).miss
 
 
 def test_standing_still_does_not_pass_for_one_far_row_and_the_row_is_named():

@@ -93,7 +93,7 @@ def test_a_cost_under_its_bound_fails():
 
 
 def test_an_error_bar_that_could_hide_a_dear_control_fails():
-    said = conclusion(cost=2.05, error=0.1, optimum=2.0, floor=2.0, ceiling=2.0)
+    said = conclusion(cost=2.05, error=0.1, optimum=2.0, is_trusted=True, floor=2.0, ceiling=2.0)
     assert not said["converged"] and "a larger n" in said["reason"]
     assert "Widen" not in said["reason"]
 

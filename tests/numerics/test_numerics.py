@@ -137,3 +137,11 @@ def test_refined_noise_is_standard_and_merges_back_to_its_total():
     lengths = torch.tensor([1.0, 3.0, 2.0, 2.0]).double()
     increments = (z * lengths.sqrt()[:, None, None]).unflatten(0, (2, 2)).sum(1)
     torch.testing.assert_close(2 * sde.merged_noise(z, lengths, 2), increments)
+
+
+def test_a_boundary_grid_shrinks_its_steps_towards_the_thinner_layer():
+    times = sde.boundary_grid(3.0, 128, (0.1, 1e-4))
+    assert times[0] == 0 and times[-1] == 3 and (times.diff() > 0).all()
+    feedback = times.diff() / (3 - times[1:] + 1e-4)  # an even grid's would reach 234
+    assert feedback.max() < 0.5
+    torch.testing.assert_close(sde.boundary_grid(3.0, 64, (0.1, 1e-4)), times[::2])

@@ -283,9 +283,8 @@ class DirectControlModule(MethodModule):
             return False
         if self.measured.distance < routing.ARRIVED:
             return True
-        return (
-            arrival(self.problem, run.final.cpu(), self.seed).miss is None
-        )  # allows for few points
+        # The report's tests allow for a target of few points.
+        return arrival(self.problem, run.final.cpu(), self.seed).miss is None
 
     @torch.no_grad()
     def _begin(self, batch: ParticleBatch) -> None:
