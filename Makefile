@@ -4,7 +4,7 @@ LOWEST := .venv-lowest
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install peers demo test test-lowest accuracy lint
+.PHONY: install peers demo test test-lowest accuracy verdicts lint
 
 install: .venv/installed
 
@@ -38,6 +38,9 @@ test-lowest: $(LOWEST)/installed
 
 accuracy: install
 	$(ONE_THREAD) $(BIN)/python scripts/accuracy.py
+
+verdicts: install
+	$(ONE_THREAD) $(BIN)/python tests/support/planted.py
 
 lint: install
 	$(BIN)/ruff check .

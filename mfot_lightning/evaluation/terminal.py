@@ -117,7 +117,9 @@ class _Comparison:
             for each in zip(*self.pairs, strict=True)
         )
         floors = torch.cat([floors, (d > 1) * (x - y).square().mean(1).sum(1).sqrt()])
-        missed = is_tame and w2 > _FLOORS * floors.max().item() + TOLERANCE * spread
+        allowed = _FLOORS * floors.max().item() + TOLERANCE * spread
+        missed = is_tame and w2 > allowed  # and then the agents at the other end must agree
+        missed = missed and wasserstein(self.final.flip(0), self.pairs[0][1]) > allowed
         return w2, floor, f"W2 is {w2:.3g}, where sampling explains {floor:.3g}" if missed else None
 
     def along_lines(self) -> Iterator[str]:

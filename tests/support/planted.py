@@ -1,5 +1,6 @@
 """Problems with known optimal controls, and wrong controls planted beside them.
 
+    make verdicts
     OMP_NUM_THREADS=1 .venv/bin/python tests/support/planted.py [FIRST [STRIDE]]
 
 prints the counts of docs/report.md, and exits with 1 if the report is wrong about any control.
