@@ -111,7 +111,7 @@ def _percent(share: float) -> str:
 def _what_is_known(e: Evidence, proved: bool) -> str:
     if proved and e.gap is not None:
         most = max(abs(e.gap), e.error)  # a share of a cost near zero would mean nothing
-        within = _percent(most / e.size) if math.isclose(e.size, abs(e.cost)) else f"{most:.2g}"
+        within = _percent(most / abs(e.cost)) if 2 * abs(e.cost) > e.size else f"{most:.2g}"
         shown = ", by a lower bound" * (e.optimum is None)
         return f"The population arrives, and its cost is within {within} of the optimum{shown}."
     known = ["no rival could be tried" if e.rival is None else "no rival is clearly cheaper"]
