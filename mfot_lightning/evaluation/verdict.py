@@ -15,7 +15,6 @@ _DEAR = 0.05
 #: The shares of agents that walk through an obstacle which are mentioned, and which fail a check.
 _FEW_THROUGH, _MANY_THROUGH = 0.01, 0.05
 
-_LONGER = "Train for longer: resume the run, or raise iterations."
 _FINER = (
     "The control or a cost changes faster than the report's finest grid can follow. Lower the "
     "sharpness of walls, or widen the target beside the noise."
@@ -143,7 +142,10 @@ def _advice(e: Evidence, is_poor: bool) -> str:
         return cause
     if not is_poor or "reason" in e.solution.info:  # which has its own advice
         return ""
-    return e.solution.advice if e.is_settled else _LONGER
+    if e.is_settled:
+        return e.solution.advice
+    how = "raise iterations" if e.solution.info.get("finished", True) else "resume the run"
+    return f"Train for longer: {how}."
 
 
 def conclude(e: Evidence) -> dict[str, Any]:

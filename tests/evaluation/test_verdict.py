@@ -98,10 +98,17 @@ def test_an_error_bar_that_could_hide_a_dear_control_fails():
     assert "Widen" not in said["reason"]
 
 
-@pytest.mark.parametrize(("settled", "advice"), [(True, "Widen it."), (False, "Train for longer")])
-def test_longer_training_is_advised_only_if_it_had_not_settled(settled, advice):
-    reason = conclusion({"settled": settled}, cost=2.0, error=0.0, miss="it misses")["reason"]
-    assert advice in reason and ("longer" in reason) != settled
+@pytest.mark.parametrize(
+    ("info", "advice"),
+    [
+        ({"settled": True}, "Widen it."),
+        ({"settled": False}, "Train for longer: raise iterations."),
+        ({"finished": False}, "Train for longer: resume the run."),
+    ],
+)
+def test_longer_training_is_advised_only_if_it_had_not_settled(info, advice):
+    reason = conclusion(info, cost=2.0, error=0.0, miss="it misses")["reason"]
+    assert reason.endswith(advice) and ("longer" in reason) == ("longer" in advice)
 
 
 def test_a_drift_that_varies_in_time_is_not_taken_for_constant():
