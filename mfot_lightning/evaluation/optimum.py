@@ -17,6 +17,8 @@ from mfot_lightning.solution import Solution
 _ERRORS = 3
 #: So many agents show how far the population ends from the target's own points.
 _LOOKED_AT = 256
+#: A miss too slight for the agents to show may still save this share of the cost.
+_UNSEEN = 2e-4
 
 
 def has_exact_ends(problem: Problem) -> bool:
@@ -63,7 +65,7 @@ def locate(
     """
     e, problem, bound = evidence, evidence.solution.problem, None
     is_exact = has_exact_ends(problem)
-    leeway = 0.0 if e.miss else _price_of_miss(problem, final, e.size)
+    leeway = 0.0 if e.miss else max(_price_of_miss(problem, final, e.size), _UNSEEN * e.size)
     e.leeway = leeway = min(leeway, e.tolerance) if is_exact else leeway
     estimate = find_estimate(problem, patient=e.miss is None and e.is_settled)
     reference, error, e.is_trusted = estimate or (None, 0.0, False)

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from support.planted import report_on
+from support.planted import report_on, solution_of
 
 import mfot_lightning as mfot
 from mfot_lightning import Gaussian, Kinetic, LinearDynamics, Problem
@@ -30,6 +30,12 @@ def test_near_a_reference_is_proved_and_says_how_near():
     assert report["optimality"] == "proved" and report["converged"]
     assert report["gap"] == pytest.approx(0.4**2 / 24, rel=0.01)
     assert "within 0.33% of the optimum" in report["reason"] and "optimality" in str(report)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_miss_too_slight_to_see_does_not_put_the_cost_under_its_bound(seed):
+    report = solution_of(Problem(*LINE), lambda t, x: 0 * x + 1.9999).report(256, seed)
+    assert report["converged"] and 1.9 < report["lower_bound"] < report["cost"] < 2
 
 
 def test_with_no_reference_or_bound_nothing_is_claimed():
