@@ -31,6 +31,8 @@ _THINNEST, _THINNEST_CELL = 0.3, 0.05
 _EMPTY, _STRAYS = 0.5, 0.1
 #: A Gaussian is so many times as wide as its middle half.
 _MIDDLE_HALF = 2.6
+#: So many agents choose the bandwidth. Fewer may pick a narrow one, whose noise is then the error.
+_HELD_OUT = 2048
 
 Pair = tuple[Tensor, Tensor]
 
@@ -200,7 +202,7 @@ def density_error(target: Distribution, final: Tensor, seed: int) -> float:
     """The squared L2 distance from a kernel estimate of the final density to the target's."""
     quarter = len(final) // 4
     x = torch.cat([final[:quarter], target.even_sample(quarter, sampling.generator(seed, -4))])
-    m, wanted = kde.log_density_at(final[quarter:], x).exp(), target.log_density(x).exp()
+    m, wanted = kde.log_density_at(final[quarter:], x, _HELD_OUT).exp(), target.log_density(x).exp()
     metric = DensityError(sync_on_compute=False)
     metric.update(m, wanted, ((m + wanted) / 2).clamp_min(1e-300))
     return metric.compute().item()

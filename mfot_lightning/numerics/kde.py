@@ -72,7 +72,7 @@ def _log_estimate(z: Tensor, centres: Tensor, h: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def choose_bandwidth(sample: Tensor, centres: int) -> Tensor:
+def choose_bandwidth(sample: Tensor, centres: int, held_out: int = _HELD_OUT) -> Tensor:
     """The bandwidth (...) for estimates from `centres` points of a sample (..., n, d).
 
     It is taken one notch below the likelihood's maximum: costs average over the population, so
@@ -80,7 +80,7 @@ def choose_bandwidth(sample: Tensor, centres: int) -> Tensor:
     """
     z = _whiten(sample, sample)[0].float()
     half = z.shape[-2] // 2
-    held, rest = z[..., : min(half, _HELD_OUT), :], z[..., half : half + centres, :]
+    held, rest = z[..., : min(half, held_out), :], z[..., half : half + centres, :]
     options = constant(BANDWIDTHS, z)
     scores = torch.stack([_log_estimate(held, rest, h.view(1, 1)).mean(-1) for h in options], -1)
     return options.take((scores.argmax(-1) - 1).clamp_min(0)).to(sample)
@@ -115,9 +115,9 @@ def log_density_within(sample: Tensor, block: int, bandwidth: Tensor | None = No
     return unblock(estimate, sample.shape[-2]).to(sample) + log_scale
 
 
-def log_density_at(sample: Tensor, x: Tensor) -> Tensor:
+def log_density_at(sample: Tensor, x: Tensor, held_out: int = _HELD_OUT) -> Tensor:
     """log m (k,) at any points (k, d), from a sample (n, d)."""
-    h = choose_bandwidth(sample, len(sample)).view(1, 1)
+    h = choose_bandwidth(sample, len(sample), held_out).view(1, 1)
     centres, log_scale = _whiten(sample, sample)
     chunks = _whiten(sample, x)[0].split(max(1, _CHUNK_PAIRS // len(sample)))
     return torch.cat([_log_estimate(z, centres, h) for z in chunks]) + log_scale

@@ -5,7 +5,7 @@ import torch
 from support.planted import report_on
 
 from mfot_lightning import Gaussian, Problem, Samples
-from mfot_lightning.evaluation.terminal import arrival
+from mfot_lightning.evaluation.terminal import arrival, density_error
 from mfot_lightning.numerics import sampling
 
 
@@ -71,3 +71,9 @@ def test_the_error_bar_holds_the_cost_of_one_far_row(rows):
     exact = x.square().mean().item() / 2
     assert report["cost"] == pytest.approx(exact, abs=2 * report["cost_stderr"], rel=1e-6)
     assert (report["cost_stderr"] < 1e-6) == (rows < report["agents"])
+
+
+def test_chance_seldom_gives_a_sample_of_the_target_a_density_error():
+    law = Gaussian([0.0], 1.0)
+    samples = [law.sample(4096, sampling.generator(seed)).double() for seed in range(20)]
+    assert max(density_error(law, x, seed) for seed, x in enumerate(samples)) < 5e-4
