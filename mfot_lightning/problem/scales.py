@@ -11,6 +11,10 @@ from mfot_lightning.problem import probe
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.problem import Problem
 
+#: Beside the dearest component of the control, one this cheap is free, and is given this price.
+#: Columns in different units may differ by far more than that price, and must keep their own.
+_FREE, _PRICE_OF_FREE = 1e-24, 1e-9
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -59,7 +63,8 @@ def _linearise(problem: Problem, speed: Tensor) -> tuple[Tensor, Tensor, Tensor,
     v = (speed * sampling.normal(rest.shape, sampling.generator(2)).sign()).requires_grad_()
     slope = derivatives.gradient(problem.running_cost(t, x, v, crowd), v)
     R = (slope * v).detach().mean((0, 1)).abs() / (2 * speed**2)
-    return free.detach().mean((0, 1)), A, B.sqrt(), R.clamp_min(1e-9 * R.max())
+    R = R.where(R > _FREE * R.max(), _PRICE_OF_FREE * R.max())
+    return free.detach().mean((0, 1)), A, B.sqrt(), R
 
 
 @computing(gradients=True)

@@ -38,6 +38,15 @@ def test_a_miss_too_slight_to_see_does_not_put_the_cost_under_its_bound(seed):
     assert report["converged"] and 1.9 < report["lower_bound"] < report["cost"] < 2
 
 
+@pytest.mark.parametrize("unit", [1.0, 1e-7, 1e7])
+def test_the_unit_of_a_column_does_not_excuse_a_dear_control(unit):
+    units = torch.tensor([1.0, unit], dtype=torch.float64)
+    ends = (Gaussian(mean * units, (units**2).diag()) for mean in (0, 2))
+    problem = Problem(*ends, cost=Kinetic(0.5 / units**2))
+    report = report_on(problem, lambda t, x: 0 * x + (1 + 2 * t) * units)
+    assert report["optimality"] == "refuted" and report["gap"] == pytest.approx(1 / 3, rel=0.01)
+
+
 def test_with_no_reference_or_bound_nothing_is_claimed():
     report = report_on(Problem(*LINE, cost=[Kinetic(0.5), ATTRACTION]), straight)
     assert report["converged"] and report["optimality"] == "unknown" and "gap" not in report
