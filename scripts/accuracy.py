@@ -25,7 +25,7 @@ from typing import Any
 
 import torch
 import yaml
-from common import options
+from common import options, products
 from common.output import cell, read_json, table, write_json
 
 import mfot_lightning as mfot
@@ -48,21 +48,33 @@ LIMITS = {
 QUICK = [f"{name}/{method}" for name, case in _PROBLEMS.items() for method in case.get("quick", ())]
 
 
-def judge(solution: mfot.Solution, optimum: float) -> dict[str, float]:
+def _control_error(solution: mfot.Solution, reference: mfot.Solution) -> float:
+    """For an optimum that the report does not know."""
+    paths = reference.simulate(AGENTS, STEPS)
+    flow = zip(paths.times, paths.positions, paths.controls, strict=True)
+    errors = [(solution.control(t, x) - v).square().sum(-1).mean() for t, x, v in flow]
+    return torch.trapezoid(torch.stack(errors), paths.times).item()
+
+
+def judge(
+    solution: mfot.Solution, optimum: float, mirror: list[float] | None = None
+) -> dict[str, float]:
     if terrain.of(solution.problem).rough:
         report = solution.report()
         figures = {key: report.get(key, math.nan) for key in FIGURES}
         return figures | {"cost_error": abs(report["cost"] / optimum - 1)}
-    reference = mfot.solve(solution.problem, "reference")
+    problem = solution.problem
+    reference = products.solve(problem, mirror) if mirror else mfot.solve(problem, "reference")
     ours, best = (
         density.refined(each, simulate(each, AGENTS, STEPS, 0), 0) for each in (solution, reference)
     )
+    error = _control_error(solution, reference) if mirror else solution.report()["control_error"]
     x, y = ours.final, best.final
     if solution.problem.dim == 1:
         x, y = x.sort(0).values, y.sort(0).values
     return {
         "cost_error": abs((ours.path_costs - best.path_costs).mean().item() / optimum),
-        "control_error": solution.report()["control_error"],
+        "control_error": error,
         "w2": (x - y).square().sum(-1).mean().sqrt().item(),
     }
 
@@ -73,7 +85,7 @@ def measure(case: str, seed: int = 0) -> dict[str, Any]:
     start = time.perf_counter()
     facts = {key: solution.report()[key] for key in ("converged", "optimality")}
     facts |= {"seconds": solution.info["seconds"], "report_seconds": time.perf_counter() - start}
-    return judge(solution, _PROBLEMS[name]["optimum"]) | facts
+    return judge(solution, _PROBLEMS[name]["optimum"], _PROBLEMS[name].get("mirror")) | facts
 
 
 def faults(case: str, result: dict[str, Any]) -> list[str]:

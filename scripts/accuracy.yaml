@@ -7,6 +7,7 @@ lq_1d:
     direct: [0.005, 0.002, 0.01]
     dgm: [0.0005, 0.00001, 0.002]
     admm: [0.002, 0.0005, 0.005]
+    admm_full: [0.002, 0.0005, 0.005]
 lq_2d:
   optimum: 4.260307
   quick: [dgm]
@@ -14,6 +15,7 @@ lq_2d:
     direct: [0.005, 0.005, 0.03]
     dgm: [0.001, 0.0001, 0.01]
     admm: [0.003, 0.003, 0.03]
+    admm_full: [0.003, 0.003, 0.03]
 lq_general_2d:
   optimum: 7.881696
   quick: [dgm]
@@ -26,6 +28,12 @@ lq_10d:
     direct: [0.01, 0.1, 0.15]
     dgm: [0.005, 0.02, 0.1]
     admm: [0.02, 0.2, 0.25]
+lq_50d:
+  optimum: 106.50766
+  limits:
+    direct: [0.005, 0.3, .inf]
+    dgm: [0.005, 0.3, .inf]
+    admm: [0.005, 0.3, .inf]
 transport_2d:
   optimum: 5.326751
   quick: [dgm]
@@ -46,12 +54,14 @@ congestion_1d:
     direct: [0.015, 0.1, 0.02]
     dgm: [0.01, 0.01, 0.02]
     admm: [0.015, 0.03, 0.025]
+    admm_full: [0.015, 0.03, 0.025]
 aversion_1d:
   optimum: 1.86596
   limits:
     direct: [0.01, 0.05, 0.02]
     dgm: [0.005, 0.005, 0.01]
     admm: [0.005, 0.01, 0.015]
+    admm_full: [0.005, 0.01, 0.015]
 entropy_1d:
   optimum: 0.606441
   limits:
@@ -64,6 +74,18 @@ split_1d:
     direct: [0.02, 0.03, 0.12]
     dgm: [0.005, 0.003, 0.05]
     admm: [0.01, 0.01, 0.08]
+# The limits on control_error of the next two are 1% of the optimal control's energy.
+uniform_1d:
+  optimum: 3.17
+  limits:
+    dgm: [0.01, 0.063, .inf]
+entropy_6d:
+  optimum: 1.4543
+  mirror: [1, 1, 1, 1, 1, 1]  # the optimum is from common/products.py
+  limits:
+    direct: [.inf, 0.081, .inf]
+    dgm: [.inf, 0.081, .inf]
+    admm: [.inf, 0.081, .inf]
 pillar:
   optimum: 21.983
   limits:

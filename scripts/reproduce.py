@@ -32,8 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument(
         "--max-seconds",
         type=options.positive,
-        default=300.0,
-        help="the cap on each run of a paper's recipe, resumed or not, or inf; default: 300",
+        default=float("inf"),
+        help="the cap on each run of a paper's recipe, resumed or not; default: none",
     )
     args = parser.parse_args(argv)
     patterns = args.only or (plan.QUICK if args.quick else ())

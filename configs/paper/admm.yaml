@@ -14,10 +14,10 @@ model:
     flux_network: true
     q_steps: 1
     r: 0.1
-    optimiser: adam
-    learning_rate: 0.001
-    tolerance: 0.0
-    iterations: 20000
+    optimiser: soap
+    learning_rate: 0.005
+    tolerance: 1.0e-9  # never reached; at 0 the learning rate would not fall
+    iterations: 5000
 data:
   init_args:
     points: 512

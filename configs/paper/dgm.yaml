@@ -1,5 +1,6 @@
 # The paper's recipe for DGM: the gated network at 2 x 40, penalised ends, 500 uniform points.
-# The paper does not state the domain, the optimiser's settings or the number of iterations.
+# The paper does not state the domain, the optimiser or the number of iterations. On a wider domain
+# most points see no mass, and in 2-D the run stays near u = 0.
 model:
   class_path: mfot_lightning.DGMModule
   init_args:
@@ -13,11 +14,12 @@ model:
     kfp_weight: 20.0
     hjb_weight: 1.0
     continuation: false
-    optimiser: adam
+    optimiser: gauss_newton
     learning_rate: 0.001
     tolerance: 0.0
-    iterations: 20000
+    iterations: 80
 data:
   init_args:
     points: 500
     sampling: uniform
+    margin: 2.0

@@ -18,9 +18,9 @@ model:
     multiplier: false
     warm_start: 0
     ease_in: false
-    optimiser: adam
-    learning_rate: 0.001
-    tolerance: 0.0
+    optimiser: soap
+    learning_rate: 0.002
+    tolerance: 0.0003
     iterations: 3000
 data:
   init_args:

@@ -18,7 +18,7 @@ from mfot_lightning.problem import Problem, scales
 #: The points in a batch, unless the user or the module asks for others.
 POINTS = 1024
 #: Times are denser near both ends by 1 / (1 - this), since flows change fastest there.
-_GRADING = 0.7
+GRADING = 0.7
 #: Non-local terms need a quadrature of the crowd at each time, so this many points share one.
 _GROUP = 32
 
@@ -61,6 +61,7 @@ class CollocationDataModule(StreamDataModule):
         domain: the corners [low, high] of a box that training is confined to. By default "flow"
             has no bounds, and "uniform" takes a box around both ends.
         seed: the seed of all batches.
+        margin: without a `domain`, take the box that reaches so many deviations past both means.
     """
 
     def __init__(
@@ -70,15 +71,19 @@ class CollocationDataModule(StreamDataModule):
         sampling: str = "flow",
         domain: list[Any] | None = None,
         seed: int = 0,
+        margin: float | None = None,
     ) -> None:
         super().__init__(problem, seed)
         self.points = None if points is None else checks.count(points, "points", 8)
         self.uniform = checks.choice(sampling, "sampling", ("flow", "uniform")) == "uniform"
         self.box = scales.measure(self.problem).box if self.uniform else None
+        if margin is not None:
+            margin = checks.number(margin, "margin", 0, strict=True)
+            self.box = scales.measure(self.problem).around_ends(margin)
         if domain is not None:
             self.box = self._corners(domain)
         listed = None if domain is None or self.box is None else self.box.tolist()
-        self.save_options(points=self.points, sampling=sampling, domain=listed)
+        self.save_options(points=self.points, sampling=sampling, domain=listed, margin=margin)
         self.group = 1 if self.problem.is_local else _GROUP
 
     def _corners(self, domain: Any) -> Tensor:
@@ -104,7 +109,7 @@ class CollocationDataModule(StreamDataModule):
         else:
             cube = draws.sobol(n, d + 2, rng)
             level, normal = cube[:times, 0], torch.special.ndtri(cube[:, 1:])
-            s, spacing = sde.graded(level, _GRADING), sde.graded_spacing(level, _GRADING)
+            s, spacing = sde.graded(level, GRADING), sde.graded_spacing(level, GRADING)
             ends = [
                 law.even_sample(n if getattr(module, "needs_ends", True) else times, rng)
                 for law in laws

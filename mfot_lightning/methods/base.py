@@ -8,7 +8,7 @@ import time
 from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
-from typing import IO, Any, ClassVar, Self
+from typing import IO, Any, ClassVar, Self, TypeVar
 
 import lightning as L
 import torch
@@ -36,6 +36,7 @@ from mfot_lightning.storage import checkpoints
 
 #: What one iteration has to log, by tag.
 Scalars = dict[str, Tensor | float]
+_Policy = TypeVar("_Policy", bound=Policy)
 #: Enough points for a smooth curve on the page, and few enough for a small checkpoint.
 _HISTORY_POINTS = 400
 #: The interval of logging grows by one after each so many iterations, since some runs are short.
@@ -107,7 +108,7 @@ class MethodModule(L.LightningModule):
         for parameter in self.parameters():
             parameter.data = parameter.data.to(dtype)
 
-    def _copy_of(self, policy: Policy) -> Policy:
+    def _copy_of(self, policy: _Policy) -> _Policy:
         return copy.deepcopy(policy, {id(self.problem): self.problem})  # which may hold a data set
 
     def check_data(self, data: Any) -> None:
@@ -209,6 +210,13 @@ class MethodModule(L.LightningModule):
                     "drift and their gradients are finite everywhere, or lower the learning rate."
                 )
         return values
+
+    def optimiser_at(self, rate: float, index: int = 0) -> Any:
+        """One of the optimisers, set to this learning rate."""
+        every: Any = self.optimizers()
+        optimiser = every[index] if isinstance(every, list) else every
+        optimiser.param_groups[0]["lr"] = rate
+        return optimiser
 
     def descend(
         self,

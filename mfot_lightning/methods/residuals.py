@@ -1,7 +1,7 @@
 """Collocation points, and the residuals of the HJB and Fokker-Planck equations at them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, is_dataclass, replace
 from typing import Any
 
 import torch
@@ -78,10 +78,16 @@ def place_points(
         x, log_proposal = fields.propose(t.flatten(), batch.normal.flatten(0, 1), fields.widening)
         x, log_proposal = x.view(times, k, -1), log_proposal.view(times, k)
     spacing = batch.spacing[:, None] * inside(batch.box, x)
+    return with_crowd(fields, hamiltonian, Points(t, x, spacing, log_proposal))
+
+
+def with_crowd(fields: FieldNetworks, hamiltonian: Hamiltonian, points: Points) -> Points:
+    """The points with what a non-local problem needs to know of the crowd at their times."""
     if hamiltonian.problem.is_local:
-        return Points(t, x, spacing, log_proposal)
-    population = fields.population(batch.t)
-    return Points(t, x, spacing, log_proposal, population, hamiltonian.nonlocal_term(x, population))
+        return points
+    population = fields.population(points.t[:, 0])
+    term = hamiltonian.nonlocal_term(points.x, population)
+    return replace(points, population=population, nonlocal_term=term)
 
 
 @dataclass(frozen=True)
@@ -133,14 +139,23 @@ def residuals(
     return Residuals(hjb, kfp, l.value)
 
 
-def end_errors(fields: FieldNetworks, points: Points, batch: CollocationBatch) -> list[Tensor]:
-    """The squared L2 errors of m at both ends, as a mean over the box if the points are uniform."""
-    problem, errors = fields.hamiltonian.problem, []
-    for law, time, sample in zip(
-        (problem.initial, problem.target), (0, problem.horizon), batch.ends, strict=True
+def end_points(points: Points, batch: CollocationBatch) -> Tensor:
+    """Where (2, n, d) m is held against both ends: the uniform points, or the ends' own samples."""
+    return points.flat[1].expand(2, -1, -1) if batch.uniform else batch.ends
+
+
+def end_misses(fields: FieldNetworks, ends: Tensor, uniform: bool) -> list[Tensor]:
+    """The errors of m at `end_points`. Their mean square is the L2 error, or its mean on a box."""
+    problem, misses = fields.hamiltonian.problem, []
+    for law, time, x in zip(
+        (problem.initial, problem.target), (0, problem.horizon), ends, strict=True
     ):
-        x = points.flat[1] if batch.uniform else sample
-        log_true = law.log_density(x.cpu()).to(x)  # a user's law need not work on a GPU
-        error = (fields.log_density(x.new_full((), time), x).exp() - log_true.exp()).square()
-        errors.append((error if batch.uniform else error / log_true.exp()).mean())
-    return errors
+        true = law.log_density(x.cpu()).to(x).exp()  # a user's law need not work on a GPU
+        miss = fields.log_density(x.new_full((), time), x).exp() - true
+        misses.append(miss if uniform else miss / true.sqrt())
+    return misses
+
+
+def end_errors(fields: FieldNetworks, points: Points, batch: CollocationBatch) -> list[Tensor]:
+    misses = end_misses(fields, end_points(points, batch), batch.uniform)
+    return [miss.square().mean() for miss in misses]

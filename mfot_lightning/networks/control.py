@@ -136,22 +136,34 @@ class ControlNetwork(Policy):
         return (v + h @ self.last) * self.unit
 
     def on_grid(self, times: Tensor) -> list[Callable[[Tensor], Tensor]]:
-        """`control` at each of these times, with all that depends on time worked out at once."""
+        """`control` at each of these times, with all that depends on time worked out at once.
+
+        Layers hold a column for each point, which makes their thin products several times faster.
+        """
         centres, basis, biases, offsets = self._in_time(times)
         gains = self._gains()
         each: Sequence[Tensor | None] = [None] * len(times)
         if gains is not None:
-            each = torch.einsum("tj,jdk->tdk", basis[:, : self.time_terms], gains).unbind()
-        layers = list(zip(self.weights, self.biases, strict=True))
-        space = self.space * self.frequencies.to(self.space)
+            each = torch.einsum("tj,jdk->tkd", basis[:, : self.time_terms], gains).unbind()
+        # The sines are kept apart from the other neurons, which saves joining them at each step.
+        sizes = [self.options["width"], self.options["waves"]]
+        first = self.space * self.frequencies.to(self.space)
+        space, wave_space = (part.contiguous().T for part in first.split(sizes, 1))
+        second, *later = (weight.T.contiguous() for weight in (*self.weights, self.last))
+        second, wave_second = second.split(sizes, 1)
+        shifts, wave_second = [bias[:, None] for bias in self.biases], wave_second / 2
         last, length, unit = self.last, self.length, self.unit
 
         def control(centre: Tensor, bias: Tensor, offset: Tensor, gain: Any, x: Tensor) -> Tensor:
-            z = ((x - centre) / length).to(last)
-            h = self._first_layer(torch.addmm(self._ripples(x, bias), z, space))
-            for weight, shift in layers:
-                h = self.activation(torch.addmm(shift, h, weight))
-            v = torch.addmm(offset, h, last)
-            return (v if gain is None else torch.addmm(v, z, gain)) * unit
+            z = ((x - centre) / length).to(last).T.contiguous()
+            bias, wave_bias = self._ripples(x, bias).T.split(sizes)
+            first_shift, *later_shifts = *shifts, offset
+            h = torch.addmm(first_shift, second, self.activation(torch.addmm(bias, space, z)))
+            if sizes[1]:
+                h = h.addmm_(wave_second, torch.addmm(wave_bias, wave_space, z).sin())
+            for weight, shift in zip(later, later_shifts, strict=True):
+                h = torch.addmm(shift, weight, self.activation(h))
+            return (h if gain is None else torch.addmm(h, gain, z)).T.contiguous() * unit
 
-        return [partial(control, *row) for row in zip(centres, biases, offsets, each, strict=True)]
+        rows = zip(centres, biases[:, None], offsets[..., None], each, strict=True)
+        return [partial(control, *row) for row in rows]

@@ -21,6 +21,8 @@ from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.hamiltonian import Hamiltonian, Population
 
 _EDGE, _NODES = 0.04, 256
+#: First weights this many times smaller keep the whole domain in the activations' linear range.
+_FLATTER = 20
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,15 @@ class FieldNetworks(Policy):
     def _body(self, outputs: int, rng: torch.Generator) -> Any:
         sizes = (4 if self.base else 2, self.options["width"], self.options["depth"], outputs)
         return BODIES[self.options["network"]](self.dim, *sizes, rng)
+
+    def flatten(self) -> None:
+        """Make both bodies start as nearly polynomials in x, whose tails follow from the middle.
+
+        Otherwise u levels off where there is little mass, and the agents there are given up.
+        """
+        for body in (self.m, self.u):
+            body.entry.space.data /= _FLATTER
+        self.unit *= _FLATTER
 
     def vector_field(self, outputs: int, rng: torch.Generator) -> VectorField:
         """A further network of the same make, on the same inputs."""
@@ -214,6 +225,11 @@ class FieldNetworks(Policy):
         jet = jet + head(place.inputs, operators) if head else jet
         return jet.to(self.length).times(self.unit)
 
+    def u_value(self, place: Place) -> Tensor:
+        """u (n,) alone."""
+        u = self.u(place.inputs, Calculus(self.dim, None))[:, 0, 0]
+        return (u + self.head(place.inputs, []).value if self.head else u).double() * self.unit
+
     def p(self, place: Place) -> Tensor:
         """The gradient of u (n, d) alone."""
         p = self.u.gradient(place.inputs)
@@ -235,6 +251,12 @@ class FieldNetworks(Policy):
         y = self.base.sample(paths, normal, widening)
         log_proposal = self.base.log_density(paths, y, widening) - self.length.log().sum()
         return self.origin + self.length * y, log_proposal.double()
+
+    def carry(self, t: Tensor, normal: Tensor) -> Tensor:
+        """Points of the base, as in `propose`, with gradients to its weights."""
+        paths = self._in_time(t)[2]
+        assert self.base and paths
+        return self.origin + self.length * self.base.sample(paths, normal, AS_IS)
 
     def log_density(self, t: Tensor, x: Tensor) -> Tensor:
         return self.log_m(self.locate(t, x))

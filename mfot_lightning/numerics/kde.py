@@ -11,16 +11,20 @@ population with structure.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mfot_lightning.numerics.linalg import constant, identity, mean_and_covariance
+from mfot_lightning.numerics.ranks import ALONE, Ranks
 
 BANDWIDTHS = (0.03, 0.05, 0.08, 0.12, 0.18, 0.27, 0.4, 0.55, 0.7, 0.85)
 _HELD_OUT = 256
 _CHUNK_PAIRS = 2**22
+_LOG2_E = math.log2(math.e)
 
 
 def _whiten(sample: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,8 +49,9 @@ class _SumOfExponentials(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
-        # The clamp keeps exp away from denormal results, which are many times slower.
-        pairs = (left @ right.mT).clamp_min_(-50).exp_()
+        # The clamp keeps exp away from denormal results, which are many times slower, and the
+        # power of 2 is three times faster than that of e.
+        pairs = (left * _LOG2_E @ right.mT).clamp_min_(-50 * _LOG2_E).exp2_()
         ctx.save_for_backward(left, right, pairs)
         return pairs.sum(-1)
 
@@ -86,33 +91,35 @@ def choose_bandwidth(sample: Tensor, centres: int, held_out: int = _HELD_OUT) ->
     return options.take((scores.argmax(-1) - 1).clamp_min(0)).to(sample)
 
 
-def paired_blocks(x: Tensor, block: int) -> tuple[Tensor, Tensor]:
-    """Cut points (..., n, d) into blocks (..., b, size, d), each partnered from the other half.
+def over_partners(
+    function: Callable[[Tensor, Tensor], Tensor], x: Tensor, block: int, ranks: Ranks = ALONE
+) -> Tensor:
+    """`function(blocks, partners)` at this rank's share of the points x (..., n, d).
 
-    Pair sums over partners cost O(n block), and never pair a point with itself. Points repeat
-    where needed to fill the last block; `unblock` drops the repeats.
+    The points are cut into blocks (..., b, size, d), each partnered from the other half, so pair
+    sums cost O(n block) and never pair a point with itself. Points repeat to fill the last block.
     """
     n = x.shape[-2]
     count = 2 * math.ceil(n / (2 * block))
     size = math.ceil(n / count)
     if count * size != n:
         x = torch.cat([x, x[..., n - count * size :, :]], -2)
-    blocks = x.unflatten(-2, (count, size))
-    return blocks, blocks.roll(count // 2, -3)
+    blocks, rows = x.unflatten(-2, (count, size)), n // ranks.size
+    first, skipped = divmod(ranks.rank * rows, size)
+    own = slice(first, first + math.ceil((skipped + rows) / size))
+    values = function(blocks[..., own, :, :], blocks.roll(count // 2, -3)[..., own, :, :])
+    return values.flatten(-2)[..., skipped : skipped + rows]
 
 
-def unblock(values: Tensor, n: int) -> Tensor:
-    return values.flatten(-2)[..., :n]
-
-
-def log_density_within(sample: Tensor, block: int, bandwidth: Tensor | None = None) -> Tensor:
-    """log m (..., n) at a sample's own points (..., n, d), with gradients to all of them."""
+def log_density_within(
+    sample: Tensor, block: int, bandwidth: Tensor | None = None, ranks: Ranks = ALONE
+) -> Tensor:
+    """log m at this rank's share of a sample's own points (..., n, d), with gradients to all."""
     if bandwidth is None:
         bandwidth = choose_bandwidth(sample, block)
     z, log_scale = _whiten(sample, sample)
-    blocks, partners = paired_blocks(z.to(bandwidth.dtype), block)
-    estimate = _log_estimate(blocks, partners, bandwidth[..., None, None, None])
-    return unblock(estimate, sample.shape[-2]).to(sample) + log_scale
+    estimate = partial(_log_estimate, h=bandwidth[..., None, None, None])
+    return over_partners(estimate, z.to(bandwidth.dtype), block, ranks).to(sample) + log_scale
 
 
 def log_density_at(sample: Tensor, x: Tensor, held_out: int = _HELD_OUT) -> Tensor:

@@ -76,13 +76,13 @@ class ParticleCrowd(Crowd):
 
     @cached_property
     def log_density(self) -> Tensor:
-        estimate = kde.log_density_within(self.everyone, self.block, self.bandwidth)
-        return self.ranks.share(estimate, -1)
+        return kde.log_density_within(self.everyone, self.block, self.bandwidth, self.ranks)
 
     def convolve(self, kernel: Kernel) -> Tensor:
-        blocks, partners = kde.paired_blocks(self.everyone, self.partners)
-        values = kernel(blocks.unsqueeze(-2) - partners.unsqueeze(-3)).mean(-1)
-        return self.ranks.share(kde.unblock(values, self.everyone.shape[-2]), -1)
+        def mean(blocks: Tensor, partners: Tensor) -> Tensor:
+            return kernel(blocks.unsqueeze(-2) - partners.unsqueeze(-3)).mean(-1)
+
+        return kde.over_partners(mean, self.everyone, self.partners, self.ranks)
 
 
 class GuestCrowd(Crowd):

@@ -46,7 +46,11 @@ class Scales:
     def box(self) -> Tensor:
         """Corners (2, d) of a box that holds both ends, with room to spread between them."""
         gap = (self.means[1] - self.means[0]).abs()
-        margin = torch.maximum(4 * self.deviations, 2 * self.noise + gap / 2)
+        return self.around_ends(((2 * self.noise + gap / 2) / self.deviations).clamp_min(4))
+
+    def around_ends(self, deviations: Tensor | float) -> Tensor:
+        """Corners (2, d) of the box that reaches so many deviations past the mean of each end."""
+        margin = deviations * self.deviations
         return torch.stack([(self.means - margin).amin(0), (self.means + margin).amax(0)])
 
 
@@ -63,7 +67,7 @@ def _linearise(problem: Problem, speed: Tensor) -> tuple[Tensor, Tensor, Tensor,
     v = (speed * sampling.normal(rest.shape, sampling.generator(2)).sign()).requires_grad_()
     slope = derivatives.gradient(problem.running_cost(t, x, v, crowd), v)
     R = (slope * v).detach().mean((0, 1)).abs() / (2 * speed**2)
-    R = R.where(R > _FREE * R.max(), _PRICE_OF_FREE * R.max())
+    R = R.where(_FREE * R.max() < R, _PRICE_OF_FREE * R.max())
     return free.detach().mean((0, 1)), A, B.sqrt(), R
 
 

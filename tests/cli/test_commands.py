@@ -119,7 +119,7 @@ def test_problem_overrides_merge_or_replace(resolved):
         ("fit -c lq_1d --width 3", "Did you mean --model.width"),
         ("fit -c lq_1d --model.width wide", "--model.width: Expected a int"),
         ("fit -c lq_1d --model.width 0", "at least 1"),
-        ("fit -c lq_1d -c dgm --model.warm_start 2", "no option"),
+        ("fit -c lq_1d -c dgm --model.time_steps 2", "no option"),
         ("fit -c lq_1d --seed -1", "seed"),
         ("fit -c lq_1d --problem.horizon", "needs a value"),
         ("fit -c lq_1d --problem.horizon [", "not valid YAML"),
@@ -145,7 +145,7 @@ def test_mistakes_get_one_line(line, message, command):
 def test_help_shows_the_chosen_methods_options(command):
     assert "predict" in command("--help").out
     printed = command("fit", "--config", "dgm", "--help").out
-    assert "--model.hjb_weight" in printed and "--model.warm_start" not in printed
+    assert "--model.hjb_weight" in printed and "--model.time_steps" not in printed
 
 
 def test_configs_are_listed_and_copied(command):

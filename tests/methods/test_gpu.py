@@ -4,7 +4,7 @@ import pytest
 import torch
 from support.floors import tiny_run
 from support.pretend_gpu import DEVICE, pretend_gpu
-from support.runs import CASES, DIRECT, FIELDS, Watch, assert_same, run
+from support.runs import CASES, FOUR_STEPS, DIRECT, FIELDS, Watch, assert_same, run
 
 import mfot_lightning as mfot
 
@@ -33,7 +33,7 @@ def test_the_pretend_gpu_refuses_what_cuda_does(fault):
 def test_a_method_trains_checks_logs_saves_and_resumes(case):
     with pretend_gpu() as log:
         look = mfot.Evaluation(every_n_steps=3, agents=128)
-        run(case, 3, [look], iterations=2 if "direct" in case else 4, folder="run")
+        run(case, 3, [look], iterations=FOUR_STEPS[CASES[case][1]], folder="run")
         solution, module = run(case, None, resume="run")
     assert log.operations > 1000 and module.finished and "eval/cost" in solution.info["history"]
     on_cpu = run(case, None, iterations=module.options["iterations"])[0]

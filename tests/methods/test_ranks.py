@@ -13,7 +13,7 @@ import torch.distributed as dist
 from lightning.pytorch.callbacks import EarlyStopping
 from support.floors import tiny_run
 from support.pretend_gpu import pretend_gpu
-from support.runs import CASES, FLAGS, Watch, assert_same, process, run, status_of
+from support.runs import CASES, FLAGS, FOUR_STEPS, Watch, assert_same, process, run, status_of
 
 import mfot_lightning as mfot
 from mfot_lightning.cli import main
@@ -21,7 +21,9 @@ from mfot_lightning.cli import main
 pytestmark = pytest.mark.usefixtures("small_results")
 DOUBLE = {"precision": "64-true"}
 #: The direct method ends with a check and an annealing step; the others make several updates.
-RUNS = {case: (case, {"iterations": 2} if "direct" in case else {}) for case in CASES}
+RUNS = {
+    case: (case, {"iterations": FOUR_STEPS["direct"]} if "direct" in case else {}) for case in CASES
+}
 RUNS["dgm_many_points"] = ("dgm", {"points": 512})  # more rows than weights
 STEPS = 4
 
@@ -130,7 +132,7 @@ def train_on_pretend_gpus(rank):
     with pretend_gpu() as log:
         for case in ("direct_density", "dgm", "admm_q"):
             two, look = {"devices": 2}, mfot.Evaluation(every_n_steps=2, agents=128)
-            run(case, 3, [look], iterations=2 if "direct" in case else 4, folder=case, trainer=two)
+            run(case, 3, [look], iterations=FOUR_STEPS[CASES[case][1]], folder=case, trainer=two)
             solution, module = run(case, None, resume=case, trainer=two)
             assert module.finished and ("eval/cost" in solution.info["history"] or rank == 1)
             torch.save(dict(solution.policy.state_dict()), f"{case}_{rank}.pt")

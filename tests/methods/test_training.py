@@ -41,8 +41,7 @@ def test_each_method_finds_the_optimum_of_a_crowd_problem(method, limit):
 
 @pytest.mark.parametrize("method", QUICK)
 def test_training_is_the_same_in_other_units_far_from_the_origin(method):
-    short = {"max_steps": 8, "trainer": {"precision": "64-true"}}
-    short |= {"warm_start": 3} if method == "direct" else {}
+    short = {"max_steps": 8, "warm_start": 3, "trainer": {"precision": "64-true"}}
     x = sampling.normal((20, 1), sampling.generator(0))
     plain = solve(crowded(), method, **short).control(0.4, x)
     moved = solve(crowded(1e6, 300.0, 0.02), method, **short).control(0.008, 1e6 + 300 * x)
@@ -90,7 +89,7 @@ def test_dgm_splits_a_population():
 def test_three_networks_beat_the_papers_row_on_its_first_lq_test():
     dynamics = mfot.LinearDynamics(A=1.0, sigma=1.0)
     problem = mfot.Problem(mfot.Gaussian([0.0], 1.0), mfot.Gaussian([2.0], 0.5), dynamics)
-    report = solve(problem, "admm", q_network=True, iterations=2000, points=512).report()
+    report = mfot.solve(problem, "admm_full", warm_start=0, q_steps=2, iterations=900).report()
     assert report["control_error"] < 0.011
     assert report["relative_error"] < 0.0229
 
@@ -147,10 +146,10 @@ def test_unsupported_problems_name_another_method(method, change, message):
 
 @pytest.mark.parametrize("recipe", ["direct", "dgm", "admm", "admm_congestion"])
 def test_the_papers_recipes_train(recipe):
-    x = torch.linspace(-1, 2, 5)[:, None]
+    x, small = torch.linspace(-1, 2, 5)[:, None], {"width": 8, "progress": False}
     first, later = (
-        mfot.solve(crowded(), f"paper/{recipe}", max_steps=steps, progress=False).control(0.5, x)
-        for steps in (1, 3)
+        mfot.solve(crowded(), f"paper/{recipe}", max_steps=steps, **small).control(0.5, x)
+        for steps in (1, 6)
     )
     assert later.isfinite().all()
     assert not torch.equal(first, later)

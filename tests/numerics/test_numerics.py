@@ -8,6 +8,7 @@ import torch
 import mfot_lightning as mfot
 from mfot_lightning.evaluation.metrics import wasserstein
 from mfot_lightning.numerics import kde, mixtures, sampling, sde, sinkhorn
+from mfot_lightning.numerics.ranks import Ranks
 from mfot_lightning.numerics.soap import Soap
 from mfot_lightning.problem.rollout import draw_start_and_noise, follow
 
@@ -63,9 +64,22 @@ def test_density_estimate_resolves_separate_modes():
 
 @pytest.mark.parametrize("n", [2, 37, 64, 131])
 def test_no_point_is_its_own_partner(n):
-    blocks, partners = kde.paired_blocks(torch.arange(n)[:, None], 16)
-    assert kde.unblock(blocks[..., 0], n).tolist() == list(range(n))
-    assert not (blocks == partners.mT).any()
+    x = torch.arange(n)[:, None]
+    assert kde.over_partners(lambda blocks, _: blocks[..., 0], x, 16).tolist() == list(range(n))
+    assert not kde.over_partners(lambda blocks, others: (blocks == others.mT).any(-1), x, 16).any()
+
+
+@pytest.mark.parametrize(("n", "size"), [(64, 2), (128, 4), (66, 2), (75, 3), (130, 5)])
+def test_each_rank_sums_over_about_its_own_share_of_the_pairs(n, size):
+    x, asked = sampling.normal((3, n, 2), sampling.generator(0)), []
+
+    def distances(blocks, partners):
+        asked.append(blocks.shape[1] * blocks.shape[2])
+        return torch.cdist(blocks, partners).sum(-1)
+
+    shares = [kde.over_partners(distances, x, 8, Ranks(rank, size)) for rank in range(size)]
+    assert max(asked) < n / size + 16
+    torch.testing.assert_close(torch.cat(shares, -1), kde.over_partners(distances, x, 8))
 
 
 def test_sinkhorn_measures_a_shift_in_the_papers_units_far_from_the_origin():

@@ -91,6 +91,20 @@ def test_the_whole_state_of_a_run_is_taken_up(file, tmp_path):
                 assert str(now[name] if key is None else now[name][key]) == str(item), (name, key)
 
 
+def test_a_format_1_run_between_gaussians_keeps_its_wider_network(monkeypatch, tmp_path):
+    problem = mfot.Problem(mfot.Gaussian([0.0], 1.0), mfot.Gaussian([1.0], 1.0))
+    with monkeypatch.context() as patch:
+        patch.setattr("mfot_lightning.methods.direct.sizes.is_plain", lambda _: False)
+        trainer, callbacks = {"default_root_dir": tmp_path}, [mfot.Checkpoints()]
+        mfot.solve(problem, warm_start=8, max_steps=3, trainer=trainer, callbacks=callbacks)
+    saved = torch.load(file := tmp_path / "checkpoints" / "last.ckpt")
+    del saved["mfot"]["training"]["state"]["plain"]
+    torch.save(saved, file)
+    more = mfot.solve(problem, resume=file, max_steps=5)
+    assert more.policy.options["width"] == 64 and "loss/running" not in more.info["history"]
+    assert mfot.solve(problem, max_steps=1).policy.options["width"] == 32
+
+
 class KeepTrainer(L.Callback):
     def setup(self, trainer, module, stage):
         self.trainer = trainer

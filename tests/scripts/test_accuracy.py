@@ -1,6 +1,7 @@
 """The real defaults, on the cases that take seconds. `make accuracy` runs the others."""
 
 import pytest
+import torch
 from support.scripts import run_script, script_module
 
 import mfot_lightning as mfot
@@ -24,6 +25,16 @@ def test_a_wrong_control_gets_its_figures_and_fails():
     figures = accuracy.judge(mfot.Solution(problem, Short(), "direct"), optimum=2.0)
     assert figures == pytest.approx({"cost_error": 0.0975, "control_error": 0.01, "w2": 0.1})
     assert len(accuracy.faults("lq_1d/direct", figures | {"converged": False})) == 4
+
+
+def test_a_rotated_product_of_gaussians_has_the_linear_quadratic_optimum():
+    axes = torch.eye(2).double() - 2 * torch.tensor([[1, 2], [2, 4]]).double() / 5
+    target = mfot.Gaussian([2.0, -1.0], axes @ torch.tensor([0.2, 1.5]).double().diag() @ axes)
+    problem = mfot.Problem(mfot.Gaussian([0.0, 0.0], 0.5), target, mfot.LinearDynamics(sigma=0.7))
+    product, exact = accuracy.products.solve(problem, [1, 2]), mfot.solve(problem, "reference")
+    assert product.info["optimal_cost"] == pytest.approx(exact.info["optimal_cost"], rel=1e-6)
+    x = [[0.3, 0.2], [1.0, -1.0]]
+    torch.testing.assert_close(product.control(0.4, x), exact.control(0.4, x))
 
 
 def test_the_script_prints_a_table(tmp_path):

@@ -15,8 +15,10 @@ from mfot_lightning.api import folders
 from mfot_lightning.evaluation import report
 
 DIRECT = {"width": 8, "particles": 32, "warm_start": 2, "time_steps": 4}
-FIELDS = {"width": 8, "points": 64, "time_terms": 3}
+FIELDS = {"width": 8, "points": 64, "time_terms": 3, "warm_start": 2}
 FLAGS = ["--model.width=8", "--model.warm_start=2", "--model.time_steps=4", "--data.particles=32"]
+#: The `iterations` with which these runs end after four steps.
+FOUR_STEPS = {"direct": 3, "dgm": 4, "admm": 8}
 PATIENCE = 180  # seconds after which a process counts as hung
 
 #: Each is a problem's name, a method and its options.
@@ -25,9 +27,10 @@ CASES = {
     "direct_density": ("congestion", "direct", DIRECT),
     "direct_mean": ("mean", "direct", DIRECT),
     "dgm": ("congestion", "dgm", FIELDS),
+    "dgm_penalised": ("lq", "dgm", FIELDS | {"exact_ends": False, "sampling": "uniform"}),
     "dgm_adam": ("lq", "dgm", FIELDS | {"optimiser": "adam"}),
     "admm": ("congestion", "admm", FIELDS),
-    "admm_q": ("lq", "admm", FIELDS | {"q_network": True}),
+    "admm_q": ("lq", "admm", FIELDS | {"q_network": True, "flux_network": True}),
 }
 
 

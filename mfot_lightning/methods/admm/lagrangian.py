@@ -26,6 +26,9 @@ _MOST_WEIGHT = 50.0
 _LINEAR_ABOVE = 4
 #: The drift's error is weighted by 1 / (2 m + this), which stays finite where there is no mass.
 _THIN = 0.1
+#: Where lambda's drift is a network, the gradient weighs this much more in the norm. That network
+#: lags, and only the penalty damps the swings of u about it.
+_FIRMER = 8
 #: The q-step seeks log m to this precision and within this reach of lambda's, which is all that one
 #: update can use. It starts no further than the last number below the log of the sampling density.
 _Q_TOLERANCE, _Q_REACH, _Q_START = 1e-3, 8, 5
@@ -58,7 +61,8 @@ class Lagrangian:
         self.nu, horizon = constant(self.hamiltonian.nu, self.x), self.problem.horizon
         reach, unit = constant(units.reach, self.x), fields.unit
         #: The natural sizes of the components of q, and of the drift.
-        self.q_unit = torch.cat([(unit / horizon)[None], unit.sqrt() / reach])
+        firmer = _FIRMER**0.5 if flux is not None and fields.base else 1
+        self.q_unit = torch.cat([(unit / horizon)[None], unit.sqrt() / (reach * firmer)])
         self.speed = reach * unit.sqrt() / horizon
 
         self.place = fields.locate(self.t, self.x, fixed_frame=True)
@@ -125,7 +129,7 @@ class Lagrangian:
         return loss
 
     def _u(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.fields.u_jet(self.fields.locate(t, x, fixed_frame=True), []).value
+        return self.fields.u_value(self.fields.locate(t, x, fixed_frame=True))
 
     def best_q(self, Lu: Tensor) -> Tensor:
         """The pointwise minimiser of G(q) + <lambda, q> + r/2 |Lambda u - q|^2."""

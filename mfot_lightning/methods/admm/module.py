@@ -11,6 +11,7 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.data.collocation import CollocationBatch
 from mfot_lightning.errors import ProblemError
+from mfot_lightning.methods import field_start
 from mfot_lightning.methods.admm import METHOD
 from mfot_lightning.methods.admm.lagrangian import Lagrangian
 from mfot_lightning.methods.admm.schedule import R_POINTWISE, R_WITH_NETWORK, Clock, Penalty
@@ -62,6 +63,9 @@ class DeepADMMModule(MethodModule):
         tolerance: stop at this rescaled residual of the two PDEs; 0 also keeps the rate constant.
         iterations: the most iterations.
         seed: the seed of the weights.
+        warm_start: steps that first fit the Gaussian parts to the cost. If the network of u is
+            needed, it gets four times as many. The run then has 2.5 to 20 times fewer `iterations`,
+            and a learning rate that suits what is left to do.
     """
 
     declared, method = METHOD, METHOD.name
@@ -93,6 +97,7 @@ class DeepADMMModule(MethodModule):
         tolerance: float = 1e-4,
         iterations: int = 5000,
         seed: int = 0,
+        warm_start: int = 150,
     ) -> None:
         super().__init__(problem, locals())
         self.finite_G = proximal.has_finite_conjugate(Hamiltonian(self.problem))
@@ -102,6 +107,7 @@ class DeepADMMModule(MethodModule):
         self.q_steps = checks.count(q_steps, "q_steps")
         self.lambda_steps = checks.count(lambda_steps, "lambda_steps")
         self.optimiser = OPTIMISERS[checks.choice(optimiser, "optimiser", OPTIMISERS)]
+        self.warm_start = checks.count(warm_start, "warm_start", 0)
         self.learning_rate = checks.number(learning_rate, "learning_rate", 0, strict=True)
         tolerance = checks.number(tolerance, "tolerance", 0)
         self.clock = Clock(iterations=checks.count(iterations, "iterations"), tolerance=tolerance)
@@ -158,6 +164,8 @@ class DeepADMMModule(MethodModule):
         return data.size(self) * self.policy.numbers_per_point()
 
     def iterate(self, batch: CollocationBatch) -> Scalars:
+        if self.iteration == 0 and self._is_started:
+            self._start(batch)
         optimisers = self._scheduled_optimisers()
         points = place_points(self.policy, self.policy.hamiltonian, batch)
         L = Lagrangian(self.policy, self.flux, batch, points, self.scales, self.penalty.r)
@@ -188,6 +196,18 @@ class DeepADMMModule(MethodModule):
                 change = L.mean_square((q if self.q else L.best_q(L.operator())) - first_q)
             scalars["admm/dual_residual"] = self.penalty.r * self.ranks.mean(change).sqrt()
         return scalars | self._check(points, batch) if checking or self.finished else scalars
+
+    @property
+    def _is_started(self) -> bool:
+        return bool(self.warm_start) and field_start.applies_to(self.policy)
+
+    def _start(self, batch: CollocationBatch) -> None:
+        fields = self.policy
+        nu = constant(fields.hamiltonian.nu, batch.t)
+        rng = sampling.generator(self.seed, 2)
+        field_start.Start(fields, fields.hamiltonian, nu, rng).fit(self.warm_start, self.ranks)
+        if self.q_potential:
+            self.q_potential.load_state_dict(fields.twin().state_dict())
 
     def _u_step(self, optimiser: Any, L: Lagrangian, q: Tensor) -> Tensor:
         """Only one step of an iteration goes through Lightning's wrapper, which counts them."""
@@ -242,6 +262,8 @@ class DeepADMMModule(MethodModule):
             scalars["loss/initial_bc"], scalars["loss/terminal_bc"] = end_errors(
                 fields, points, batch
             )
+        if self.iteration == 0 and self._is_started:
+            self.clock.begin(hjb, kfp, problem.dim)
         if self.iteration > 0:
             self.keep_if_best(fields, math.log(self.penalty.primal + 1e-300), _SLACK)
             self.penalty.adapt()

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, field
 
+from mfot_lightning.methods import rates
+
 #: The lowest, first and highest r. A q network's own error enters lambda multiplied by r.
 R_POINTWISE, R_WITH_NETWORK = (0.5, 5.0, 20.0), (1.0, 2.0, 3.0)
 #: r moves by this factor to keep an update's change in m in this range: less is slow, more noisy.
@@ -29,16 +31,17 @@ class Penalty:
         self.r = min(max(self.r, self.bounds[0]), self.bounds[1])
 
 
-#: The rate is level for one period, and halves in each of so many more.
-_HALVINGS = 6
-#: Iterations over which the rate rises at first, while the optimisers gather their statistics.
-_RAMP = 50
 #: The averaged networks follow the last 100 iterations of the schedule, which is a turn or more.
 _AVERAGING = 0.01
 #: A problem is easy once its residual is within so many tolerances a dimension, and runs faster.
-_EASY, _EASY_PACE = 200, 4.0
+_EASY, _EASY_PACE = 200, 10.0
 #: The Fokker-Planck residual counts this little there: it is mostly fine detail in m.
 _KFP_SHARE = 1 / 500
+#: A run whose start is easy leaves out this share of the schedule, whose rates would only shake it.
+_SKIPPED = 0.5
+#: Any other run from a warm start is near enough to bear a higher rate, and so ends sooner.
+#: The factor falls as the root of the dimension, with which the noise in the residuals grows.
+_HEAT, _HOT_PACE = 4.0, 2.5
 
 
 @dataclass
@@ -46,17 +49,19 @@ class Clock:
     """The rate falls steadily, since the networks circle the saddle at a radius set by it.
 
     `clock` is how much of the `iterations` is used. With no `tolerance`, the rate is constant.
+    `heat` multiplies the rate, and an iteration uses up `pace`, or at least `least_pace`.
     """
 
     clock: float = 0.0
     pace: float = 1.0
+    heat: float = 1.0
+    least_pace: float = 1.0
     iterations: int = field(kw_only=True)
     tolerance: float = field(kw_only=True)
 
     def factor(self, iteration: int) -> float:
-        halvings = (_HALVINGS + 1) * self.clock / self.iterations - 1
-        falling = 0.5 ** max(0.0, halvings) * min(1, (iteration + 1) / _RAMP)
-        return falling if self.tolerance else 1.0
+        falling = rates.falling(iteration, self.clock / self.iterations)
+        return falling * self.heat if self.tolerance else 1.0
 
     def averaging(self, iteration: int) -> float:
         return max(_AVERAGING * self.pace, 2 / (iteration + 2)) if self.tolerance else 1.0
@@ -68,10 +73,19 @@ class Clock:
 
     @property
     def is_rushed(self) -> bool:
-        """Whether a period of the schedule is shorter than the ramp, so that no rate acts."""
-        return self.iterations < (_HALVINGS + 1) * _RAMP
+        return self.iterations < rates.LEAST_ITERATIONS * self.least_pace
+
+    def _is_easy(self, hjb: float, kfp: float, dim: int) -> bool:
+        return hjb + _KFP_SHARE * kfp < _EASY * self.tolerance * dim
+
+    def begin(self, hjb: float, kfp: float, dim: int) -> None:
+        """Shape the schedule by the residuals that a warm start has left."""
+        if self._is_easy(hjb, kfp, dim):
+            self.clock, self.pace = self.clock + _SKIPPED * self.iterations, _EASY_PACE
+        elif self.tolerance:
+            self.heat, self.pace, self.least_pace = _HEAT / dim**0.5, _HOT_PACE, _HOT_PACE
 
     def observe(self, hjb: float, kfp: float, dim: int) -> bool:
         """Set the pace by the two residuals, and say whether they are small enough to stop."""
-        self.pace = _EASY_PACE if hjb + _KFP_SHARE * kfp < _EASY * self.tolerance * dim else 1.0
+        self.pace = _EASY_PACE if self._is_easy(hjb, kfp, dim) else self.least_pace
         return hjb + kfp < self.tolerance

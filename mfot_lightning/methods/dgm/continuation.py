@@ -16,6 +16,8 @@ _FALL = 30
 _STRIDES = {1e-4: 1 / 2, 1e-3: 1 / 4, math.inf: 1 / 8}
 #: A stage counts as solved at this loss, and is left unsolved after so many iterations.
 _SOLVED, _PATIENCE = 1e-2, 10
+#: From a warm start every stage begins near its solution, so fewer iterations do.
+_PATIENCE_WARM = 3
 
 
 @dataclass
@@ -24,6 +26,7 @@ class Continuation:
 
     progress: float
     waited: int = 0
+    is_warm: bool = False
 
     def diffusion(self, true: Tensor, B: Tensor, units: Scales) -> Tensor:
         """nu. Noise is added only where the control can undo it, or the target might be lost."""
@@ -41,7 +44,8 @@ class Continuation:
         Unless `patient`, it also moves on from a stage that stays unsolved.
         """
         self.waited += not patient
-        if loss > _SOLVED and self.waited < _PATIENCE and not late:
+        patience = _PATIENCE_WARM if self.is_warm else _PATIENCE
+        if loss > _SOLVED and self.waited < patience and not late:
             return False
         stride = next(
             (stride for limit, stride in _STRIDES.items() if loss < limit), _STRIDES[math.inf]

@@ -41,12 +41,17 @@ class LevenbergMarquardt:
         return (2 * rows.square() * slope / (1 + slope)).sum(1), slope
 
     def linearise(
-        self, network: nn.Module, parameters: Sequence[Tensor], chunks: list[Chunk], ranks: Ranks
+        self,
+        network: nn.Module,
+        parameters: Sequence[Tensor],
+        chunks: list[Chunk],
+        kinds: int,
+        ranks: Ranks,
     ) -> tuple[least_squares.NormalEquations, Tensor]:
-        """The normal equations at the present weights, and the loss of each of two equations."""
-        count = 2 * sum(len(weights) for _, weights in chunks) * ranks.size
+        """The normal equations at the present weights, and the loss of each kind of residual."""
+        count = kinds * sum(len(weights) for _, weights in chunks) * ranks.size
         system = least_squares.NormalEquations(count, sum(p.numel() for p in parameters), ranks)
-        losses = chunks[0][1].new_zeros(2)
+        losses = chunks[0][1].new_zeros(kinds)
         for residuals, weights in chunks:
             rows, J = least_squares.jacobian(network, parameters, residuals, len(weights))
             part, slope = self._softened(rows, weights)

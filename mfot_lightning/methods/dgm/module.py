@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import partial
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -10,23 +11,28 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.data.collocation import POINTS, CollocationBatch
-from mfot_lightning.errors import ProblemError
+from mfot_lightning.errors import ProblemError, UnsupportedProblemError
+from mfot_lightning.methods import field_start, rates
 from mfot_lightning.methods.base import MethodModule, Scalars
-from mfot_lightning.methods.dgm import METHOD
+from mfot_lightning.methods.dgm import METHOD, mixture_ends
 from mfot_lightning.methods.dgm.continuation import Continuation, GaussianStage
 from mfot_lightning.methods.dgm.levenberg_marquardt import Chunk, LevenbergMarquardt
 from mfot_lightning.methods.dgm.stopping import DOUBTFUL_LOSS, NOISY_LOSS, Stall
 from mfot_lightning.methods.residuals import (
     Points,
     end_errors,
+    end_misses,
+    end_points,
     place_points,
     refusal_of_hamiltonian,
     residuals,
 )
 from mfot_lightning.networks.bodies import FULL_MATRIX_LIMIT
 from mfot_lightning.networks.fields import FieldNetworks
+from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.jets import as_operator
 from mfot_lightning.numerics.linalg import constant
+from mfot_lightning.numerics.soap import OPTIMISERS
 from mfot_lightning.problem import Problem
 from mfot_lightning.problem.hamiltonian import Hamiltonian
 
@@ -36,7 +42,13 @@ _CHUNK, _DENSITY_CHUNK = 512, 8192
 _MOST_RATIO = 20
 #: Losses on fresh points scatter by about this share, within which later weights are preferred.
 _SLACK = 1 / 3
-_NAMES = ("The HJB loss", "The Fokker-Planck loss")
+#: The parts of the loss, by their tags. The last two count only where the ends are penalised.
+_PARTS = {
+    "loss/hjb": "The HJB loss",
+    "loss/kfp": "The Fokker-Planck loss",
+    "loss/initial_bc": "The loss at the initial law",
+    "loss/terminal_bc": "The loss at the target",
+}
 
 
 class DGMModule(MethodModule):
@@ -53,17 +65,19 @@ class DGMModule(MethodModule):
         depth: hidden layers.
         time_terms: terms in time of the quadratic part of u and the Gaussian part of m.
         exact_ends: build both ends into m. If not, they are penalised.
-        optimiser: "gauss_newton" or "adam".
-        learning_rate: for "adam".
+        optimiser: "gauss_newton", "soap" or "adam".
+        learning_rate: for "soap" and "adam", at first.
         hjb_weight: the weight of the HJB loss.
         kfp_weight: the weight of the Fokker-Planck loss.
         initial_weight: the weight of the initial condition, without exact ends.
         terminal_weight: the weight of the terminal condition, without exact ends.
         continuation: start from a noisier problem with no crowd, with "gauss_newton".
-        tolerance: stop at this loss. "gauss_newton" also stops when the loss no longer falls,
-            unless this is 0.
+        tolerance: stop at this loss. Unless it is 0, "gauss_newton" also stops when the loss no
+            longer falls, and the learning rate of the others falls.
         iterations: the most iterations.
         seed: the seed of the weights.
+        warm_start: steps that first fit the Gaussian parts to the cost, where there are several
+            paths or over 12 dimensions. If the network of u is needed, it gets four times as many.
     """
 
     declared, method = METHOD, METHOD.name
@@ -72,7 +86,6 @@ class DGMModule(MethodModule):
         "anneal/continuation",
     )  # fmt: skip
     resumable = ("state", "continuation")
-    needs_ends = False
     policy: FieldNetworks
 
     def __init__(
@@ -93,28 +106,32 @@ class DGMModule(MethodModule):
         tolerance: float = 1e-5,
         iterations: int = 300,
         seed: int = 0,
+        warm_start: int = 150,
     ) -> None:
         super().__init__(problem, locals())
-        self.uses_adam = checks.choice(optimiser, "optimiser", ("gauss_newton", "adam")) == "adam"
-        if not (self.uses_adam or exact_ends):
-            raise ProblemError('Penalised ends (exact_ends=False) need optimiser="adam".')
+        choice = checks.choice(optimiser, "optimiser", ("gauss_newton", *OPTIMISERS))
+        self.first_order = choice in OPTIMISERS
+        self.warm_start = checks.count(warm_start, "warm_start", 0)
         self.learning_rate = checks.number(learning_rate, "learning_rate", 0, strict=True)
         names = ("hjb_weight", "kfp_weight", "initial_weight", "terminal_weight")
         self.loss_weights = [checks.number(self.options[name], name, 0) for name in names]
         self.tolerance = checks.number(tolerance, "tolerance", 0)
         self.iterations = checks.count(iterations, "iterations")
         self.exact_ends, self.hamiltonian = exact_ends, Hamiltonian(self.problem)
+        self.needs_ends, self._kinds = not exact_ends, 2 if exact_ends else len(_PARTS)
         self.policy = FieldNetworks(
             self.problem, network, width, depth, time_terms, exact_ends, None, True, seed
         )
+        if not exact_ends:
+            self.policy.flatten()
         # Full matrices have more weights, which take more points to determine.
         self.default_points = POINTS * (2 if 1 < self.problem.dim <= FULL_MATRIX_LIMIT else 1)
-        self.continuation = Continuation(0.0 if continuation and not self.uses_adam else 1.0)
+        self.continuation = Continuation(0.0 if continuation and not self.first_order else 1.0)
         one_path = self.policy.head is not None and self.policy.options["paths"] == 1
         self.stage, self.solver = GaussianStage(applies=one_path), LevenbergMarquardt()
-        self.stall = Stall()
+        self.stall = Stall(weights=sum(p.numel() for p in self.policy.parameters()))
         self.state = (self.solver, self.stall, self.stage)
-        self.prepare(torch.float32 if self.uses_adam else torch.float64)
+        self.prepare(torch.float32 if self.first_order else torch.float64)
 
     @classmethod
     def refusal(cls, problem: Problem) -> str | None:
@@ -123,49 +140,76 @@ class DGMModule(MethodModule):
                 return f"DGM needs a density at both ends, but {role} is {type(law).__name__}."
         return refusal_of_hamiltonian(problem)
 
+    def check_data(self, data: Any) -> None:
+        """Also refuse to begin where the mixtures that are built into m would spoil the answer."""
+        super().check_data(data)
+        if self.iteration or not self.exact_ends:
+            return
+        missed = mixture_ends.share_missed(self._copy_of(self.policy).cpu(), self.scales)
+        if missed > mixture_ends.MOST_MISSED:
+            raise UnsupportedProblemError(
+                "DGM replaces each end by a mixture of a few Gaussians. Here they miss so much "
+                f"detail that about {missed:.0%} of the control's energy would be wrong. Use the "
+                '"direct" method, or give the ends as a GaussianMixture of your own.'
+            )
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        if self.uses_adam:
-            return torch.optim.Adam(self.policy.parameters(), lr=self.learning_rate)
+        if self.first_order:
+            return OPTIMISERS[self.options["optimiser"]](
+                self.policy.parameters(), self.learning_rate
+            )
         return torch.optim.SGD(self.policy.parameters(), lr=1.0)  # applies the Gauss-Newton step
 
     def memory_needed(self, data: Any) -> tuple[float, str, str]:
-        points, count = data.size(self), sum(p.numel() for p in self.policy.parameters())
-        size = self.policy.bytes_per_point() * (points if self.uses_adam else _CHUNK) + 500 * points
-        if not self.uses_adam:
-            side = min(2 * points, count)
-            size += 40 * side**2 + 16 * count * (2 * points if side < count else 2 * _CHUNK)
+        points, count = data.size(self), self.stall.weights
+        size = (
+            self.policy.bytes_per_point() * (points if self.first_order else _CHUNK) + 500 * points
+        )
+        if not self.first_order:
+            side = min(self._kinds * points, count)
+            size += 40 * side**2 + 16 * count * self._kinds * (points if side < count else _CHUNK)
         job = f"{points} points and {count} weights in {self.problem.dim}-D"
         return size, job, "fewer points or a smaller width"
 
     def work(self, data: Any) -> float:
-        return (data.size(self) if self.uses_adam else _CHUNK) * self.policy.numbers_per_point()
+        return (data.size(self) if self.first_order else _CHUNK) * self.policy.numbers_per_point()
 
     def iterate(self, batch: CollocationBatch) -> Scalars:
         self.hamiltonian.strength = self.continuation.progress
         nu = self.continuation.diffusion(self.problem.diffusion, self.hamiltonian.B, self.scales)
         nu = constant(as_operator(nu), batch.t)
 
+        if self.iteration == 0 and self._needs_start:
+            rng = sampling.generator(self.seed, 2)
+            start = field_start.Start(self.policy, self.hamiltonian, nu, rng)
+            start.fit(self.warm_start, self.ranks)
+            self.continuation.is_warm = True
+
         # Draw points, and descend the squared residuals of both equations and both ends at them.
         points = place_points(self.policy, self.hamiltonian, batch)
         weights, mass = self._weights(points)
-        with torch.set_grad_enabled(not self.exact_ends):
-            ends = end_errors(self.policy, points, batch)
-        if self.uses_adam:
-            loss, hjb, kfp = self._adam_step(nu, points, weights, ends)
-        else:
-            loss, hjb, kfp = self._gauss_newton_step(nu, points, weights)
+        size = len(weights) if self.first_order else _CHUNK
+        ends = end_points(points, batch).split(size, 1) if self.needs_ends else repeat(None)
+        chunks: list[Chunk] = [
+            (partial(self._rows, nu, part, w, x, batch.uniform), w)
+            for part, w, x in zip(points.split(size), weights.split(size), ends, strict=False)
+        ]
+        scalars: Scalars = {"mass": mass, "anneal/continuation": self.continuation.progress}
+        if self.exact_ends:
+            with torch.no_grad():
+                scalars |= zip([*_PARTS][2:], end_errors(self.policy, points, batch), strict=True)
+        parts = self._gradient_step(chunks) if self.first_order else self._gauss_newton_step(chunks)
 
-        scalars: Scalars = {
-            "loss/total": loss,
-            "loss/hjb": hjb / (self.loss_weights[0] or 1),
-            "loss/kfp": kfp / (self.loss_weights[1] or 1),
-            "loss/initial_bc": ends[0],
-            "loss/terminal_bc": ends[1],
-            "mass": mass,
-            "anneal/continuation": self.continuation.progress,
-        }
-        self._advance(loss)
-        return scalars
+        for tag, part, weight in zip(_PARTS, parts, self.loss_weights, strict=False):
+            scalars[tag] = part / (weight or 1)
+        self._advance(sum(parts))
+        return {"loss/total": sum(parts), **scalars}
+
+    @property
+    def _needs_start(self) -> bool:
+        """Between two Gaussians in few dimensions, the Gaussian stage gets there sooner."""
+        is_easy = self.stage.applies and self.problem.dim <= FULL_MATRIX_LIMIT
+        return bool(self.warm_start) and not is_easy and field_start.applies_to(self.policy)
 
     @torch.no_grad()
     def _weights(self, points: Points) -> tuple[Tensor, Tensor]:
@@ -179,37 +223,34 @@ class DGMModule(MethodModule):
             weights = weights * ratio.clamp_max(_MOST_RATIO)
         return weights / self.ranks.sum(weights.sum()), (ratio * spacing).mean()
 
-    def _rows(self, nu: Tensor, points: Points, weights: Tensor) -> list[Tensor]:
-        """Weighted HJB and Fokker-Planck residuals, whose squares add up to the loss."""
+    def _rows(
+        self, nu: Tensor, points: Points, weights: Tensor, ends: Tensor | None, uniform: bool
+    ) -> list[Tensor]:
+        """The weighted residuals of each part, whose squares add up to the loss."""
         r, horizon = residuals(self.policy, self.hamiltonian, points, nu), self.problem.horizon
-        if self.exact_ends:
+        if ends is None:
             rows = [r.hjb * horizon / self.policy.unit, r.kfp * horizon]
         else:
-            rows = [r.hjb, r.kfp * r.log_m.exp()]
+            rows = [r.hjb, r.kfp * r.log_m.exp(), *end_misses(self.policy, ends, uniform)]
         return [(c * weights).sqrt() * row for c, row in zip(self.loss_weights, rows, strict=False)]
 
-    def _adam_step(
-        self, nu: Tensor, points: Points, weights: Tensor, ends: list[Tensor]
-    ) -> list[float]:
-        """Returns the loss before the step, and its parts from the two equations."""
-        hjb, kfp = (r.square().sum() * self.ranks.size for r in self._rows(nu, points, weights))
-        loss = hjb + kfp
-        if not self.exact_ends:
-            loss = loss + self.loss_weights[2] * ends[0] + self.loss_weights[3] * ends[1]
-        self.descend(
-            self.optimizers(), loss, "the loss", dict(zip(_NAMES, (hjb, kfp), strict=True))
-        )
-        return self.mean_over_ranks(loss, hjb, kfp)
+    def _gradient_step(self, chunks: list[Chunk]) -> list[float]:
+        """Returns the parts of the loss before the step."""
+        ((rows, _),) = chunks
+        parts = [row.square().sum() * self.ranks.size for row in rows()]
+        factor = rates.falling(self.iteration, self.iteration / self.iterations)
+        optimiser = self.optimiser_at(self.learning_rate * (factor if self.tolerance else 1))
+        named = dict(zip(_PARTS.values(), parts, strict=False))
+        self.descend(optimiser, torch.stack(parts).sum(), "the loss", named)
+        return self.mean_over_ranks(*parts)
 
-    def _gauss_newton_step(self, nu: Tensor, points: Points, weights: Tensor) -> list[float]:
-        """Returns the same as `_adam_step`."""
+    def _gauss_newton_step(self, chunks: list[Chunk]) -> list[float]:
+        """Returns the same as `_gradient_step`."""
         policy, solver = self.policy, self.solver
         parameters = policy.gaussian_parameters() if self.stage.active else [*policy.parameters()]
-        pairs = zip(points.split(_CHUNK), weights.split(_CHUNK), strict=True)
-        chunks: list[Chunk] = [(partial(self._rows, nu, part, w), w) for part, w in pairs]
-        system, losses = solver.linearise(policy, parameters, chunks, self.ranks)
-        hjb, kfp = self.finite_means(dict(zip(_NAMES, losses, strict=True)))
-        loss = hjb + kfp
+        system, losses = solver.linearise(policy, parameters, chunks, self._kinds, self.ranks)
+        parts = self.finite_means(dict(zip(_PARTS.values(), losses, strict=False)))
+        loss = sum(parts)
         if self.continuation.progress == 1:
             self.keep_if_best(policy, loss, slack=_SLACK * loss)
 
@@ -220,7 +261,7 @@ class DGMModule(MethodModule):
         self.stage.observe(loss)
         if not self.stage.active:  # far from a solution, a soft loss would let the mass jump
             solver.soften(loss)
-        return [loss, hjb, kfp]
+        return parts
 
     def _advance(self, loss: float) -> None:
         """Move the continuation on, or decide whether to stop."""
@@ -233,7 +274,7 @@ class DGMModule(MethodModule):
             self.facts["settled"] = False
             self.facts["doubt"] = "training ended before the continuation reached the true problem"
             return
-        stalled = self.stall.observe(loss) and self.tolerance > 0 and not self.uses_adam
+        stalled = self.stall.observe(loss) and self.tolerance > 0 and not self.first_order
         self.finished = self.finished or loss < self.tolerance or stalled
         residual = min(self.stall.typical, self.best_score)
         self.facts = {"residual": residual, "settled": stalled or residual < NOISY_LOSS}

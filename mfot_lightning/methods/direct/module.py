@@ -13,7 +13,7 @@ from mfot_lightning import checks
 from mfot_lightning.data.particles import FIRST_TIME_STEPS, ParticleBatch
 from mfot_lightning.evaluation.terminal import arrival
 from mfot_lightning.methods.base import MethodModule, Scalars
-from mfot_lightning.methods.direct import METHOD, lessons, trial
+from mfot_lightning.methods.direct import METHOD, lessons, sizes, trial
 from mfot_lightning.methods.direct import routes as routing
 from mfot_lightning.methods.direct.particles import MANY_PARTNERS, Run, Simulator
 from mfot_lightning.methods.direct.schedule import USELESS_ERROR, Clipping, Easing, Grid, Plateau
@@ -31,7 +31,7 @@ CHECK_EVERY = 40
 #: At 1, the grid's first and last steps would have no length.
 _MOST_GRADING = 0.99
 #: The multiplier's step. It is small, so that the control keeps up and sampling error averages out.
-_MULTIPLIER_RATE = 0.04
+_MULTIPLIER_RATE = 0.12
 #: The averaged weights follow the last 20 iterations, or half the time between two checks.
 _AVERAGING = 0.05
 
@@ -46,9 +46,11 @@ class DirectControlModule(MethodModule):
 
     Args:
         problem: the problem to solve.
-        width: neurons per layer; by default 64, or 128 above 16 dimensions.
+        width: neurons per layer; by default 64, or 128 above 16 dimensions, or 32 if the problem
+            is plain: between two Gaussians, with no walls, in up to 3 dimensions.
         depth: hidden layers.
-        waves: sine neurons for fine detail; by default 32 up to 3 dimensions, and none above.
+        waves: sine neurons for fine detail; by default half the default width up to 3
+            dimensions, and none above.
         activation: "silu", "tanh" or "relu".
         time_terms: terms in time of the affine part of the control; 0 for a plain MLP.
         scheme: "heun" or "euler".
@@ -60,7 +62,8 @@ class DirectControlModule(MethodModule):
         c_w: C_W at first, in rescaled units.
         alpha: the entropic regularisation at first, relative to the target's variance.
         multiplier: add the augmented Lagrangian terms.
-        warm_start: iterations of bridge matching before the first simulation.
+        warm_start: iterations of bridge matching before the first simulation; a plain problem
+            takes a quarter of them.
         ease_in: start a state cost that dwarfs the cost of moving (walls) weak, and raise it.
         optimiser: "soap" or "adam".
         learning_rate: the learning rate at first.
@@ -77,7 +80,7 @@ class DirectControlModule(MethodModule):
         "loss/total", "loss/warm_start", "loss/running", "loss/terminal_penalty",
         "anneal/alpha", "anneal/c_w",
     )  # fmt: skip
-    resumable = ("schedule", "state", "c_w", "alpha")
+    resumable = ("schedule", "state", "c_w", "alpha", "plain")
     policy: ControlNetwork
 
     def __init__(
@@ -127,22 +130,19 @@ class DirectControlModule(MethodModule):
         checks.count(iterations, "iterations")
         self.use_multiplier, self.ease_in = multiplier, ease_in
 
-        self.gap = TerminalGap(self.problem.target, self.scales)
+        self.gap = TerminalGap(self.problem.target, self.scales, multiplier)
         can_learn = checks.flag(routes, "routes") and warm_start > 0
-        self._build(guided=can_learn and routing.apply_to(self.problem))
+        self._build(can_learn and routing.apply_to(self.problem), sizes.is_plain(self.problem))
 
-    def _build(self, guided: bool) -> None:
-        """The networks and the length of the warm start, which routes change."""
-        problem, options, self.guided = self.problem, self.options, guided
-        self.warm_start = options["warm_start"] * (routing.LONGER if self.guided else 1)
+    def _build(self, guided: bool, plain: bool) -> None:
+        """The networks and the length of the warm start, which follow the kind of problem."""
+        problem, options, self.guided, self.plain = self.problem, self.options, guided, plain
+        size = sizes.choose(options, problem.dim, guided, plain)
+        self.warm_start, ripples = size.warm_start, size.ripples
         self.facts["routes"] = guided
-        self.schedule = Plateau(budget=options["iterations"])
-        depth, ripples = options["depth"] + self.guided, routing.RIPPLES * self.guided
-        width, waves = options["width"], options["waves"]
-        width = width if width is not None else 64 if problem.dim <= 16 else 128
-        waves = waves if waves is not None else 32 if problem.dim <= 3 and not ripples else 0
-        shape = width, depth, options["activation"], options["time_terms"]
-        self.policy = ControlNetwork(problem, *shape, self.seed, waves, ripples)
+        self.schedule = Plateau(budget=options["iterations"], precise=plain)
+        shape = size.width, size.depth, options["activation"], options["time_terms"]
+        self.policy = ControlNetwork(problem, *shape, self.seed, size.waves, ripples)
         if ripples:
             self.policy.wave_vectors = lessons.wave_vectors(
                 problem, self.scales, ripples, self.seed
@@ -151,12 +151,13 @@ class DirectControlModule(MethodModule):
         self.prepare(torch.float32)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """A run keeps the network that it began with, for routes or not."""
-        checkpoints.training_of(checkpoint, self.method)
+        """A run keeps the network that it began with."""
+        training = checkpoints.training_of(checkpoint, self.method)
         with checkpoints.restoring():
             guided = bool(checkpoint[checkpoints.KEY]["policy"]["options"].get("ripples"))
-        if guided != self.guided:
-            self._build(guided)
+            plain = bool(training["state"].get("plain"))
+        if (guided, plain) != (self.guided, self.plain):
+            self._build(guided, plain)
         super().on_load_checkpoint(checkpoint)
 
     @cached_property
@@ -201,7 +202,7 @@ class DirectControlModule(MethodModule):
         if k == 0:
             self._begin(batch)
         factor = self.schedule.factor(k) if self.tolerance else 1.0
-        optimiser = self._optimiser_at(self.learning_rate * factor * self.schedule.ramp(k))
+        optimiser = self.optimiser_at(self.learning_rate * factor * self.schedule.ramp(k))
 
         # Simulate the particles, descend their cost, and ascend in the multiplier.
         run = self.simulate(self.policy, batch)
@@ -229,7 +230,8 @@ class DirectControlModule(MethodModule):
 
     def terminal_penalty(self, final: Tensor, target: Tensor) -> tuple[Tensor, Tensor | None]:
         """The terminal terms of the loss, and the gap that moves the multiplier."""
-        squared = self.gap.squared_distance(final, target, self.alpha, self.policy.last.dtype)
+        dtype = self.policy.last.dtype
+        squared = self.gap.squared_distance(final, target, self.alpha, dtype, self.ranks)
         G = squared if self.penalty == "quadratic" else squared.clamp_min(1e-12).sqrt()
         if not self.use_multiplier:
             return self.c_w * G, None
@@ -238,13 +240,8 @@ class DirectControlModule(MethodModule):
         penalty = self.c_w * (G + one @ other) + self.gap.multiplier @ gap
         return penalty, self.ranks.mean(gap.detach())
 
-    def _optimiser_at(self, rate: float) -> Any:
-        optimiser: Any = self.optimizers()
-        optimiser.param_groups[0]["lr"] = rate
-        return optimiser
-
     def _regress(self, batch: ParticleBatch, share_left: float) -> Scalars:
-        optimiser = self._optimiser_at(bridge_rate(self.learning_rate, share_left))
+        optimiser = self.optimiser_at(bridge_rate(self.learning_rate, share_left))
         if self.guided:
             n = batch.noise.shape[:2].numel() * self.ranks.size
             key = hash((self.seed, self.iteration))
@@ -269,9 +266,9 @@ class DirectControlModule(MethodModule):
             self.schedule.stage = routing.POLISHING_STAGE
             self.grid.refine(found.grid_error, self.measured.distance, self.schedule)
             self.c_w *= routing.FIRMER
-            if self.use_multiplier:
-                push = routing.push(self.problem, run.final, self.ranks.gather(run.late))
-                self.gap.balance(run.final, push)
+        if self.use_multiplier:
+            push = routing.push(self.problem, run.final, self.ranks.gather(run.late))
+            self.gap.balance(run.final, push)
 
     def _needs_no_polish(self, found: trial.Findings, run: Run) -> bool:
         """Whether the control arrives, and is as good as its guide or too sharp for any grid."""

@@ -11,6 +11,8 @@ _RAMP = 20
 _GAP_PROGRESS = 2 / 3
 #: Within this distance of the target the merit is precise; further off it needs more checks.
 _NEAR, _PATIENCE_NEAR, _PATIENCE_FAR = 0.015, 2, 5
+#: Between Gaussians a check has little sampling error, so within this distance one is enough.
+_CLEAR = 0.03
 #: A check cannot tell distances under this apart.
 _RESOLVED = 0.003
 
@@ -20,15 +22,19 @@ class Plateau:
     """Halves the rate after `patience` checks without progress.
 
     The rate also falls over the second half of `budget` iterations, so a run that is still
-    improving at the end has settled too.
+    improving at the end has settled too. Where checks are `precise`, one without progress is
+    enough near the target, and the rate halves twice if the last halving brought none either.
     """
 
     budget: int = field(kw_only=True)
+    precise: bool = field(default=False, kw_only=True)
     patience: int = _PATIENCE_NEAR
     stage: int = 0
     waited: int = 0
     reference: float = math.inf
     reference_miss: float = math.inf
+    #: Whether the last halving has brought any progress.
+    fruitful: bool = True
 
     def factor(self, iteration: int) -> float:
         by_budget = _STAGES * (2 * iteration / self.budget - 1)
@@ -40,12 +46,15 @@ class Plateau:
 
     def observe(self, merit: float, tolerance: float, distance: float) -> None:
         """Progress is a fall in `merit` by more than `tolerance`, or a marked one in `distance`."""
-        self.patience = _PATIENCE_NEAR if distance < _NEAR else _PATIENCE_FAR
+        is_clear = self.precise and distance < _CLEAR
+        self.patience = 1 if is_clear else _PATIENCE_NEAR if distance < _NEAR else _PATIENCE_FAR
+        tolerance /= _PATIENCE_NEAR if is_clear else 1  # which asks for the same pace
         self.waited, miss = self.waited + 1, max(distance, _RESOLVED)
         if merit < self.reference - tolerance or miss < self.reference_miss * _GAP_PROGRESS:
-            self.waited = 0
+            self.waited, self.fruitful = 0, self.fruitful or self.reference < math.inf
         elif self.waited >= self.patience:
-            self.stage, self.waited, self.reference = self.stage + 1, 0, merit
+            self.stage += 2 if is_clear and not self.fruitful else 1
+            self.waited, self.reference, self.fruitful = 0, merit, False
         if self.waited == 0:
             self.reference = min(merit, self.reference)
             self.reference_miss = min(miss, self.reference_miss)

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from mfot_lightning.numerics import memory, sampling, sinkhorn
 from mfot_lightning.numerics.linalg import identity
+from mfot_lightning.numerics.ranks import ALONE, Ranks
 from mfot_lightning.problem import Distribution
 from mfot_lightning.problem.scales import Scales
 
@@ -20,8 +21,9 @@ _RIDGE = 0.03
 _LEAK, _COVARIANCE_LEAK = 0.005, 0.005 / 30
 #: No direction counts as narrower than the mean variance over this: a target may be flat.
 _FLATTEST = 100
-#: Particles in one Sinkhorn problem, whose cost is quadratic in them.
-_BLOCK = 256
+#: Particles in one Sinkhorn problem, whose cost is quadratic in them. Fewer bias it, but up to this
+#: dimension a multiplier's features see that bias, and remove it.
+_BLOCK, _SMALL_BLOCK, _LOW_DIM = 256, 64, 3
 #: The step of a central difference, as a share of the horizon.
 _NUDGE = 1e-4
 
@@ -47,8 +49,9 @@ class TerminalGap(nn.Module):
     multiplier: Tensor
     leak: Tensor
 
-    def __init__(self, target: Distribution, units: Scales) -> None:
+    def __init__(self, target: Distribution, units: Scales, multiplier: bool = True) -> None:
         super().__init__()
+        self.block = _SMALL_BLOCK if multiplier and target.dim <= _LOW_DIM else _BLOCK
         size = 24 * _CENTRES * target.dim**2
         memory.require(size, f"The terminal penalty in {target.dim}-D", "fewer coordinates")
         mean, cov = target.moments()
@@ -106,11 +109,13 @@ class TerminalGap(nn.Module):
         return (x - self.origin) / self.unit
 
     def squared_distance(
-        self, x: Tensor, target: Tensor, alpha: float, dtype: torch.dtype
+        self, x: Tensor, target: Tensor, alpha: float, dtype: torch.dtype, ranks: Ranks = ALONE
     ) -> Tensor:
         """The Sinkhorn estimate of W2^2; alpha is relative to the target's variance."""
         x, target = (self.rescale(z).div(self.spread).to(dtype) for z in (x, target))
-        return sinkhorn.squared_distance(x, target, alpha, _BLOCK).double() * self.spread**2
+        return (
+            sinkhorn.squared_distance(x, target, alpha, self.block, ranks).double() * self.spread**2
+        )
 
     def features(self, x: Tensor, groups: int = 2) -> Tensor:
         """The gaps (groups, features) of the independent, equal parts of a sample (n, d)."""

@@ -1,0 +1,145 @@
+"""A start for the PDE methods: the cheapest flow of Gaussian paths, and the u that steers it.
+
+From u = 0 the first residuals grow with the dimension, and with several modes the steps that lower
+them tangle the paths. The paths, however, are a flow that joins the ends whatever their weights
+are. So their cost can be descended, and the gradient of u can be fitted to their drift.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mfot_lightning.data.collocation import GRADING
+from mfot_lightning.methods.residuals import Points, residuals, with_crowd
+from mfot_lightning.networks.bodies import QuadraticHead
+from mfot_lightning.networks.fields import FieldNetworks, Place
+from mfot_lightning.networks.layers import parameters_of
+from mfot_lightning.numerics import jets, sampling, sde
+from mfot_lightning.numerics.linalg import constant
+from mfot_lightning.numerics.ranks import Ranks
+from mfot_lightning.numerics.soap import Soap
+from mfot_lightning.problem.hamiltonian import Hamiltonian, PointwiseHamiltonian, Population
+
+#: Times in a step, and the points at each: enough to fix the Chebyshev terms and a covariance.
+_TIMES, _POINTS = 24, 32
+#: The first learning rates. The weights of the paths move by about 1, and those of the head by 10.
+_PATH_RATE, _HEAD_RATE, _NETWORK_RATE = 0.1, 1.5, 0.02
+#: The network of u is fitted too if the head alone misses this share of the control's energy.
+_MISSED = 0.003
+#: That takes this many times the steps of the Gaussian parts.
+_LONGER = 4
+
+
+def applies_to(fields: FieldNetworks) -> bool:
+    """Whether there are Gaussian parts, and the control can follow any flow."""
+    steerable = torch.linalg.matrix_rank(fields.hamiltonian.B) == fields.dim
+    return bool(steerable) and fields.base is not None and fields.head is not None
+
+
+def _momentum(H: PointwiseHamiltonian, drift: Tensor) -> Tensor:
+    """The p whose optimal drift this is."""
+    wanted, curvature = H.drift(torch.zeros_like(drift)) - drift, H.curvature()
+    if curvature.shape[-1] == 1:
+        return wanted / curvature.squeeze(-1)
+    return (wanted.unsqueeze(-2) @ torch.linalg.inv_ex(curvature).inverse).squeeze(-2)
+
+
+def _energy(H: PointwiseHamiltonian, p: Tensor) -> Tensor:
+    """What the control of p costs, without the terms that are not quadratic in it."""
+    return (p * jets.apply(H.curvature().detach(), p.unsqueeze(-1)).squeeze(-1)).sum(-1) / 2
+
+
+def _descend(rates: dict[nn.Module, float], loss_of: Callable[[], Tensor], steps: int) -> None:
+    """At rates that fall to zero. A loss that is not finite is left for the method to explain."""
+    optimiser = Soap([{"params": parameters_of(network)} for network in rates], 0.0)
+    parameters = parameters_of(*rates)
+    for step in range(steps):
+        for group, rate in zip(optimiser.param_groups, rates.values(), strict=True):
+            group["lr"] = rate * (1 - step / steps) ** 2
+        gradients = torch.autograd.grad(loss_of(), parameters, materialize_grads=True)
+        if not torch.stack([gradient.sum() for gradient in gradients]).isfinite().all():
+            break
+        for parameter, gradient in zip(parameters, gradients, strict=True):
+            parameter.grad = gradient
+        optimiser.step()
+    optimiser.zero_grad()
+
+
+@dataclass(frozen=True)
+class Start:
+    """Fits `fields` to a problem with this Hamiltonian and diffusion. Every rank does the same."""
+
+    fields: FieldNetworks
+    hamiltonian: Hamiltonian
+    nu: Tensor
+    rng: torch.Generator
+
+    def _points(self, s: Tensor, spacing: Tensor, normal: Tensor) -> Points:
+        s, spacing, normal = (constant(z, self.fields.length) for z in (s, spacing, normal))
+        t = (s * self.fields.horizon)[:, None].expand(_TIMES, _POINTS)
+        x = self.fields.carry(t.flatten(), normal.flatten(0, 1)).unflatten(0, t.shape)
+        return Points(t, x, spacing[:, None].expand_as(t), torch.zeros_like(t))
+
+    def _followed(self) -> Points:
+        """The same few agents at Gauss's nodes, which leaves a quadratic cost almost no noise."""
+        nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(_TIMES))
+        z = sampling.matched_normal(_POINTS // 2, self.fields.dim, self.rng)
+        z = z / z.square().mean(0).sqrt()
+        path = torch.special.ndtri(sampling.sobol(_POINTS // 2, 1, self.rng))
+        normal = torch.cat([torch.cat([z, path], 1), torch.cat([-z, path], 1)])
+        return self._points((nodes + 1) / 2, weights * _TIMES / 2, normal.expand(_TIMES, -1, -1))
+
+    def _scattered(self) -> Points:
+        """Other points at each of some random times, which a network cannot learn by heart."""
+        cube = sampling.sobol(_TIMES * _POINTS, self.fields.dim + 2, self.rng)
+        level, normal = cube[:_TIMES, 0], torch.special.ndtri(cube[:, 1:])
+        times = sde.graded(level, GRADING), sde.graded_spacing(level, GRADING)
+        return self._points(*times, normal.view(_TIMES, _POINTS, -1))
+
+    def _flow(self, points: Points) -> tuple[Place, PointwiseHamiltonian, Tensor]:
+        """Where the points are, the Hamiltonian in the paths' crowd, and the p of their drift."""
+        t, x = points.t, points.x
+        place = self.fields.locate(*points.flat, fixed_frame=True)
+        log_m, drift = self.fields.base_flow(place, self.nu)
+        crowd = Population(t[:, :1], x, torch.full_like(t, 1 / _POINTS), log_m.view_as(t), x)
+        H = self.hamiltonian.in_field(t, x, crowd.log_m, crowd)
+        place = replace(place, inputs=replace(place.inputs, z=place.inputs.z.detach()))
+        return place, H, _momentum(H, drift.view_as(x))
+
+    def _mean(self, points: Points, rate: Tensor) -> Tensor:
+        return (points.spacing * rate).mean() * self.fields.horizon / self.fields.unit
+
+    def _gaussian_loss(self) -> Tensor:
+        """The paths' cost, which moves them, and the energy of u's miss, which moves u."""
+        place, H, p = self._flow(points := self._followed())
+        miss = self.fields.p(place).view_as(p) - p.detach()
+        return self._mean(points, H.cost(H.control(p)) + _energy(H, miss))
+
+    def _share_missed(self) -> Tensor:
+        with torch.no_grad():
+            place, H, p = self._flow(points := self._scattered())
+        miss = self.fields.p(place).view_as(p) - p
+        return self._mean(points, _energy(H, miss)) / (self._mean(points, _energy(H, p)) + 1e-9)
+
+    @torch.no_grad()
+    def _level(self, head: QuadraticHead) -> None:
+        """Add to u the function of time that leaves the least HJB residual."""
+        points = with_crowd(self.fields, self.hamiltonian, self._followed())
+        hjb = residuals(self.fields, self.hamiltonian, points, self.nu).hjb / self.fields.unit
+        slopes = self.fields.locate(*points.flat).inputs.basis[:, 1, 1:_TIMES].double()
+        change = torch.linalg.solve_ex(slopes.T @ slopes, slopes.T @ hjb).result
+        head.coefficients[1:_TIMES, 0] += change.nan_to_num(0, 0, 0).to(head.coefficients)
+
+    @torch.enable_grad()
+    def fit(self, steps: int, ranks: Ranks) -> None:
+        base, head, u = self.fields.base, self.fields.head, self.fields.u
+        assert base and head
+        _descend({base: _PATH_RATE, head: _HEAD_RATE}, self._gaussian_loss, steps)
+        if self._share_missed() > _MISSED:
+            _descend({u: _NETWORK_RATE, head: _PATH_RATE}, self._share_missed, _LONGER * steps)
+        self._level(head)
+        for parameter in self.fields.parameters():  # lest the ranks have rounded differently
+            parameter.data = ranks.mean(parameter.data)
