@@ -24,6 +24,8 @@ from mfot_lightning.numerics.ranks import ALONE, Ranks
 BANDWIDTHS = (0.03, 0.05, 0.08, 0.12, 0.18, 0.27, 0.4, 0.55, 0.7, 0.85)
 _HELD_OUT = 256
 _CHUNK_PAIRS = 2**22
+#: The largest exponent in a sum of kernels, of either sign: well within single precision.
+_RANGE = 60
 _LOG2_E = math.log2(math.e)
 
 
@@ -49,9 +51,9 @@ class _SumOfExponentials(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
-        # The clamp keeps exp away from denormal results, which are many times slower, and the
-        # power of 2 is three times faster than that of e.
-        pairs = (left * _LOG2_E @ right.mT).clamp_min_(-50 * _LOG2_E).exp2_()
+        # Dropping the least terms keeps exp away from denormal results, which are many times
+        # slower. The power of 2 is three times faster than that of e.
+        pairs = torch.threshold_(left * _LOG2_E @ right.mT, -_RANGE * _LOG2_E, -math.inf).exp2_()
         ctx.save_for_backward(left, right, pairs)
         return pairs.sum(-1)
 
@@ -66,13 +68,15 @@ class _SumOfExponentials(torch.autograd.Function):
 def _log_estimate(z: Tensor, centres: Tensor, h: Tensor) -> Tensor:
     """log m at z (..., n, d), up to the constant, from centres (..., k, d); h is (..., 1, 1)."""
     query, centres = z / h, centres * (1 - h**2).sqrt() / h
-    one = torch.ones_like(query[..., :1])
-    left = torch.cat([query, one, -query.square().sum(-1, keepdim=True) / 2], -1)
+    tail, height = -z.square().sum(-1) / 2, -z.shape[-1] * h.squeeze(-1).log()
+    # Terms are taken relative to the pseudo-point's, as far as they cannot overflow.
+    shift = (height - tail).detach().clamp_max(_RANGE)
+    own = shift - query.square().sum(-1) / 2
+    left = torch.cat([query, torch.ones_like(query[..., :1]), own.unsqueeze(-1)], -1)
     half_square = -centres.square().sum(-1, keepdim=True) / 2
     right = torch.cat([centres, half_square, torch.ones_like(half_square)], -1)
     total = _SumOfExponentials.apply(left, right)
-    near = total.log() - z.shape[-1] * h.squeeze(-1).log()
-    tail = -z.square().sum(-1) / 2
+    near = total.where(total > 0, 1.0).log().where(total > 0, -math.inf) + height - shift
     return torch.logaddexp(near, tail) - math.log(centres.shape[-2] + 1)
 
 

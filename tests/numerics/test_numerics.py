@@ -62,6 +62,13 @@ def test_density_estimate_resolves_separate_modes():
     torch.testing.assert_close(got, wanted, atol=0.03, rtol=0)
 
 
+@pytest.mark.parametrize("dim", [1, 30, 60])
+def test_a_kernel_estimate_of_a_gaussian_is_never_far_above_it(dim):
+    law = mfot.Gaussian([0.0] * dim, 1.0)
+    x = law.even_sample(4096, sampling.generator(0))
+    assert -math.log(1025) < (kde.log_density_within(x, 1024) - law.log_density(x)).mean() < 0.5
+
+
 @pytest.mark.parametrize("n", [2, 37, 64, 131])
 def test_no_point_is_its_own_partner(n):
     x = torch.arange(n)[:, None]
