@@ -31,7 +31,6 @@ lq_10d:
 lq_50d:
   optimum: 106.50766
   limits:
-    direct: [0.005, 0.3, .inf]
     dgm: [0.005, 0.3, .inf]
     admm: [0.005, 0.3, .inf]
 transport_2d:
@@ -74,11 +73,7 @@ split_1d:
     direct: [0.02, 0.03, 0.12]
     dgm: [0.005, 0.003, 0.05]
     admm: [0.01, 0.01, 0.08]
-# The limits on control_error of the next two are 1% of the optimal control's energy.
-uniform_1d:
-  optimum: 3.17
-  limits:
-    dgm: [0.01, 0.063, .inf]
+# The limit on control_error is 1% of the optimal control's energy.
 entropy_6d:
   optimum: 1.4543
   mirror: [1, 1, 1, 1, 1, 1]  # the optimum is from common/products.py

@@ -4,7 +4,7 @@ import pytest
 import torch
 from support.floors import tiny_run
 from support.pretend_gpu import DEVICE, pretend_gpu
-from support.runs import CASES, FOUR_STEPS, DIRECT, FIELDS, Watch, assert_same, run
+from support.runs import CASES, DIRECT, FIELDS, FOUR_STEPS, Watch, assert_same, run
 
 import mfot_lightning as mfot
 

@@ -9,6 +9,6 @@ METHOD = Method(
     module=f"{__name__}.module:DGMModule",
     data="mfot_lightning.data.collocation:CollocationDataModule",
     policy="mfot_lightning.networks.fields:FieldNetworks",
-    advice='Raise points or width, widen the domain, or use "direct".',
+    advice='Raise points or width, widen the domain, or use "direct", above all for sharp edges.',
 )
 __getattr__ = lazy.attributes(__name__, [METHOD.class_name], "methods")
