@@ -1,7 +1,7 @@
 # A crowd in six dimensions that splits into four groups, and pays for the logarithm of its density.
+# Source: a benchmark of this project.
 # Along the columns of I - 1/3 it is six independent problems on a line, which give its optimum:
 # two end in 0.3 N(-1.5, 0.1) + 0.7 N(1.5, 0.1), and four in N(0.75, 0.1).
-# Source: a benchmark of this project.
 problem:
   initial: {Gaussian: {mean: [0, 0, 0, 0, 0, 0], cov: 0.25}}
   target:

@@ -43,7 +43,7 @@ def test_small_work_takes_one_thread_and_gives_the_others_back(case):
 
 @pytest.mark.parametrize(("share", "count"), [(0.9, 1), (2, 2), (100, 4)])
 def test_more_work_takes_more_threads(share, count, monkeypatch):
-    monkeypatch.setattr(threads, "WORK_PER_THREAD", 32 * (8 + 32) / share)
+    monkeypatch.setattr(threads, "WORK_PER_THREAD", 32 * (8 + 16) / share)
     assert during("direct")[0] == count
 
 

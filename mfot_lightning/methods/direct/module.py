@@ -63,7 +63,7 @@ class DirectControlModule(MethodModule):
         alpha: the entropic regularisation at first, relative to the target's variance.
         multiplier: add the augmented Lagrangian terms.
         warm_start: iterations of bridge matching before the first simulation; a plain problem
-            takes a quarter of them.
+            takes a quarter of them, or 75 if that is more.
         ease_in: start a state cost that dwarfs the cost of moving (walls) weak, and raise it.
         optimiser: "soap" or "adam".
         learning_rate: the learning rate at first.

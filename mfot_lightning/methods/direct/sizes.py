@@ -16,6 +16,8 @@ _HIGH_DIM = 16
 _NARROW, _USUAL, _WIDE = 32, 64, 128
 #: Bridges between two Gaussians have an affine drift, which is learnt this many times sooner.
 _SOONER = 4
+#: A warm start is never cut to under this many steps, which even that drift needs.
+_SHORTEST = 75
 
 
 @dataclass(frozen=True)
@@ -44,5 +46,5 @@ def choose(options: Mapping[str, Any], dim: int, guided: bool, plain: bool) -> S
         options["depth"] + guided,
         waves if options["waves"] is None else options["waves"],
         routes.RIPPLES * guided,
-        math.ceil(steps / _SOONER) if plain else steps,
+        max(math.ceil(steps / _SOONER), min(steps, _SHORTEST)) if plain else steps,
     )
