@@ -39,7 +39,7 @@ sys.exit(main(sys.argv[1:]))
         ("fit -c lq_1d --trainer.max_step=3", 2, "Did you mean --trainer.max_steps?"),
         ("fit -c lq_1d --model.particles 8", 2, "Did you mean --data.particles?"),
         ("fit -c lq_1d -c paper/dgm --data.particles 8", 2, "no option --data.particles"),
-        ("fit --model DGMModule --model.max_time_steps 2", 2, "--config chooses the method"),
+        ("fit --model DGMModule --model.c_w 2", 2, "--config chooses the method"),
         ("fit --ckpt_path run --model.iteration 9", 2, "Did you mean --model.iterations?"),
         ("fit -c lq1d", 2, "Did you mean lq_1d?"),
         ("fit -c lq_1d --problem.horizn 2", 2, "Did you mean horizon?"),
