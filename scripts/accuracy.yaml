@@ -73,7 +73,11 @@ split_1d:
     direct: [0.02, 0.03, 0.12]
     dgm: [0.005, 0.003, 0.05]
     admm: [0.01, 0.01, 0.08]
-# The limit on control_error is 1% of the optimal control's energy.
+# In these two, the limit on control_error is 1% of the optimal control's energy.
+uniform_1d:
+  optimum: 3.1545
+  limits:
+    dgm: [.inf, 0.063, .inf]
 entropy_6d:
   optimum: 1.4543
   mirror: [1, 1, 1, 1, 1, 1]  # the optimum is from common/products.py

@@ -1,7 +1,8 @@
-"""The measurements in docs/devices.md. Give kills, overhead or memory as the argument."""
+"""The measurements in docs/devices.md. Give kills, overhead, memory or ranks as the argument."""
 
 import random
 import resource
+import subprocess
 import sys
 import tempfile
 import time
@@ -97,5 +98,28 @@ def memory():
             print(Path(folder, "run.log").read_text(), end="")
 
 
+def _training_seconds(devices, problem, method, steps, *options):
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "mfot_lightning", "fit", "--folder", folder, *options]
+        command += ["--config", problem, "--config", method, f"--trainer.devices={devices}"]
+        subprocess.run([*command, f"--trainer.max_steps={steps}"], capture_output=True, check=False)
+        return mfot.load(Path(folder, LAST)).info["seconds"]
+
+
+def ranks():
+    """The same steps in one process and in two. Use OMP_NUM_THREADS=1 and an idle machine."""
+    cold = "--model.warm_start=0"
+    for case in (
+        ("congestion_1d", "direct", 60, cold),
+        ("congestion_1d", "direct", 20, cold, "--data.particles=4096"),
+        ("congestion_1d_kernel", "direct", 20, cold, "--data.particles=4096"),
+        ("lq_10d", "direct", 20, cold, "--data.particles=4096"),
+        ("congestion_1d", "dgm", 12, "--data.points=4096"),
+        ("congestion_1d", "admm", 80, cold, "--data.points=4096"),
+    ):
+        one, two = (_training_seconds(devices, *case) for devices in (1, 2))
+        print(*case, f": {one:.1f} s and {two:.1f} s, {one / two:.2f} times as fast")
+
+
 if __name__ == "__main__":
-    {"kills": kills, "overhead": overhead, "memory": memory}[sys.argv[1]]()
+    {"kills": kills, "overhead": overhead, "memory": memory, "ranks": ranks}[sys.argv[1]]()

@@ -1,6 +1,6 @@
 # The paper's recipe for DGM: the gated network at 2 x 40, penalised ends, 500 uniform points.
-# The paper does not state the domain, the optimiser or the number of iterations. On a wider domain
-# most points see no mass, and in 2-D the run stays near u = 0.
+# This form is for the LQ tests. The paper does not state the domain, the optimiser or the number of
+# iterations. On a wider domain most points see no mass, and in 2-D the run stays near u = 0.
 model:
   class_path: mfot_lightning.DGMModule
   init_args:

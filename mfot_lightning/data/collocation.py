@@ -50,6 +50,15 @@ class CollocationBatch:
         )
 
 
+def graded_draw(
+    times: int, group: int, dim: int, rng: torch.Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Quasi-random shares of the horizon, and their `spacing` and `normal` as in a batch."""
+    cube = draws.sobol(times * group, dim + 2, rng)
+    level, normal = cube[:times, 0], torch.special.ndtri(cube[:, 1:]).view(times, group, -1)
+    return sde.graded(level, GRADING), sde.graded_spacing(level, GRADING), normal
+
+
 class CollocationDataModule(StreamDataModule):
     """Feeds `DGMModule` and `DeepADMMModule`.
 
@@ -107,9 +116,7 @@ class CollocationDataModule(StreamDataModule):
             s, normal = draws.uniform((times,), rng), draws.normal((n, d + 1), rng)
             spacing, ends = torch.ones_like(s), [law.sample(n, rng).double() for law in laws]
         else:
-            cube = draws.sobol(n, d + 2, rng)
-            level, normal = cube[:times, 0], torch.special.ndtri(cube[:, 1:])
-            s, spacing = sde.graded(level, GRADING), sde.graded_spacing(level, GRADING)
+            s, spacing, normal = graded_draw(times, self.group, d, rng)
             ends = [
                 law.even_sample(n if getattr(module, "needs_ends", True) else times, rng)
                 for law in laws

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfot_lightning.evaluation import bounds
 from mfot_lightning.evaluation.verdict import Evidence
+from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.linalg import mean_and_covariance
 from mfot_lightning.problem import Problem, Samples, convexity, scales
 from mfot_lightning.reference.dispatch import find_estimate
@@ -31,17 +32,27 @@ def _root(cov: Tensor) -> Tensor:
     return axes * values.clamp_min(0).sqrt() @ axes.T
 
 
+def _distance(goal: Tensor, one: Tensor, other: Tensor) -> float:
+    """The gaps of two independent halves are multiplied, so that sampling error adds nothing."""
+    return ((one - goal) * (other - goal)).sum().clamp_min(0).sqrt().item()
+
+
 def _price_of_miss(problem: Problem, final: Tensor, size: float) -> float:
     """About what it would cost to give the agents the target's own mean and covariance.
 
-    The gaps of the two independent halves are multiplied, so that sampling error adds nothing.
+    A density that is no Gaussian mixture may have edges, which a control saves by rounding off.
+    Each column's quantiles show that.
     """
-    units, halves = scales.measure(problem), map(mean_and_covariance, final.chunk(2))
-    goal, one, other = (
+    target, units = problem.target, scales.measure(problem)
+    moments = (
         torch.cat([(mean / units.reach)[None], _root(cov / units.reach.outer(units.reach))])
-        for mean, cov in (problem.target.moments(), *halves)
+        for mean, cov in (target.moments(), *map(mean_and_covariance, final.chunk(2)))
     )
-    miss = ((one - goal) * (other - goal)).sum().clamp_min(0).sqrt().item()
+    miss = _distance(*moments)
+    if target.has_density and target.components() is None:
+        n = len(final) // 2
+        samples = target.even_sample(n, sampling.generator(0)), final[:n], final[-n:]
+        miss = max(miss, _distance(*(x.sort(0).values / units.reach / n**0.5 for x in samples)))
     against_noise = (units.noise**2 / units.deviations[1] / units.reach).norm().item()
     return (2 * math.sqrt(size) + against_noise) * miss
 

@@ -6,18 +6,18 @@ are. So their cost can be descended, and the gradient of u can be fitted to thei
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mfot_lightning.data.collocation import GRADING
+from mfot_lightning.data.collocation import graded_draw
 from mfot_lightning.methods.residuals import Points, residuals, with_crowd
 from mfot_lightning.networks.bodies import QuadraticHead
 from mfot_lightning.networks.fields import FieldNetworks, Place
 from mfot_lightning.networks.layers import parameters_of
-from mfot_lightning.numerics import jets, sampling, sde
+from mfot_lightning.numerics import jets, sampling
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.ranks import Ranks
 from mfot_lightning.numerics.soap import Soap
@@ -25,6 +25,7 @@ from mfot_lightning.problem.hamiltonian import Hamiltonian, PointwiseHamiltonian
 
 #: Times in a step, and the points at each: enough to fix the Chebyshev terms and a covariance.
 _TIMES, _POINTS = 24, 32
+_GAUSS = np.polynomial.legendre.leggauss(_TIMES)
 #: The first learning rates. The weights of the paths move by about 1, and those of the head by 10.
 _PATH_RATE, _HEAD_RATE, _NETWORK_RATE = 0.1, 1.5, 0.02
 #: The network of u is fitted too if the head alone misses this share of the control's energy.
@@ -68,14 +69,14 @@ def _descend(rates: dict[nn.Module, float], loss_of: Callable[[], Tensor], steps
     optimiser.zero_grad()
 
 
-@dataclass(frozen=True)
 class Start:
     """Fits `fields` to a problem with this Hamiltonian and diffusion. Every rank does the same."""
 
-    fields: FieldNetworks
-    hamiltonian: Hamiltonian
-    nu: Tensor
-    rng: torch.Generator
+    def __init__(
+        self, fields: FieldNetworks, hamiltonian: Hamiltonian, nu: Tensor, seed: int
+    ) -> None:
+        self.fields, self.hamiltonian, self.nu = fields, hamiltonian, nu
+        self.rng = sampling.generator(seed, 2)
 
     def _points(self, s: Tensor, spacing: Tensor, normal: Tensor) -> Points:
         s, spacing, normal = (constant(z, self.fields.length) for z in (s, spacing, normal))
@@ -85,7 +86,7 @@ class Start:
 
     def _followed(self) -> Points:
         """The same few agents at Gauss's nodes, which leaves a quadratic cost almost no noise."""
-        nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(_TIMES))
+        nodes, weights = map(torch.from_numpy, _GAUSS)
         z = sampling.matched_normal(_POINTS // 2, self.fields.dim, self.rng)
         z = z / z.square().mean(0).sqrt()
         path = torch.special.ndtri(sampling.sobol(_POINTS // 2, 1, self.rng))
@@ -94,10 +95,7 @@ class Start:
 
     def _scattered(self) -> Points:
         """Other points at each of some random times, which a network cannot learn by heart."""
-        cube = sampling.sobol(_TIMES * _POINTS, self.fields.dim + 2, self.rng)
-        level, normal = cube[:_TIMES, 0], torch.special.ndtri(cube[:, 1:])
-        times = sde.graded(level, GRADING), sde.graded_spacing(level, GRADING)
-        return self._points(*times, normal.view(_TIMES, _POINTS, -1))
+        return self._points(*graded_draw(_TIMES, _POINTS, self.fields.dim, self.rng))
 
     def _flow(self, points: Points) -> tuple[Place, PointwiseHamiltonian, Tensor]:
         """Where the points are, the Hamiltonian in the paths' crowd, and the p of their drift."""

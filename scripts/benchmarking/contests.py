@@ -1,5 +1,6 @@
 """Who runs against whom, and for how long. Each case returns plain data."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -38,9 +39,9 @@ class Settings:
     threads: int = 1
     quick: bool = False
     our_seconds: float = 60.0
-    margin: float = 1.25
+    margin: float = math.inf
     floor_seconds: float = 20.0
-    ceiling_seconds: float = 120.0
+    ceiling_seconds: float = 900.0
     deepxde_seconds: float = 180.0
     scaling_seconds: float = 160.0
     repeats: int = 2

@@ -14,15 +14,14 @@ def _tenths(value: float) -> str:
 
 
 def sooner(ours: Result, theirs: Result, wanted: float) -> tuple[str, str]:
-    """Their time to the goal over ours, or a bound on it, and whether that is `wanted` or more."""
+    """Their time to the goal over ours, if they get there, and whether that is `wanted` or more."""
     if ours["reached"] is None:
         if theirs["reached"] is None:
             return "neither got there", "no"
         bound = theirs["reached"] / ours["seconds"]
         return f"< {bound:.2g}×", "no" if bound <= wanted or ours.get("finished") else "unknown"
     if theirs["reached"] is None:
-        bound = theirs["seconds"] / ours["reached"]
-        return f"> {_tenths(bound)}×", "yes" if bound >= wanted else "unknown"
+        return "they did not get there", "unknown"
     ratio = theirs["reached"] / ours["reached"]
     return f"{_tenths(ratio)}×", "yes" if ratio >= wanted else "no"
 

@@ -33,8 +33,8 @@ class Run:
     def config(self) -> str:
         if self.recipe == "defaults":
             return self.method
-        crowded = self.method == "admm" and self.case in CONGESTION
-        return "paper/admm_congestion" if crowded else f"paper/{self.method}"
+        crowded = self.method != "direct" and self.case in CONGESTION
+        return f"paper/{self.method}{'_congestion' * crowded}"
 
 
 RUNS = {

@@ -8,6 +8,7 @@ from support.references import CASES
 import mfot_lightning as mfot
 from mfot_lightning import Gaussian, Kinetic, LinearDynamics, Problem
 from mfot_lightning.evaluation import bounds
+from mfot_lightning.evaluation.optimum import _price_of_miss
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import convexity
@@ -77,3 +78,16 @@ def test_a_reward_with_no_floor_has_no_bound():
 )
 def test_repulsion_is_convex_and_attraction_is_not(term, expected):
     assert convexity.is_convex(Problem(*ENDS, cost=[Kinetic(0.5), term])) == expected
+
+
+def test_rounded_edges_have_a_price_though_the_moments_are_right():
+    """From a uniform law to the Gaussian like it, W2^2 is 2 (1 - sqrt(3 / pi)) variances."""
+    target, rng = mfot.Uniform([-1.0], [1.0]), sampling.generator(0)
+    problem = Problem(Gaussian([-3.0], 1 / 3), target, LinearDynamics(sigma=0.0), Kinetic(1.0))
+    rounded, right = (
+        _price_of_miss(problem, torch.cat([law.even_sample(2048, rng) for _ in "ab"]), 9.0)
+        for law in (Gaussian([0.0], 1 / 3), target)
+    )
+    distance = (2 / 3 * (1 - (3 / torch.pi) ** 0.5)) ** 0.5
+    assert rounded == pytest.approx(2 * 3 * distance, rel=0.02)
+    assert right < rounded / 100

@@ -9,14 +9,13 @@ from torch import distributions as D
 import mfot_lightning as mfot
 from mfot_lightning.methods import field_start
 from mfot_lightning.methods.dgm import mixture_ends
-from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.ranks import ALONE
 
 
 def started(problem, steps=150):
     fields = mfot.DGMModule(problem, width=16).policy
     hamiltonian = fields.hamiltonian
-    field_start.Start(fields, hamiltonian, hamiltonian.nu, sampling.generator(0)).fit(steps, ALONE)
+    field_start.Start(fields, hamiltonian, hamiltonian.nu, 0).fit(steps, ALONE)
     return fields
 
 

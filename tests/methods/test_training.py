@@ -144,7 +144,7 @@ def test_unsupported_problems_name_another_method(method, change, message):
         solve(mfot.Problem(**crowded().arguments() | change), method)
 
 
-@pytest.mark.parametrize("recipe", ["direct", "dgm", "admm", "admm_congestion"])
+@pytest.mark.parametrize("recipe", ["direct", "dgm", "admm", "dgm_congestion", "admm_congestion"])
 def test_the_papers_recipes_train(recipe):
     x, small = torch.linspace(-1, 2, 5)[:, None], {"width": 8, "progress": False}
     first, later = (

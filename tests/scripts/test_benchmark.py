@@ -55,13 +55,12 @@ def test_the_stopwatch_stands_still_during_checks(goal, reached, last):
     [
         (2.0, 30.0, ("15.0×", "yes")),
         (2.0, 19.99, ("9.9×", "no")),
-        (2.0, None, ("> 20.0×", "yes")),
-        (8.0, None, ("> 5.0×", "unknown")),
+        (2.0, None, ("they did not get there", "unknown")),
         (None, 20.0, ("< 0.5×", "no")),
         (None, None, ("neither got there", "no")),
     ],
 )
-def test_a_ratio_is_a_bound_where_a_contender_does_not_get_there(ours, theirs, expected):
+def test_a_ratio_counts_only_where_the_other_side_gets_there(ours, theirs, expected):
     runs = ({"reached": each, "seconds": each or 40.0} for each in (ours, theirs))
     assert tables.sooner(*runs, wanted=10) == expected
 

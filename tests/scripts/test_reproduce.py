@@ -56,7 +56,8 @@ def test_only_the_papers_direct_method_gets_a_kernel():
     assert all(shipped.find(run.problem) and shipped.read(run.config) for run in runs)
     kernels = {run.name for run in runs if run.problem.endswith("_kernel")}
     assert kernels == {"paper/congestion_1d/direct", "paper/congestion_5d/direct"}
-    assert {run.case for run in runs if run.config == "paper/admm_congestion"} == {*plan.CONGESTION}
+    for config in ("paper/dgm_congestion", "paper/admm_congestion"):
+        assert {run.case for run in runs if run.config == config} == {*plan.CONGESTION}
 
 
 def test_only_selects_by_whole_words_and_refuses_others(capsys):

@@ -204,8 +204,8 @@ class DeepADMMModule(MethodModule):
     def _start(self, batch: CollocationBatch) -> None:
         fields = self.policy
         nu = constant(fields.hamiltonian.nu, batch.t)
-        rng = sampling.generator(self.seed, 2)
-        field_start.Start(fields, fields.hamiltonian, nu, rng).fit(self.warm_start, self.ranks)
+        start = field_start.Start(fields, fields.hamiltonian, nu, self.seed)
+        start.fit(self.warm_start, self.ranks)
         if self.q_potential:
             self.q_potential.load_state_dict(fields.twin().state_dict())
 
@@ -240,11 +240,9 @@ class DeepADMMModule(MethodModule):
         return q + L.operator(self.q_potential) if self.q_potential else q
 
     def _scheduled_optimisers(self) -> list[Any]:
-        optimisers: Any = self.optimizers()
         rate = self.learning_rate * self.clock.factor(self.iteration)
-        for optimiser, share in zip(optimisers, _RATES, strict=False):
-            optimiser.param_groups[0]["lr"] = rate * share
-        return optimisers
+        shares = _RATES if self.q else _RATES[:-1]
+        return [self.optimiser_at(rate * share, k) for k, share in enumerate(shares)]
 
     @torch.no_grad()
     def _check(self, points: Points, batch: CollocationBatch) -> Scalars:

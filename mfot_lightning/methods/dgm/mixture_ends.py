@@ -6,6 +6,7 @@ from torch import Tensor
 from mfot_lightning.evaluation.metrics import wasserstein
 from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.numerics import sampling
+from mfot_lightning.problem import Distribution, Problem
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.scales import Scales
 
@@ -31,6 +32,12 @@ def _energy(fields: FieldNetworks, units: Scales, rng: torch.Generator) -> float
     return (fields.horizon * (drift - free) / units.reach).square().sum(-1).mean().item()
 
 
+def replaced(problem: Problem) -> list[tuple[Distribution, float]]:
+    """The ends that are not mixtures themselves, each with its time."""
+    ends = (problem.initial, 0.0), (problem.target, problem.horizon)
+    return [(law, time) for law, time in ends if law.components() is None]
+
+
 @torch.no_grad()
 def share_missed(fields: FieldNetworks, units: Scales) -> float:
     """About what share of the control's energy is wrong if the paths' ends stand for the true ones.
@@ -38,9 +45,7 @@ def share_missed(fields: FieldNetworks, units: Scales) -> float:
     Moving an end takes W2^2 / T. With noise, the target's detail takes 2 sigma^2 KL besides.
     """
     problem, rng, missed = fields.hamiltonian.problem, sampling.generator(0), 0.0
-    for law, time in ((problem.initial, 0.0), (problem.target, problem.horizon)):
-        if law.components() is not None:
-            continue
+    for law, time in replaced(problem):
         t = torch.full((_POINTS,), time, dtype=torch.float64, device="cpu")
         x, twin = (law.even_sample(_PAIRED, rng) / units.reach for _ in range(2))
         fitted = _flow_at(fields, t[:_PAIRED], rng) / units.reach
@@ -49,4 +54,4 @@ def share_missed(fields: FieldNetworks, units: Scales) -> float:
             x = law.even_sample(_POINTS, rng)
             divergence = (law.log_density(x) - fields.log_density(t, x)).mean().item()
             missed += 2 * (units.noise / units.reach).square().mean().item() * divergence
-    return missed and missed / max(_energy(fields, units, rng), _LEAST_ENERGY * units.cost)
+    return missed / max(_energy(fields, units, rng), _LEAST_ENERGY * units.cost)

@@ -29,7 +29,6 @@ from mfot_lightning.methods.residuals import (
 )
 from mfot_lightning.networks.bodies import FULL_MATRIX_LIMIT
 from mfot_lightning.networks.fields import FieldNetworks
-from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.jets import as_operator
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.soap import OPTIMISERS
@@ -143,7 +142,7 @@ class DGMModule(MethodModule):
     def check_data(self, data: Any) -> None:
         """Also refuse to begin where the mixtures that are built into m would spoil the answer."""
         super().check_data(data)
-        if self.iteration or not self.exact_ends:
+        if self.iteration or not self.exact_ends or not mixture_ends.replaced(self.problem):
             return
         missed = mixture_ends.share_missed(self._copy_of(self.policy).cpu(), self.scales)
         if missed > mixture_ends.MOST_MISSED:
@@ -180,8 +179,7 @@ class DGMModule(MethodModule):
         nu = constant(as_operator(nu), batch.t)
 
         if self.iteration == 0 and self._needs_start:
-            rng = sampling.generator(self.seed, 2)
-            start = field_start.Start(self.policy, self.hamiltonian, nu, rng)
+            start = field_start.Start(self.policy, self.hamiltonian, nu, self.seed)
             start.fit(self.warm_start, self.ranks)
             self.continuation.is_warm = True
 

@@ -267,8 +267,7 @@ class DirectControlModule(MethodModule):
             self.grid.refine(found.grid_error, self.measured.distance, self.schedule)
             self.c_w *= routing.FIRMER
         if self.use_multiplier:
-            push = routing.push(self.problem, run.final, self.ranks.gather(run.late))
-            self.gap.balance(run.final, push)
+            self.gap.balance(self.problem, run.final, self.ranks.gather(run.late))
 
     def _needs_no_polish(self, found: trial.Findings, run: Run) -> bool:
         """Whether the control arrives, and is as good as its guide or too sharp for any grid."""

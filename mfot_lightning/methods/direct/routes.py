@@ -7,7 +7,6 @@ only polishes the result.
 import math
 
 import torch
-from torch import Tensor
 
 from mfot_lightning.methods.direct import lattice_guide, tube_guide
 from mfot_lightning.methods.direct.lessons import Lessons
@@ -58,9 +57,3 @@ def find(problem: Problem, units: Scales, seed: int) -> Lessons:
     """Every rank, and a resumed run, finds the same."""
     found = lattice_guide.teach(problem, units, seed) if problem.dim == 2 else None
     return found or tube_guide.teach(problem, units, seed)
-
-
-def push(problem: Problem, x: Tensor, v: Tensor) -> Tensor:
-    """How far the controls v would move the final points x, if held over the horizon."""
-    t, crowd = x.new_full((), problem.horizon), ParticleCrowd(x)
-    return problem.horizon * (problem.drift(t, x, v, crowd) - problem.drift(t, x, 0 * v, crowd))

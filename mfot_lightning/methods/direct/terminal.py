@@ -6,7 +6,8 @@ from torch import Tensor, nn
 from mfot_lightning.numerics import memory, sampling, sinkhorn
 from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.numerics.ranks import ALONE, Ranks
-from mfot_lightning.problem import Distribution
+from mfot_lightning.problem import Distribution, Problem
+from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.scales import Scales
 
 #: The most bumps, and the most for each dimension. More would each see too few particles.
@@ -23,7 +24,7 @@ _LEAK, _COVARIANCE_LEAK = 0.005, 0.005 / 30
 _FLATTEST = 100
 #: Particles in one Sinkhorn problem, whose cost is quadratic in them. Fewer bias it, but up to this
 #: dimension a multiplier's features see that bias, and remove it.
-_BLOCK, _SMALL_BLOCK, _LOW_DIM = 256, 64, 3
+_BLOCK, _SMALL_BLOCK, _SMALL_BLOCK_DIM = 256, 64, 3
 #: The step of a central difference, as a share of the horizon.
 _NUDGE = 1e-4
 
@@ -51,7 +52,7 @@ class TerminalGap(nn.Module):
 
     def __init__(self, target: Distribution, units: Scales, multiplier: bool = True) -> None:
         super().__init__()
-        self.block = _SMALL_BLOCK if multiplier and target.dim <= _LOW_DIM else _BLOCK
+        self.block = _SMALL_BLOCK if multiplier and target.dim <= _SMALL_BLOCK_DIM else _BLOCK
         size = 24 * _CENTRES * target.dim**2
         memory.require(size, f"The terminal penalty in {target.dim}-D", "fewer coordinates")
         mean, cov = target.moments()
@@ -128,12 +129,15 @@ class TerminalGap(nn.Module):
         return torch.cat([moments, bumps @ self.whitening], 1)
 
     @torch.no_grad()
-    def balance(self, final: Tensor, push: Tensor) -> None:
-        """Set the multiplier for which the last control is optimal, as far as the features show.
+    def balance(self, problem: Problem, final: Tensor, v: Tensor) -> None:
+        """Set the multiplier for which the last controls v are optimal, as far as features show.
 
-        `push` (n, d) is how far that control would move the final points over the horizon. The
-        features' gradients are about orthonormal, and the cost's slope is twice the push.
+        The features' gradients are about orthonormal, and the cost's slope is twice the push: how
+        far v would move the final points, if held over the horizon.
         """
+        t, crowd = final.new_full((), problem.horizon), ParticleCrowd(final)
+        steered, free = (problem.drift(t, final, each, crowd) for each in (v, 0 * v))
+        push = problem.horizon * (steered - free)
         before, after = (self.features(final + k * _NUDGE * push, 1)[0] for k in (-1, 1))
         self.multiplier.copy_((before - after) / _NUDGE)
 
