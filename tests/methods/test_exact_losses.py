@@ -105,6 +105,19 @@ def test_the_steps_in_q_and_lambda_stand_still_only_there(error, solved):
     assert bool(L.lambda_loss(L.log_m, L.drift, L.next_multiplier(L.Lu, q)) < 1e-10) == solved
 
 
+@pytest.mark.parametrize(("error", "solved"), [(1.0, True), (1.05, False)])
+def test_the_loss_on_the_outskirts_vanishes_only_there(error, solved):
+    L = lagrangian(error, 512)
+    assert bool(L.outskirts_loss(L.Lu) < 1e-12) == solved
+
+
+def test_the_loss_on_the_outskirts_ignores_the_crowd():
+    L = lagrangian(1.0, 512)
+    crowded, empty = L.previous[:, 0] > 1, L.previous[:, 0] < 1e-3
+    inner, outer = (L.outskirts_loss(L.Lu + at[:, None]) / at.sum() for at in (crowded, empty))
+    assert inner < 0.05 * outer
+
+
 def test_the_loss_of_u_has_no_slope_there_but_for_sampling_error():
     def slope(error):
         L = lagrangian(error, 2**17)

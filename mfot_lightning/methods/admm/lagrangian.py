@@ -14,6 +14,7 @@ from mfot_lightning.data.collocation import CollocationBatch
 from mfot_lightning.methods.residuals import Points, inside
 from mfot_lightning.networks.bodies import VectorField
 from mfot_lightning.networks.fields import FieldNetworks
+from mfot_lightning.numerics import derivatives
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.problem import proximal
 from mfot_lightning.problem.scales import Scales
@@ -29,6 +30,10 @@ _THIN = 0.1
 #: Where lambda's drift is a network, the gradient weighs this much more in the norm. That network
 #: lags, and only the penalty damps the swings of u about it.
 _FIRMER = 8
+#: The outskirts are where m is under this share of the sampling density.
+_OUTSKIRTS = 0.02
+#: The weight of their HJB residual. Much more bends u where the crowd is.
+_OUTSKIRTS_WEIGHT = 0.003
 #: The q-step seeks log m to this precision and within this reach of lambda's, which is all that one
 #: update can use. It starts no further than the last number below the log of the sampling density.
 _Q_TOLERANCE, _Q_REACH, _Q_START = 1e-3, 8, 5
@@ -115,6 +120,8 @@ class Lagrangian:
         if by_base and self.base_multiplier is not None:
             pull = pull + self.base_multiplier
         loss = self.integral((pull * Lu + self.r / 2 * (Lu - q) ** 2).sum(1))
+        if self.fields.base:
+            loss = loss + self.outskirts_loss(Lu)
         if by_base and self.fields.pinned:
             return loss
         for sign, time, x in zip(
@@ -127,6 +134,17 @@ class Lagrangian:
                 value = value - self._u(t, fitted)
             loss = loss + sign * value.mean() / self.fields.unit
         return loss
+
+    def outskirts_loss(self, Lu: Tensor) -> Tensor:
+        """The HJB residual where there is hardly any mass; large ones count only linearly.
+
+        There L asks only for an inequality, which leaves u too free to bring stragglers back.
+        """
+        H = self.hamiltonian.in_field(self.t, self.x, derivatives.tracked(self.log_m.detach()))
+        miss = (H.marginal(Lu[:, 1:]) - Lu[:, 0]) / self.q_unit[0]
+        outside = _OUTSKIRTS / (_OUTSKIRTS + self.previous[:, 0])
+        size = miss.hypot(miss.new_ones(())) - 1
+        return _OUTSKIRTS_WEIGHT * (self.spacing * outside * size).mean()
 
     def _u(self, t: Tensor, x: Tensor) -> Tensor:
         return self.fields.u_value(self.fields.locate(t, x, fixed_frame=True))
