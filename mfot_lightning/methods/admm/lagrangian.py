@@ -19,8 +19,9 @@ from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.problem import proximal
 from mfot_lightning.problem.scales import Scales
 
-#: The norm's weight is this share of the sampling density, plus the rest of m.
-_FLOOR = 0.3
+#: The norm's weight is this share of the sampling density, plus the rest of m. Errors of further
+#: networks enter lambda times that weight, so with them it is lower, or they swamp the tails of m.
+_FLOOR, _FLOOR_WITH_NETWORKS = 0.3, 0.08
 #: The most that m may be over the sampling density, lest one point rule the batch.
 _MOST_WEIGHT = 50.0
 #: Above this log of that ratio, the loss of m grows linearly, for the same reason.
@@ -81,7 +82,8 @@ class Lagrangian:
         self.log_m, self.drift = self.flow()
         self.previous = self._multiplier(self.log_m, self.drift).detach()
         if fields.base:
-            self.weight = _FLOOR + (1 - _FLOOR) * self.previous[:, :1]
+            floor = _FLOOR if flux is None else _FLOOR_WITH_NETWORKS
+            self.weight = floor + (1 - floor) * self.previous[:, :1]
             self.r = r * self.weight * unit / horizon / self.q_unit**2
         else:
             self.weight = (-self.log_proposal).exp()[:, None]
