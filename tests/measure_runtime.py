@@ -110,12 +110,12 @@ def ranks():
     """The same steps in one process and in two. Use OMP_NUM_THREADS=1 and an idle machine."""
     cold = "--model.warm_start=0"
     for case in (
-        ("congestion_1d", "direct", 60, cold),
-        ("congestion_1d", "direct", 20, cold, "--data.particles=4096"),
-        ("congestion_1d_kernel", "direct", 20, cold, "--data.particles=4096"),
-        ("lq_10d", "direct", 20, cold, "--data.particles=4096"),
-        ("congestion_1d", "dgm", 12, "--data.points=4096"),
-        ("congestion_1d", "admm", 80, cold, "--data.points=4096"),
+        ("congestion_1d", "direct", 200, cold),
+        ("congestion_1d", "direct", 30, cold, "--data.particles=16384"),
+        ("congestion_1d_kernel", "direct", 30, cold, "--data.particles=16384"),
+        ("lq_10d", "direct", 40, cold, "--data.particles=4096"),
+        ("congestion_1d", "dgm", 12, "--data.points=16384"),
+        ("congestion_1d", "admm", 150, cold, "--data.points=16384"),
     ):
         one, two = (_training_seconds(devices, *case) for devices in (1, 2))
         print(*case, f": {one:.1f} s and {two:.1f} s, {one / two:.2f} times as fast")

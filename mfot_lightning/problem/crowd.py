@@ -52,7 +52,8 @@ class ParticleCrowd(Crowd):
     """The empirical law of the points themselves, over all ranks.
 
     Each particle meets at most `partners` others in a convolution, and `block` others in the
-    density estimate, so the cost is linear in their number.
+    density estimate, so the cost is linear in their number. `everyone` holds all ranks' points,
+    if they are at hand.
     """
 
     def __init__(
@@ -62,9 +63,12 @@ class ParticleCrowd(Crowd):
         block: int = 256,
         partners: int = 256,
         bandwidth: Tensor | None = None,
+        everyone: Tensor | None = None,
     ) -> None:
         self.x, self.ranks, self.bandwidth = x, ranks, bandwidth
         self.block, self.partners = block, partners
+        if everyone is not None:
+            self.everyone = everyone
 
     @cached_property
     def everyone(self) -> Tensor:

@@ -91,16 +91,24 @@ class Simulator:
         if self.scheme == "heun":
             stages = [(v, left / 2), (torch.stack([used[0], *used[1::2]]), left.roll(1) / 2)]
 
+        # Pair sums need everyone. The ranks wait at each exchange, so one serves all times.
+        everyone = ranks.gather(x, -2) if problem.cost_coupling - {"mean"} else None
+
+        def crowd_during(chunk: slice, bandwidth: Tensor | None = None) -> ParticleCrowd:
+            whole = None if everyone is None else everyone[chunk]
+            own = x[chunk] if whole is None else ranks.share(whole, -2)
+            return crowd_of(own, bandwidth=bandwidth, everyone=whole)
+
         size = max(1, _CHUNK // (n * ranks.size))
         chunks = [slice(first, first + size) for first in range(0, steps + 1, size)]
         chosen = times[:0]
         if "density" in problem.cost_coupling:
-            chosen = _bandwidths([crowd_of(x[chunk]) for chunk in chunks], bandwidths).to(times)
+            chosen = _bandwidths([crowd_during(chunk) for chunk in chunks], bandwidths).to(times)
 
         within = self._within_steps(times, x, batch, ranks)
 
         def cost_of(chunk: slice) -> tuple[Tensor, Tensor]:
-            crowd = crowd_of(x[chunk], bandwidth=chosen[chunk].to(policy.last))
+            crowd = crowd_during(chunk, chosen[chunk].to(policy.last))
             paid = [(a[chunk], w[chunk]) for a, w in stages]
             return self._costs(times[chunk], crowd, paid, [each[chunk] for each in within])
 
