@@ -3,7 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
+
+from mfot_lightning.numerics import derivatives
 
 
 class Policy(nn.Module, ABC):
@@ -30,3 +33,9 @@ class Policy(nn.Module, ABC):
     def log_density(self, t: Tensor, x: Tensor) -> Tensor | None:
         """log m (n,), if the solver has a density of its own."""
         return None
+
+    @torch.enable_grad()
+    def score(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """The gradient of log m (n, d), if the solver knows it. Noise is run backwards with it."""
+        log_m = self.log_density(t, x := derivatives.tracked(x))
+        return None if log_m is None else derivatives.gradient(log_m, x).detach()
