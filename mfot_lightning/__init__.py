@@ -8,11 +8,13 @@ if TYPE_CHECKING:
     from mfot_lightning.api import *
     from mfot_lightning.callbacks import *
     from mfot_lightning.data.collocation import *
+    from mfot_lightning.data.ends import *
     from mfot_lightning.data.particles import *
     from mfot_lightning.errors import *
     from mfot_lightning.evaluation.metrics import *
     from mfot_lightning.evaluation.report import *
     from mfot_lightning.methods.admm.module import DeepADMMModule
+    from mfot_lightning.methods.bridge.module import BridgeModule
     from mfot_lightning.methods.dgm.module import DGMModule
     from mfot_lightning.methods.direct.module import DirectControlModule
     from mfot_lightning.problem import *
@@ -22,23 +24,24 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "AlphaAnnealing", "Attraction", "Aversion", "Box", "CheckpointError", "Checkpoints",
-    "CollocationDataModule", "CompactKernel", "Congestion", "ControlError", "CostTerm", "Crowd",
-    "DGMModule", "DeepADMMModule", "DensityError", "DirectControlModule", "Disc", "Distribution",
-    "Dynamics", "Ellipse", "Entropy", "Evaluation", "ExponentialKernel", "Figures", "Gaussian",
-    "GaussianKernel", "GaussianMixture", "ImageDensity", "Interaction", "Interruptions", "Kinetic",
-    "LinearDynamics", "MFOTError", "Mask", "MovingObstacle", "NonFiniteLossError", "Obstacle",
-    "ParticleDataModule", "Paths", "PenaltyAnnealing", "Polygon", "Potential", "PowerKernel",
-    "Problem", "ProblemError", "Progress", "QuadraticState", "Quadric", "RadialKernel",
-    "RationalKernel", "RelativeError", "Report", "Samples", "Solution", "StateCost",
-    "TerminalWasserstein", "TotalCost", "Uniform", "UnsupportedProblemError", "__version__", "load",
-    "read_points", "read_problem", "solve",
+    "AlphaAnnealing", "Attraction", "Aversion", "Box", "BridgeModule", "CheckpointError",
+    "Checkpoints", "CollocationDataModule", "CompactKernel", "Congestion", "ControlError",
+    "CostTerm", "Crowd", "DGMModule", "DeepADMMModule", "DensityError", "DirectControlModule",
+    "Disc", "Distribution", "Dynamics", "Ellipse", "EndsDataModule", "Entropy", "Evaluation",
+    "ExponentialKernel", "Figures", "Gaussian", "GaussianKernel", "GaussianMixture", "ImageDensity",
+    "Interaction", "Interruptions", "Kinetic", "LinearDynamics", "MFOTError", "Mask",
+    "MovingObstacle", "NonFiniteLossError", "Obstacle", "ParticleDataModule", "Paths",
+    "PenaltyAnnealing", "Polygon", "Potential", "PowerKernel", "Problem", "ProblemError",
+    "Progress", "QuadraticState", "Quadric", "RadialKernel", "RationalKernel", "RelativeError",
+    "Report", "Samples", "Solution", "StateCost", "TerminalWasserstein", "TotalCost", "Uniform",
+    "UnsupportedProblemError", "__version__", "leave_one_out", "load", "read_points",
+    "read_problem", "solve",
 ]  # fmt: skip
 
 # The quickest to import come first.
 __getattr__ = lazy.attributes(
     __name__, __all__, "errors", "problem", "solution", "evaluation.metrics", "evaluation.report",
-    "api", "data.collocation", "data.particles", "callbacks", "methods",
+    "api", "data.collocation", "data.ends", "data.particles", "callbacks", "methods",
 )  # fmt: skip
 
 

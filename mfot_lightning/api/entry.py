@@ -12,7 +12,7 @@ import lightning as L
 from lightning.pytorch.loggers import Logger
 
 from mfot_lightning import checks
-from mfot_lightning.api import folders, recipes, runs, shipped
+from mfot_lightning.api import auto, folders, recipes, shipped
 from mfot_lightning.api.parsing import listed
 from mfot_lightning.callbacks.progress import say
 from mfot_lightning.errors import CheckpointError, ProblemError, refuse_unknown, suggestion
@@ -26,7 +26,7 @@ from mfot_lightning.solution import Solution
 from mfot_lightning.storage import checkpoints
 
 
-def _require_problem(problem: Any) -> None:
+def require_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise ProblemError(
             f"problem must be a Problem; got {problem!r:.80}. Build one with mfot.Problem(...), "
@@ -47,11 +47,16 @@ def _recipe(method: str | Path, resume: Path | None, options: Mapping[str, Any])
         )
     given = recipes.checked(*shipped.read(method), recipes.KEYS)
     recipe = recipes.completed(given, None if resume is None else checkpoints.read(resume))
+    if recipe.get("auto") and options:
+        raise ProblemError(
+            f"{recipes.NO_OPTIONS} Leave out {', '.join(options)}, or name a method."
+        )
     classes = recipes.classes_of(recipe)
     names = {key: recipes.option_names(cls) for key, cls in classes.items()}
-    refuse_unknown(
-        options, names["model"] + names["data"], f'The "{classes["model"].method}" method'
-    )
+    if options:
+        refuse_unknown(
+            options, names["model"] + names["data"], f'The "{classes["model"].method}" method'
+        )
     for key in classes:
         recipe[key]["init_args"] |= {name: options[name] for name in names[key] if name in options}
     return recipe
@@ -96,8 +101,9 @@ def solve(
 
     Args:
         problem: what to solve.
-        method: "direct", "dgm", "admm" or "reference"; or a recipe, by a shipped name such as
-            "paper/direct" or by the path of a YAML file.
+        method: "direct", "dgm", "admm", "bridge" or "reference"; "auto" for the quickest that
+            suits the problem; or a recipe, by a shipped name such as "paper/direct" or by the path
+            of a YAML file.
         seed: the seed of the weights and the batches; by default 0, or a resumed run's own.
         max_steps: stop at this iteration, even if the method has not settled.
         max_seconds: stop after the iteration in which this time runs out.
@@ -109,7 +115,7 @@ def solve(
         callbacks: further callbacks. One of this package's replaces the default of its class.
         options: arguments of the method's module or data module, or of the reference solver.
     """
-    _require_problem(problem)
+    require_problem(problem)
     folder = None if folder is None else Path(folder).expanduser()
     if not isinstance(trainer, Mapping | None):
         raise ProblemError('trainer must be a dictionary of arguments, such as {"devices": 2}.')
@@ -141,7 +147,7 @@ def solve(
         arguments["max_time"] = timedelta(seconds=min(seconds, 1e9))
 
     logger = None if folder is None else folders.RunLogger(folder)
-    with runs.training(problem, recipe, logger, resume) as run:
+    with auto.training(problem, recipe, logger, resume) as run:
         is_main, steps = run.trainer.is_global_zero, run.solution.info["steps"]
         if run.stopped_by is None:
             return _conclude(run.solution, run.folder, report and is_main, run.trainer.loggers)
@@ -162,7 +168,7 @@ def load(path: str | Path, trust: bool = False, problem: Problem | None = None) 
         problem: the problem that was solved, in place of the one in the file.
     """
     if problem is not None:
-        _require_problem(problem)
+        require_problem(problem)
     entry, trust = (
         checkpoints.read(folders.checkpoint_in(path))[checkpoints.KEY],
         checks.flag(trust, "trust"),

@@ -16,7 +16,8 @@ from mfot_lightning.storage.config import anchor_paths
 from mfot_lightning.storage.saving import NUMBER_AS_TEXT
 
 Config = dict[str, Any]
-KEYS = ("model", "data", "trainer", "seed")
+KEYS = ("model", "data", "trainer", "seed", "auto")
+NO_OPTIONS = 'Each method has options of its own, so "auto" takes none.'
 BASES: dict[str, type] = {"model": MethodModule, "data": StreamDataModule}
 
 
@@ -48,6 +49,7 @@ def checked(data: Mapping[str, Any], path: Path, keys: Iterable[str]) -> Config:
         )
     for key in BASES.keys() & config.keys():
         config[key] = _section(config[key], f"{path}: {key}", path.parent)
+    checks.flag(config.get("auto", False), f"{path}: auto")
     trainer = config.get("trainer", {})
     if not isinstance(trainer, dict):
         raise ProblemError(f"{path}: trainer must hold options by name, such as max_steps: 100.")
@@ -70,7 +72,14 @@ def class_of(name: Any, base: type) -> Any:
 
 def merged(earlier: Config, later: Config) -> Config:
     """`later` over `earlier`. A different method drops the earlier one's options and callbacks."""
+    if later.get("auto") and any("class_path" in earlier.get(key, {}) for key in BASES):
+        earlier = {key: value for key, value in earlier.items() if key not in BASES}
+        earlier["trainer"] = {
+            k: v for k, v in earlier.get("trainer", {}).items() if k != "callbacks"
+        }
     result = earlier | later
+    if "class_path" in later.get("model", {}):
+        result.pop("auto", None)
     result["trainer"] = dict(earlier.get("trainer", {}))
     sections = {key: earlier.get(key, {"init_args": {}}) for key in BASES}
     for key, base in BASES.items():
@@ -115,7 +124,17 @@ def _of_checkpoint(training: Mapping[str, Any], method: methods.Method) -> Confi
 
 
 def completed(recipe: Config, checkpoint: Mapping[str, Any] | None = None) -> Config:
-    """The recipe over that of the checkpoint's run, if any, and that over its method's defaults."""
+    """The recipe over that of the checkpoint's run, if any, and that over its method's defaults.
+
+    One for "auto" has no "model" and no "data".
+    """
+    if recipe.get("auto"):
+        if any(any(recipe.get(key, {}).values()) for key in BASES):
+            raise ProblemError(f"{NO_OPTIONS} Leave out model and data, or name a method.")
+        seed = (
+            0 if checkpoint is None else checkpoints.training_of(checkpoint)["model"].get("seed", 0)
+        )
+        return {"seed": seed, "trainer": {}} | {k: v for k, v in recipe.items() if k not in BASES}
     name = recipe.get("model", {}).get("class_path")
     cls = None if name is None else class_of(name, MethodModule)
     method = methods.DEFAULT if cls is None else cls.declared
@@ -139,7 +158,9 @@ def option_names(cls: type) -> list[str]:
 
 def classes_of(recipe: Config) -> dict[str, Any]:
     """The classes of a completed recipe's "model" and "data", if they take its options."""
-    classes = {key: class_of(recipe[key]["class_path"], base) for key, base in BASES.items()}
+    classes = {
+        key: class_of(recipe[key]["class_path"], BASES[key]) for key in BASES if key in recipe
+    }
     for key, cls in classes.items():
         refuse_unknown(recipe[key]["init_args"], option_names(cls), cls.__name__)
     return classes

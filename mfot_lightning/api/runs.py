@@ -21,7 +21,7 @@ from mfot_lightning.callbacks.interruptions import Aborted
 from mfot_lightning.callbacks.progress import say
 from mfot_lightning.data.stream import StreamDataModule
 from mfot_lightning.errors import MFOTError, NonFiniteLossError, ProblemError
-from mfot_lightning.methods import early_stopping, resuming, trainer_rules
+from mfot_lightning.methods import early_stopping, legs, resuming, trainer_rules
 from mfot_lightning.methods.base import MethodModule
 from mfot_lightning.numerics import threads
 from mfot_lightning.numerics.modes import computing
@@ -98,7 +98,8 @@ def _plain_failures(trainer: L.Trainer) -> Iterator[None]:
 def _check(module: MethodModule, data: StreamDataModule, trainer: Any, resume: Path | None) -> None:
     """Refuse what can be refused before a folder is made or another process is started."""
     trainer_rules.check(trainer, in_new_process=False)
-    module.check_data(data)
+    for each in (module, *legs.later_modules(module)):
+        each.check_data(data)
     early_stopping.check_before_training(trainer, module)
     if resume is not None:
         checkpoint = checkpoints.read(resume)
@@ -116,17 +117,17 @@ def _fit(
     if logger is not None:
         logger.hparams = module.options | data.options
         callbacks.append(_ClearResults(logger))
-    failure, stopped_by, first = None, None, module.iteration
+    failure, stopped_by, first = None, None, module.steps
     try:
         with _plain_failures(trainer), threads.for_work(module.work(data), trainer.num_devices):
             trainer.fit(module, datamodule=data, ckpt_path=resume)
         stopped_by = next(each.received for each in callbacks if isinstance(each, Interruptions))
     except NonFiniteLossError as error:
-        if module.iteration == 0:
+        if module.steps == 0:
             raise
         failure = str(error)
     except Aborted:
-        if module.iteration == 0:
+        if module.steps == 0:
             raise KeyboardInterrupt from None
         stopped_by = signal.SIGINT
 
@@ -137,9 +138,9 @@ def _fit(
             say(f"{solution.info['reason']} The best solution before that is kept.")
     elif stopped_by is not None:
         solution.info["interrupted"] = True
-    elif resume is not None and is_main and module.iteration == first:
+    elif resume is not None and is_main and module.steps == first:
         why = "had finished" if module.finished else "has reached max_steps"
-        say(f"Nothing was trained: at step {module.iteration}, the checkpoint's run {why}.")
+        say(f"Nothing was trained: at step {module.steps}, the checkpoint's run {why}.")
     writer = next((each for each in callbacks if isinstance(each, Checkpoints)), None)
     return Run(
         solution=solution,
@@ -154,11 +155,16 @@ def _fit(
 
 @contextmanager
 def training(
-    problem: Problem, recipe: recipes.Config, logger: folders.RunLogger | None, resume: Path | None
+    problem: Problem,
+    recipe: recipes.Config,
+    logger: folders.RunLogger | None,
+    resume: Path | None,
+    note: str = "",
 ) -> Iterator[Run]:
     """Train by a completed recipe. Divergence and signals end the run without an error.
 
-    Its loggers stay usable within the block. After it, the process is as it was.
+    Its loggers stay usable within the block. After it, the process is as it was. The `note` is
+    said first, if there is a progress bar.
     """
     seed, rank = checks.count(recipe["seed"], "seed", 0), _RANKS.rank
     with trainers.quiet(), computing(gradients=True), torch.random.fork_rng(devices=[]):
@@ -167,6 +173,8 @@ def training(
         module, data = (cls(problem, seed=seed, **recipe[key]["init_args"]) for key, cls in classes)
         trainer = trainers.make_trainer(recipe["trainer"], logger)
         _check(module, data, trainer, resume)
+        if note and trainer.is_global_zero and trainer.progress_bar_callback:
+            say(note)
         try:
             _RANKS.rank = trainer.global_rank  # and not a sweep's RANK or SLURM_PROCID
             yield _fit(module, data, trainer, resume)

@@ -16,6 +16,7 @@ class Evaluation(Occasional):
     """Log `eval/KEY` for the best solution so far, against the ground truth where there is one.
 
     These are rough values of the report's figures. The noise never changes, so curves are smooth.
+    With snapshots, they are those of the leg that is being trained.
 
     Args:
         share: the part of the training time to spend on it; 0 turns it off.
@@ -36,5 +37,5 @@ class Evaluation(Occasional):
         find_reference(module.problem)
 
     def look(self, trainer: L.Trainer, module: MethodModule) -> None:
-        report = glance(module.solution(), self.agents)
+        report = glance(module.leg_solution(), self.agents)
         module.record({f"eval/{key}": report[key] for key in _METRICS if key in report})

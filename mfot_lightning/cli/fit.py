@@ -9,7 +9,7 @@ from typing import Any
 import lightning as L
 import yaml
 
-from mfot_lightning.api import folders, parsing, recipes, runs, shipped, trainers
+from mfot_lightning.api import auto, folders, parsing, recipes, runs, shipped, trainers
 from mfot_lightning.callbacks.progress import say
 from mfot_lightning.cli import settings, status
 from mfot_lightning.cli.evaluate import announce
@@ -55,6 +55,9 @@ def _apply_flags(recipe: recipes.Config, options: Namespace) -> dict[str, Any]:
         raise SystemExit(status.OK)
 
     known = {key: recipes.option_names(cls) for key, cls in classes.items()}
+    for flag, _ in settings.dotted(options) if recipe.get("auto") else ():
+        if not flag.startswith("--trainer"):
+            raise ProblemError(f"{recipes.NO_OPTIONS} Leave out {flag}, or name a method.")
     settings.check(options, [], known | {"trainer": trainers.LIGHTNING})
     refuse_unknown(recipe["trainer"], trainers.LIGHTNING, "The Trainer")
     given = {key: recipe[key]["init_args"] for key in classes}
@@ -73,8 +76,8 @@ def _apply_flags(recipe: recipes.Config, options: Namespace) -> dict[str, Any]:
 
 def _as_yaml(recipe: recipes.Config, trainer: dict[str, Any]) -> str:
     """A config that repeats this run from any folder."""
-    keys = ("seed", "problem" if "problem" in recipe else "ckpt_path", "model", "data")
-    config = {key: recipe[key] for key in keys if recipe[key] is not None}
+    keys = ("seed", "problem" if "problem" in recipe else "ckpt_path", "auto", "model", "data")
+    config = {key: recipe[key] for key in keys if recipe.get(key) is not None}
     config["trainer"] = trainer | {"callbacks": trainer.get("callbacks", [])}
     if "default_root_dir" in trainer:
         config["trainer"]["default_root_dir"] = str(Path(trainer["default_root_dir"]).absolute())
@@ -130,7 +133,7 @@ def fit(options: Namespace) -> int:
     logger = folders.RunLogger(folder, recipe["trainer"].get("default_root_dir"))
     callbacks = parsing.listed(recipe["trainer"].get("callbacks"))
     recipe["trainer"]["callbacks"] = [*callbacks, _SaveConfig(name, text, logger)]
-    with runs.training(problem, recipe, logger, resume) as run:
+    with auto.training(problem, recipe, logger, resume) as run:
         if run.folder is None:
             return status.OK  # a launcher would answer any other status by killing rank 0
         if run.stopped_by is None:

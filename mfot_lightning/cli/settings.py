@@ -79,8 +79,8 @@ def _options_before_import(options: Namespace) -> dict[str, list[str] | None]:
     for key in ("model", "data"):
         names = (name_and_arguments(data.get(key))[0] for data in given)
         named[key] = [None, *filter(None, names)][-1]
-    resumes = options.ckpt_path or any(data.get("ckpt_path") for data in given)
-    possible: list[Any] = [*methods.METHODS.values()] if resumes else [methods.DEFAULT]
+    is_open = options.ckpt_path or any(data.get("ckpt_path") or data.get("auto") for data in given)
+    possible: list[Any] = [*methods.METHODS.values()] if is_open else [methods.DEFAULT]
     possible = possible if named["model"] is None else [methods.named(named["model"])]
     found = {"trainer": _options_in_source(_TRAINER)}
     for key, role in (("model", "module"), ("data", "data")):

@@ -85,15 +85,20 @@ class CollocationDataModule(StreamDataModule):
         super().__init__(problem, seed)
         self.points = None if points is None else checks.count(points, "points", 8)
         self.uniform = checks.choice(sampling, "sampling", ("flow", "uniform")) == "uniform"
-        self.box = scales.measure(self.problem).box if self.uniform else None
-        if margin is not None:
-            margin = checks.number(margin, "margin", 0, strict=True)
-            self.box = scales.measure(self.problem).around_ends(margin)
-        if domain is not None:
-            self.box = self._corners(domain)
-        listed = None if domain is None or self.box is None else self.box.tolist()
+        margin = None if margin is None else checks.number(margin, "margin", 0, strict=True)
+        corners = None if domain is None else self._corners(domain)
+        self.boxes = {leg: self._box(leg, corners, margin) for leg in self.problem.legs}
+        self.box = self.boxes[self.problem.legs[0]]
+        listed = None if corners is None else corners.tolist()
         self.save_options(points=self.points, sampling=sampling, domain=listed, margin=margin)
         self.group = 1 if self.problem.is_local else _GROUP
+
+    def _box(self, leg: Problem, corners: Tensor | None, margin: float | None) -> Tensor | None:
+        if corners is not None:
+            return corners
+        if margin is not None:
+            return scales.measure(leg).around_ends(margin)
+        return scales.measure(leg).box if self.uniform else None
 
     def _corners(self, domain: Any) -> Tensor:
         box, d = checks.array(domain, "domain"), self.problem.dim
@@ -108,7 +113,7 @@ class CollocationDataModule(StreamDataModule):
         return self.points or getattr(module, "default_points", POINTS)
 
     def draw(self, module: Any, rng: torch.Generator) -> CollocationBatch:
-        problem, d = self.problem, self.problem.dim
+        problem, d = self.leg_of(module), self.problem.dim
         times = -(-self.size(module) // self.group)
         self.require_even_shares(times * self.group, "points", self.group)
         laws, n = (problem.initial, problem.target), times * self.group
@@ -123,4 +128,6 @@ class CollocationDataModule(StreamDataModule):
             ]
         normal = normal.view(times, self.group, d + 1)
         t = s * problem.horizon
-        return CollocationBatch(t, spacing, normal, torch.stack(ends), self.box, self.uniform)
+        return CollocationBatch(
+            t, spacing, normal, torch.stack(ends), self.boxes[problem], self.uniform
+        )

@@ -70,4 +70,4 @@ class ParticleDataModule(StreamDataModule):
     def draw(self, module: Any, rng: torch.Generator) -> ParticleBatch:
         self.require_even_shares(self.particles, "particles")
         steps = getattr(module, "noise_steps", FIRST_TIME_STEPS)
-        return draw_particles(self.problem, self.particles, steps, rng, self.quasi_random)
+        return draw_particles(self.leg_of(module), self.particles, steps, rng, self.quasi_random)

@@ -64,6 +64,9 @@ class StreamDataModule(L.LightningDataModule):
         """A whole batch for the module's next iteration, or for None. It has `share(ranks)`."""
         raise NotImplementedError
 
+    def leg_of(self, module: Any) -> Problem:
+        return self.problem.legs[getattr(module, "leg", 0)]
+
     def next_batch(self, count: int) -> Any:
         """The batch for the iteration that is being trained, or else the one after `count`."""
         training = self.trainer is not None and self.trainer.state.status == "running"

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import pairwise
 
 import torch
 
@@ -140,11 +141,19 @@ def impossibility(problem: Problem) -> str | None:
 
 
 def odd_rows(problem: Problem) -> list[str]:
-    first, last = problem.initial, problem.target
-    found = outliers.describe(first, "initial", last), outliers.describe(last, "target", first)
-    return [text for text in found if text]
+    roles = ["initial", *(f"the snapshot at t = {t:g}" for t in problem.snapshots), "target"]
+    laws = list(problem.laws.values())
+    neighbours = [laws[1], *laws[:-1]]
+    return list(filter(None, map(outliers.describe, laws, roles, neighbours)))
+
+
+def on_leg(problem: Problem, times: tuple[float, float], text: str) -> str:
+    """A text about the leg between these times, with them named if there are others."""
+    return f"From t = {times[0]:g} to {times[1]:g}: {text}" if problem.snapshots else text
 
 
 def warn(problem: Problem) -> None:
-    for text in filter(None, [impossibility(problem), *odd_rows(problem)]):
+    legs = zip(pairwise(problem.laws), problem.legs, strict=True)
+    causes = [on_leg(problem, times, cause) for times, leg in legs if (cause := impossibility(leg))]
+    for text in causes + odd_rows(problem):
         warnings.warn(text, stacklevel=2)

@@ -1,7 +1,8 @@
 """The report: how good a control is, judged by simulating it on a finer grid than training used."""
 
 import math
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,18 @@ import torch
 from torch import Tensor
 
 from mfot_lightning import checks
-from mfot_lightning.evaluation import census, density, duality, optimum, rivals, terminal, verdict
+from mfot_lightning.evaluation import (
+    census,
+    density,
+    diagnosis,
+    duality,
+    optimum,
+    rivals,
+    simulation,
+    snapshots,
+    terminal,
+    verdict,
+)
 from mfot_lightning.evaluation.metrics import ControlError, RelativeError, TotalCost
 from mfot_lightning.evaluation.simulation import GROUPS, SPANS, Outcome, simulate, standard_error
 from mfot_lightning.networks.fields import FieldNetworks
@@ -20,6 +32,8 @@ from mfot_lightning.reference import find_reference
 from mfot_lightning.solution import Solution
 
 AGENTS, STEPS, MAX_STEPS = 4096, 128, 512
+#: Above this dimension there are fewer agents, for the same work, but never under so many.
+_MANY_DIMENSIONS, _FEWEST = 32, 512
 #: The grid is chosen with at most so many agents.
 _PILOTS = 1024
 #: The control error is taken at so many times, on so many points of the optimal flow at each.
@@ -41,8 +55,12 @@ class Report(dict[str, Any]):
                 return ", ".join(f"{each:.3g}" for each in value)
             return f"{value:.6g}" if isinstance(value, float) else str(value)
 
-        width = max(map(len, self), default=0)
-        return "\n".join(f"{key:<{width}}  {shown(value)}" for key, value in self.items())
+        rows: dict[str, Any] = {}
+        for key, value in self.items():
+            by_time = value if key == "snapshots" else {key: value}
+            rows |= {k if isinstance(k, str) else f"t = {k:.12g}": v for k, v in by_time.items()}
+        width = max(map(len, rows), default=0)
+        return "\n".join(f"{key:<{width}}  {shown(value)}" for key, value in rows.items())
 
     def numbers(self) -> dict[str, float]:
         """The figures that are single numbers, for logging."""
@@ -69,6 +87,11 @@ def _size(problem: Problem, outcome: Outcome) -> float:
     return max(terms.sum().abs().item(), moving / 2, least)
 
 
+def _agents(problem: Problem) -> int:
+    share = AGENTS * _MANY_DIMENSIONS // problem.dim // (16 * GROUPS) * 16 * GROUPS
+    return min(AGENTS, max(_FEWEST, share))
+
+
 def _settled_outcome(solution: Solution, n: int | None, seed: int) -> tuple[Outcome, float]:
     """Refine the grid until the cost stops moving; also return the move beyond sampling error.
 
@@ -77,10 +100,11 @@ def _settled_outcome(solution: Solution, n: int | None, seed: int) -> tuple[Outc
     trained = solution.info.get("time_steps")  # a checkpoint may say anything
     trained = 2 * min(trained, 4 * MAX_STEPS) if isinstance(trained, int) else 0
     steps = max(STEPS, 2 * SPANS * math.ceil(trained / (2 * SPANS)))
+    usual = _agents(solution.problem)
+    pilots = min(n or usual, _PILOTS)
     while True:
-        fine, coarse = (
-            simulate(solution, min(n or AGENTS, _PILOTS), steps, seed, k) for k in (1, 2)
-        )
+        fine = simulate(solution, pilots, steps, seed, watch=True)
+        coarse = simulate(solution, pilots, steps, seed, merge=2)
         change = fine.costs - coarse.costs
         moved = _beyond_noise(change.sum(0))
         unsettled = max(moved, *map(_beyond_noise, change))
@@ -90,8 +114,9 @@ def _settled_outcome(solution: Solution, n: int | None, seed: int) -> tuple[Outc
         steps *= 2
     # A third of the change is left if the steps are of second order, and all of it if of first.
     left = max(moved, change.sum(0).mean().abs().item() / 3)
-    n = n or (AGENTS if 2 * steps <= MAX_STEPS else AGENTS // 2)
-    return replace(simulate(solution, n, steps, seed, watch=True), bias=left / 2), moved
+    n = n or (usual if 2 * steps <= MAX_STEPS else min(usual, AGENTS // 2))
+    outcome = fine if n == pilots else simulate(solution, n, steps, seed, watch=True)
+    return replace(outcome, bias=left / 2), moved
 
 
 def _against(reference: Solution, solution: Solution, costs: Tensor, seed: int, n: int) -> Report:
@@ -163,14 +188,31 @@ def _weigh(evidence: verdict.Evidence, outcome: Outcome, seed: int) -> Report:
     return figures
 
 
+def _arrivals(
+    solution: Solution, n: int, steps: Sequence[int], seed: int
+) -> Iterator[terminal.Arrival]:
+    """How agents that are followed from the start meet each later law, in so many steps a leg."""
+    x = None
+    for k, (leg, count) in enumerate(zip(solution.legs, steps, strict=True)):
+        times = simulation.time_grid(leg, count)
+        ((x, _),) = deque(simulation.states(leg, n, times, seed + k, start=x), maxlen=1)
+        yield terminal.arrival(leg.problem, x, seed, solution.problem.initial)
+
+
 @computing(gradients=False)
-def make_report(solution: Solution, n: int | None = None, seed: int = 0) -> Report:
+def failure_to_arrive(solution: Solution) -> str | None:
+    """The first law that the report's agents miss, as a sentence. It takes a third of the time."""
     problem = solution.problem
-    if n is not None:
-        n = checks.count(n, "n", 16 * GROUPS) + -n % GROUPS
-    most = n or AGENTS
-    memory.require(most * (800 * problem.dim + 16000), f"A report on {most} agents", "a smaller n")
-    outcome, moved = _settled_outcome(solution, n, checks.count(seed, "seed", 0))
+    arrivals = _arrivals(solution, _agents(problem), [STEPS] * len(problem.legs), 0)
+    for t, arrival in zip(list(problem.laws)[1:], arrivals, strict=True):
+        if arrival.miss:
+            return snapshots.miss_on_the_way(t, arrival)
+    return None
+
+
+def _of_one_leg(solution: Solution, n: int | None, seed: int) -> Report:
+    problem = solution.problem
+    outcome, moved = _settled_outcome(solution, n, seed)
     outcome = census.by_rows(problem, density.refined(solution, outcome, seed))
     report, miss = measure(solution, outcome, seed)
     cost = report["cost"], report["cost_stderr"], _size(problem, outcome)
@@ -180,4 +222,19 @@ def make_report(solution: Solution, n: int | None = None, seed: int = 0) -> Repo
         report |= _weigh(evidence, outcome, seed)
     report |= {"agents": len(outcome.final), "time_steps": outcome.steps}
     report |= verdict.conclude(evidence)
+    return report
+
+
+@computing(gradients=False)
+def make_report(solution: Solution, n: int | None = None, seed: int = 0) -> Report:
+    problem, seed = solution.problem, checks.count(seed, "seed", 0)
+    if n is not None:
+        n = checks.count(n, "n", 16 * GROUPS) + -n % GROUPS
+    most = n or _agents(problem)
+    memory.require(most * (800 * problem.dim + 16000), f"A report on {most} agents", "a smaller n")
+    report, *others = legs = [_of_one_leg(leg, n, seed) for leg in solution.legs]
+    if others:
+        arrivals = _arrivals(solution, most, [leg["time_steps"] for leg in legs], seed)
+        report = Report(snapshots.combined(solution, legs, list(arrivals)))
+    report["reason"] = " ".join([report["reason"], *diagnosis.odd_rows(problem)])
     return report

@@ -28,6 +28,8 @@ _LAYER = 0.05
 _PAIRS, _APART = 64, 0.1
 #: Above so many dimensions, the density is estimated at half as many times.
 _FEW = 8
+#: An agent this far out has run away.
+RUN_AWAY = 1e100
 
 
 class GaussianCrowd(ParticleCrowd):
@@ -71,7 +73,7 @@ class Outcome:
 
     @property
     def ran_away(self) -> bool:
-        return not (self.final.abs().max() < 1e100 and self.costs.sum().isfinite())
+        return not (self.final.abs().max() < RUN_AWAY and self.costs.sum().isfinite())
 
 
 def standard_error(path_values: Tensor) -> float:
@@ -109,11 +111,20 @@ def _draw(problem: Problem, n: int, rng: torch.Generator) -> tuple[Tensor, Tenso
 
 
 def states(
-    solution: Solution, n: int, times: Tensor, seed: int, merge: int = 1
+    solution: Solution,
+    n: int,
+    times: Tensor,
+    seed: int,
+    merge: int = 1,
+    start: Tensor | None = None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Positions and controls of `GROUPS` stratified groups, at each `merge`-th of the times."""
+    """Positions and controls of `GROUPS` stratified groups, at each `merge`-th of the times.
+
+    They are drawn from the initial law, unless `start` gives them.
+    """
     problem, rng = solution.problem, sampling.generator(seed, -2)
-    start, spans = _draw(problem, n, rng)
+    drawn, spans = _draw(problem, n, rng)
+    start = drawn if start is None else start
     crowd_of = partial(ParticleCrowd, block=BLOCK, partners=PARTNERS)
     noise = _noise(spans, times, merge, rng)
     return follow(problem, solution.policy.control, start, times[::merge], noise, "heun", crowd_of)

@@ -1,5 +1,6 @@
 """Whether the final population is the target, beyond what sampling explains."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.evaluation.metrics import W2_POINTS, DensityError, wasserstein
+from mfot_lightning.evaluation.simulation import RUN_AWAY
 from mfot_lightning.numerics import clusters, kde, sampling
 from mfot_lightning.numerics.linalg import identity, mean_and_covariance
 from mfot_lightning.problem import Distribution, Problem, Samples, scales
@@ -79,14 +81,14 @@ def _worst_direction(x: Tensor, y: Tensor, rng: torch.Generator) -> Tensor:
 class _Comparison:
     """The agents' `final` positions, a sample `wanted` of the target, and `pairs` of samples."""
 
-    def __init__(self, problem: Problem, final: Tensor, seed: int) -> None:
+    def __init__(self, problem: Problem, final: Tensor, seed: int, origin: Distribution) -> None:
         self.target, self.final, self.rng = problem.target, final, sampling.generator(seed, -3)
         n, self.length = len(final), scales.measure(problem).length
         self.wanted = self.target.even_sample(n, self.rng)
         self.wanted = self.wanted[sampling.uniform((n,), self.rng).argsort()]
         self.pairs = [_two_samples(self.target, n, self.rng) for _ in range(_PAIRS)]
         #: With no noise, the agents are as few as the points that they start from.
-        sources = effective_points(problem.initial) if not problem.noise_dim else n
+        sources = effective_points(origin) if not problem.noise_dim else n
         self.sources = int(sources) if ENOUGH <= sources < n else n
         self.pairs = [(x[torch.arange(n, device="cpu") % self.sources], y) for x, y in self.pairs]
         self.ranked = self.wanted.sort(0).values
@@ -190,9 +192,13 @@ def _nats(x: Tensor) -> float:
     return 0.2 + 0.1 * x.shape[1]
 
 
-def arrival(problem: Problem, final: Tensor, seed: int) -> Arrival:
-    """Compare the final positions with the target."""
-    test = _Comparison(problem, final, seed)
+def arrival(
+    problem: Problem, final: Tensor, seed: int, origin: Distribution | None = None
+) -> Arrival:
+    """Compare the final positions with the target. They set out from `origin`, if not `initial`."""
+    if not final.abs().max() < RUN_AWAY:
+        return Arrival(math.nan, math.nan, "the agents run away to infinity")
+    test = _Comparison(problem, final, seed, origin or problem.initial)
     w2, floor, miss = test.by_w2()
     others = chain(test.along_lines(), test.by_likelihood(), test.by_modes(), test.by_cells())
     return Arrival(w2, floor, miss or next(others, None))

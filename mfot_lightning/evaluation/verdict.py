@@ -181,5 +181,5 @@ def conclude(e: Evidence) -> dict[str, Any]:
         "optimality": "refuted" if refuted else "proved" if proved else "unknown",
         **({} if e.gap is None else {"gap": e.gap}),
         "converged": not faults,
-        "reason": " ".join(filter(None, said + diagnosis.odd_rows(e.solution.problem))),
+        "reason": " ".join(filter(None, said)),
     }

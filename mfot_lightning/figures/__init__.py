@@ -14,6 +14,7 @@ from mfot_lightning.figures.density import density_figure
 from mfot_lightning.figures.losses import loss_figure
 from mfot_lightning.figures.paths import paths_figure
 from mfot_lightning.figures.scene import Scene
+from mfot_lightning.figures.snapshots import snapshots_figure
 from mfot_lightning.solution import Solution
 
 __all__ = [
@@ -22,15 +23,17 @@ __all__ = [
     "density_figure",
     "loss_figure",
     "paths_figure",
+    "snapshots_figure",
     "standard_figures",
 ]
 
 
 def standard_figures(solution: Solution) -> dict[str, Figure]:
-    """The "density", "control" and "paths" figures, from one simulation of the control."""
+    """The "density", "control" and "paths" figures, and "snapshots" if the problem has some."""
     scene = Scene({solution.method: solution})
     return {
         "density": density_figure(scene),
         "control": control_figure(scene),
         "paths": paths_figure(scene),
+        **({"snapshots": snapshots_figure(scene)} if solution.problem.snapshots else {}),
     }

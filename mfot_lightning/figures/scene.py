@@ -89,7 +89,12 @@ class Scene:
         self.times = np.linspace(0, problem.horizon, FRAMES + 1)
         self.flows = {str(name): simulate(each, agents, seed) for name, each in solutions.items()}
         self.reference = None if found is None else simulate(found, agents, seed)
-        self.target = tamed(problem.target.even_sample(agents, sampling.generator(seed, -12)))
+        #: Points of each of the problem's laws, by its time.
+        self.given = {
+            t: tamed(law.even_sample(agents, sampling.generator(seed, -12)))
+            for t, law in problem.laws.items()
+        }
+        self.target = self.given[problem.horizon]
 
     @property
     def with_reference(self) -> list[tuple[str, Flow]]:
@@ -108,22 +113,23 @@ class Scene:
 
     @cached_property
     def coordinates(self) -> list[int]:
-        """Those to show: all of a few, or else the ones whose marginals differ most at the ends."""
-        first, last = np.sort(self.start, 0), np.sort(self.target, 0)
-        change = np.abs(first - last).mean(0) / (first.std(0) + last.std(0) + 1e-100)
+        """Those to show: all of a few, or else the ones whose marginals change most."""
+        first, later = np.sort(self.start, 0), np.sort(list(self.given.values())[1:], 1)
+        change = (np.abs(first - later).mean(1) / (first.std(0) + later.std(1) + 1e-100)).max(0)
         order = np.argsort(-change.round(1), kind="stable")
         return sorted(order[:MOST_COORDINATES].tolist())
 
     @cached_property
     def window(self) -> np.ndarray:
         """Corners (2, d) around the ends, and around every run that does not stray very far."""
-        ends = extent([self.start, self.target])
+        laws = [self.start, *list(self.given.values())[1:]]
+        ends = extent(laws)
         assert ends is not None
         reach = 3 * _sides(ends).max() if self.problem.dim == 2 else 0.0
         limits = widened(ends, np.maximum(7 * _sides(ends), reach))
         flows = [flow.positions[::2] for _, flow in self.with_reference]
         near = [each for each in flows if inside(each, limits).mean(1).min() > 0.5]
-        box = extent([self.start, self.target, *(x for each in near for x in each)])
+        box = extent([*laws, *(x for each in near for x in each)])
         box = np.clip(ends if box is None else box, *limits)
         sides = _sides(box)
         for term in self.problem.cost:  # show the whole of an obstacle, if that takes little room

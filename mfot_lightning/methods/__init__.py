@@ -9,6 +9,7 @@ _FOLDERS = (
     "direct",
     "dgm",
     "admm",
+    "bridge",
 )
 METHODS: dict[str, Method] = {
     method.name: method

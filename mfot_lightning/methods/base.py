@@ -7,6 +7,7 @@ import os
 import time
 from collections.abc import Mapping
 from contextlib import nullcontext
+from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, ClassVar, Self, TypeVar
 
@@ -25,8 +26,8 @@ from mfot_lightning.errors import (
 from mfot_lightning.evaluation import diagnosis
 from mfot_lightning.evaluation.report import make_report
 from mfot_lightning.io.configs import read_yaml
-from mfot_lightning.methods import METHODS, early_stopping, resuming, trainer_rules
-from mfot_lightning.methods.declaration import Method
+from mfot_lightning.methods import METHODS, early_stopping, legs, resuming, trainer_rules
+from mfot_lightning.methods.declaration import Method, Offer
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import memory
 from mfot_lightning.numerics.ranks import ALONE, Ranks
@@ -63,9 +64,12 @@ class MethodModule(L.LightningModule):
     def __init__(self, problem: Problem | Mapping[str, Any], options: dict[str, Any]) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.problem = as_problem(problem)
-        if reason := self.refusal(self.problem):
-            able = (n for n, m in METHODS.items() if not m.load("module").refusal(self.problem))
+        #: The problem as it was given, the solutions of its legs so far, and the leg in hand.
+        self.whole = as_problem(problem)
+        self.solved: list[Solution] = []
+        self.problem = self.whole.legs[0]
+        if reason := self.objection(self.whole):
+            able = (n for n, m in METHODS.items() if not m.load("module").objection(self.whole))
             choice = " or ".join(f'the "{name}"' for name in able)
             raise UnsupportedProblemError(f"{reason} Use {choice} method.")
         self.options = {
@@ -87,8 +91,30 @@ class MethodModule(L.LightningModule):
 
     @classmethod
     def refusal(cls, problem: Problem) -> str | None:
-        """Why the method cannot take this problem, as a sentence; or None if it can."""
+        """Why the method cannot take this problem of one leg, as a sentence; or None if it can."""
         return None
+
+    @classmethod
+    def objection(cls, problem: Problem) -> str | None:
+        """The `refusal` of the first leg that has one."""
+        for times, leg in zip(pairwise(problem.laws), problem.legs, strict=True):
+            if reason := cls.refusal(leg):
+                return diagnosis.on_leg(problem, times, reason)
+        return None
+
+    @classmethod
+    def offer(cls, problem: Problem) -> Offer | None:
+        """For a problem of one leg that it takes; None if "auto" should not try the method."""
+        return None
+
+    @property
+    def leg(self) -> int:
+        return len(self.solved)
+
+    @property
+    def steps(self) -> int:
+        """The iterations of all legs so far. `iteration` counts those of this one."""
+        return self.iteration + sum(leg.info["steps"] for leg in self.solved)
 
     def iterate(self, batch: Any) -> Scalars:
         """One iteration of the method."""
@@ -101,6 +127,9 @@ class MethodModule(L.LightningModule):
     def work(self, data: Any) -> float:
         """The numbers in a layer's state, which decide how many threads are worth having."""
         return 0
+
+    def rebuild(self, state: Mapping[str, Any]) -> None:
+        """Take the shape of the networks in a checkpoint with this training state."""
 
     def prepare(self, dtype: torch.dtype) -> None:
         """Give the weights their precision and set aside a place for the best policy."""
@@ -125,7 +154,7 @@ class MethodModule(L.LightningModule):
 
     def train_dataloader(self) -> Stream:
         """The default batches, for a Trainer that is given none."""
-        return self.declared.load("data")(self.problem, seed=self.seed).train_dataloader()
+        return self.declared.load("data")(self.whole, seed=self.seed).train_dataloader()
 
     val_dataloader = test_dataloader = predict_dataloader = StreamDataModule.val_dataloader
 
@@ -139,7 +168,7 @@ class MethodModule(L.LightningModule):
         self._log_interval = max(1, trainer.log_every_n_steps)  # type: ignore[attr-defined]
         if stage == "fit":
             if trainer.is_global_zero:
-                diagnosis.warn(self.problem)
+                diagnosis.warn(self.whole)
             trainer.num_sanity_val_steps = 0
             if not early_stopping.validates(trainer):  # a stream has no end of an epoch
                 self._validation_limit, trainer.limit_val_batches = trainer.limit_val_batches, 0
@@ -152,7 +181,12 @@ class MethodModule(L.LightningModule):
         self.data_module.trainer = self.trainer
         placement.forget()
         self._clock = time.perf_counter() - self.seconds
-        if self.finished:
+        self._move_on_or_stop()
+
+    def _move_on_or_stop(self) -> None:
+        if self.finished and self.leg + 1 < len(self.whole.legs):
+            legs.move_on(self)
+        elif self.finished:
             self.trainer.should_stop = True
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
@@ -163,8 +197,7 @@ class MethodModule(L.LightningModule):
         self.seconds = time.perf_counter() - self._clock
         if self.iteration % interval == 0 or self.finished:
             self._log_latest()
-        if self.finished:
-            self.trainer.should_stop = True
+        self._move_on_or_stop()
 
     def on_train_epoch_end(self) -> None:
         self._log_latest()
@@ -181,10 +214,10 @@ class MethodModule(L.LightningModule):
         tensors = tensors.to(self.device, non_blocking=True)
         self.trainer.callback_metrics.update(zip(scalars, tensors, strict=True))
         for logger in self.trainer.loggers:
-            logger.log_metrics(dict(scalars), self.iteration)
+            logger.log_metrics(dict(scalars), self.steps)
         for tag, value in scalars.items():
             curve = self.history.setdefault(tag, [])
-            curve.append([self.iteration, float(value)])
+            curve.append([self.steps, float(value)])
             if len(curve) > _HISTORY_POINTS:
                 del curve[1::2]
 
@@ -206,7 +239,7 @@ class MethodModule(L.LightningModule):
         for name, value in zip(terms, values, strict=True):
             if not math.isfinite(value):
                 raise NonFiniteLossError(
-                    f"{name} is {value} at step {self.iteration}. Check that the cost and the "
+                    f"{name} is {value} at step {self.steps}. Check that the cost and the "
                     "drift and their gradients are finite everywhere, or lower the learning rate."
                 )
         return values
@@ -250,12 +283,17 @@ class MethodModule(L.LightningModule):
             self.best_score = min(score, self.best_score)
 
     @torch.inference_mode(False)
-    def solution(self) -> Solution:
-        """The best solution so far, as an independent copy on the CPU."""
+    def leg_solution(self) -> Solution:
+        """The best solution of this leg so far, as an independent copy on the CPU."""
         policy = self._copy_of(self.best if math.isfinite(self.best_score) else self.policy).cpu()
-        run = {"steps": self.iteration, "finished": self.finished, "seconds": self.seconds}
-        info = copy.deepcopy({**run, "history": self.history, **self.facts})
+        info = copy.deepcopy({"steps": self.iteration, "finished": self.finished, **self.facts})
         return Solution(self.problem, policy, self.method, info, self.declared.advice)
+
+    def solution(self) -> Solution:
+        """The best solution of the whole problem so far, on the CPU."""
+        solution = Solution.joined(self.whole, [*self.solved, self.leg_solution()])
+        solution.info |= {"seconds": self.seconds, "history": copy.deepcopy(self.history)}
+        return solution
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         numbers = make_report(self.solution()).numbers()

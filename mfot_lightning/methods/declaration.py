@@ -6,6 +6,22 @@ from typing import Any, Literal
 
 
 @dataclass(frozen=True)
+class Offer:
+    """What a method tells "auto" about a problem that it takes.
+
+    Attributes:
+        seconds: about how long it takes on such a problem. The quickest is tried first.
+        why: a clause that says why it suits.
+        trusted_if: what its answer must show, or the next is tried. "arrives" is for a method
+            whose control is the cheapest way to wherever it ends; the others are the report's.
+    """
+
+    seconds: float
+    why: str
+    trusted_if: Literal["arrives", "converged", "proved"] = "converged"
+
+
+@dataclass(frozen=True)
 class Method:
     """Classes are named as "module:Class", so that listing the methods does not load PyTorch.
 

@@ -12,7 +12,7 @@ from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.numerics import derivatives
 from mfot_lightning.numerics.jets import as_matrix
-from mfot_lightning.problem import Problem
+from mfot_lightning.problem import Problem, terrain
 from mfot_lightning.problem.hamiltonian import Hamiltonian, Population
 from mfot_lightning.problem.placement import beside
 
@@ -56,6 +56,12 @@ def refusal_of_hamiltonian(problem: Problem) -> str | None:
     except UnsupportedProblemError as error:
         return str(error)
     return None
+
+
+def suits_fields(problem: Problem) -> bool:
+    """Whether both ends are Gaussian mixtures, which m can have exactly, and there are no walls."""
+    exact = all(law.components() is not None for law in (problem.initial, problem.target))
+    return exact and not terrain.of(problem).rough
 
 
 def inside(box: Tensor | None, x: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import lightning as L
 import torch
 
 from mfot_lightning.errors import CheckpointError
+from mfot_lightning.methods import legs
 from mfot_lightning.storage import checkpoints
 from mfot_lightning.storage.comparison import is_described_by
 
@@ -41,6 +42,7 @@ def section(module: Any) -> dict[str, Any]:
         "model": module.options,
         "data": getattr(module.data_module, "options", {}),
         "callbacks": [_described(each) for each in module.trainer.callbacks],
+        "leg": module.leg,
         "precision": module.trainer.precision,
         "state": {name: _plain(getattr(module, name)) for name in _COMMON + module.resumable},
     }
@@ -59,7 +61,7 @@ def check(module: Any, checkpoint: Mapping[str, Any], precision: str) -> None:
     if training.get("precision") == "64-true" != precision:
         raise CheckpointError("The checkpoint has precision 64-true; resume it with the same.")
     with checkpoints.restoring():
-        if not is_described_by(module.problem, checkpoint[checkpoints.KEY]):
+        if not is_described_by(module.whole, checkpoint[checkpoints.KEY]):
             raise CheckpointError(
                 "The checkpoint is for a different problem. Resume with the problem and its "
                 "functions as they were written then, or start a new run."
@@ -69,6 +71,9 @@ def check(module: Any, checkpoint: Mapping[str, Any], precision: str) -> None:
 def restore(module: Any, checkpoint: Mapping[str, Any]) -> None:
     """Take up the run's state, and ready the module and the checkpoint for Lightning's part."""
     training = checkpoints.training_of(checkpoint, module.method)
+    with checkpoints.restoring():
+        legs.restore(module, checkpoint[checkpoints.KEY])
+        module.rebuild(training["state"])
     for name in set(_COMMON + module.resumable) & set(training["state"]):
         saved, slots = training["state"][name], _slots(getattr(module, name))
         if not slots:

@@ -21,6 +21,14 @@ _NARROWEST = 1e-6
 _GAIN = 1e-3
 #: The points in each ball that tests a fit. Fewer are noisy, and more blur.
 _BALL = 16
+#: In a distance, no column counts as narrower than the widest over this.
+_TAME = 4
+
+
+def tame_units(deviations: Tensor) -> Tensor:
+    """A unit (d,) for each column, in which wide ones lead and a narrow one is still seen."""
+    widest = deviations.max()
+    return (_TAME * deviations).clamp_max(widest).where(deviations > 0, widest + (widest == 0))
 
 
 def centres(x: Tensor, k: int, rng: torch.Generator) -> Tensor:

@@ -1,7 +1,7 @@
 """Time grids and steps for dX = b(t, X) dt + noise, with the noise given by the caller."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -50,6 +50,16 @@ def boundary_grid(horizon: float, steps: int, layers: tuple[float, float]) -> Te
         low, high = torch.where(early, middle, low), torch.where(early, high, middle)
     low[0], low[-1] = 0.0, 1.0
     return horizon * low
+
+
+def with_breaks(times: Tensor, breaks: Iterable[float]) -> tuple[Tensor, Tensor]:
+    """The times, with steps that end just before each break and start at it; and which are theirs.
+
+    No step then spans a break, at which the drift may jump.
+    """
+    at = times.new_tensor(list(breaks))
+    finer = torch.cat([times, at, at.nextafter(0 * at)]).unique()
+    return finer, torch.isin(finer, times)
 
 
 def euler_step(drift: Drift, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> Tensor:

@@ -1,19 +1,22 @@
 """The mean field optimal transport problem."""
 
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from mfot_lightning import checks
-from mfot_lightning.errors import ProblemError
-from mfot_lightning.numerics.linalg import dense
-from mfot_lightning.problem import probe
+from mfot_lightning.errors import ProblemError, refuse_unknown
+from mfot_lightning.numerics.linalg import constant, dense
+from mfot_lightning.problem import later, probe
 from mfot_lightning.problem.costs.terms import CostTerm, Kinetic
 from mfot_lightning.problem.crowd import Crowd
 from mfot_lightning.problem.dynamics import Dynamics, LinearDynamics
+from mfot_lightning.problem.laws import series
 from mfot_lightning.problem.laws.distributions import Distribution
 from mfot_lightning.problem.laws.samples import Samples
 from mfot_lightning.problem.laws.torch_distribution import TorchDistribution
@@ -39,16 +42,35 @@ def _end(value: Any, name: str) -> Distribution:
     return law
 
 
-def _check_column_order(initial: Distribution, target: Distribution) -> None:
+def _check_coordinates(initial: Distribution, other: Distribution, role: str) -> None:
+    if initial.dim != other.dim:
+        raise ProblemError(
+            f"initial has dimension {initial.dim} and {role} has dimension {other.dim}; both ends "
+            "and every snapshot need the same coordinates."
+        )
     first, last = (
         [name.casefold() for name in law.columns or ()] if isinstance(law, Samples) else []
-        for law in (initial, target)
+        for law in (initial, other)
     )
     if first != last and sorted(first) == sorted(last):
         raise ProblemError(
-            f"initial has the columns {first} and target has them in the order {last}; pass the "
+            f"initial has the columns {first} and {role} has them in the order {last}; pass the "
             "same columns=[...] to both."
         )
+
+
+def _snapshots(given: Any, initial: Distribution, horizon: float) -> dict[float, Distribution]:
+    laws = {}
+    for when, law in _expect(given, Mapping, "snapshots", "{0.5: Samples(points)}").items():
+        t = checks.number(when, "The time of a snapshot")
+        if not 0 < t < horizon or t in laws:
+            raise ProblemError(
+                f"There is a snapshot at t = {t:g}, but each needs a time of its own between 0 and "
+                f"the horizon, {horizon:g}. Set horizon, or use Problem.from_snapshots."
+            )
+        laws[t] = _end(law, role := f"the snapshot at t = {t:g}")
+        _check_coordinates(initial, laws[t], role)
+    return dict(sorted(laws.items()))
 
 
 class Problem(Part):
@@ -62,6 +84,7 @@ class Problem(Part):
         dynamics: the drift and sigma; by default dX = v dt.
         cost: the terms that add up to f; by default `Kinetic(0.5)`.
         horizon: the final time.
+        snapshots: laws that the population must have on the way, by their times.
 
     Every part is tried on a few points here, so a mistake is refused before any training.
 
@@ -70,6 +93,8 @@ class Problem(Part):
     1
     """
 
+    snapshots: Mapping[float, Distribution] = {}
+
     def __init__(
         self,
         initial: Distribution | torch.distributions.Distribution,
@@ -77,16 +102,15 @@ class Problem(Part):
         dynamics: Dynamics | None = None,
         cost: Sequence[CostTerm] | CostTerm | None = None,
         horizon: float = 1.0,
+        snapshots: Mapping[float, Any] | None = None,
     ) -> None:
         self.initial, self.target = _end(initial, "initial"), _end(target, "target")
-        if self.initial.dim != self.target.dim:
-            raise ProblemError(
-                f"initial has dimension {self.initial.dim} and target has dimension "
-                f"{self.target.dim}; both ends need the same coordinates."
-            )
-        _check_column_order(self.initial, self.target)
+        _check_coordinates(self.initial, self.target, "target")
         self.dim = self.initial.dim
         self.horizon = checks.number(horizon, "horizon", 0, strict=True)
+        self.snapshots = _snapshots(
+            {} if snapshots is None else snapshots, self.initial, self.horizon
+        )
 
         dynamics = LinearDynamics() if dynamics is None else dynamics
         _expect(dynamics, Dynamics, "dynamics", "LinearDynamics(sigma=1)")
@@ -110,8 +134,57 @@ class Problem(Part):
         #: Which of "mean", "density" and "kernel" the drift and the cost depend on.
         self.drift_coupling = drift.crowd
         self.cost_coupling = frozenset().union(*(term.crowd for term in self.term_dependences))
-        names = ("initial", "target", "dynamics", "cost", "horizon")
+        names: tuple[str, ...] = ("initial", "target", "dynamics", "cost", "horizon")
+        names += ("snapshots",) if self.snapshots else ()
         self._save_as(Problem, **{name: getattr(self, name) for name in names})
+
+    @classmethod
+    def from_snapshots(
+        cls, data: Any, time: Any = None, *, columns: Any = None, key: Any = None, **parts: Any
+    ) -> Self:
+        """The problem of passing through laws at several times. Time counts from the first.
+
+        Args:
+            data: laws, arrays or files by their times; or one table, as an array, a data frame, a
+                file or an AnnData.
+            time: for a table, the name or the position of its column of times, or a time for each
+                row. In an AnnData it is a column of `obs`.
+            columns: the coordinates, by name or by position; by default all the other columns.
+            key: the array of an .npz file, or of an AnnData's `obsm`, such as "X_pca".
+            parts: `dynamics` and `cost`.
+
+        >>> days = Problem.from_snapshots([[2, 0.1], [2, 0.3], [3, 1.2], [7, 2.0]], time=0)
+        >>> days.horizon, list(days.snapshots)
+        (5.0, [1.0])
+        """
+        refuse_unknown(parts, ["dynamics", "cost"], "Problem.from_snapshots")
+        (first, initial), *inner, (last, target) = series.by_time(data, time, columns, key).items()
+        snapshots = {t - first: law for t, law in inner}
+        return cls(initial, target, horizon=last - first, snapshots=snapshots, **parts)
+
+    @property
+    def laws(self) -> dict[float, Distribution]:
+        """Every law that the population must have, by its time, in order."""
+        return {0.0: self.initial, **self.snapshots, self.horizon: self.target}
+
+    def between(self, start: float, end: float) -> "Problem":
+        """The problem from one of `laws` to a later one, and no other. Its time starts at 0."""
+        if not (start in self.laws and end in self.laws and start < end):
+            raise ProblemError(
+                f"start and end must be two of the times {[*self.laws]}, in order; got {start!r} "
+                f"and {end!r}."
+            )
+        parts = later.parts_after(self, start)
+        return Problem(self.laws[start], self.laws[end], *parts, horizon=end - start)
+
+    @cached_property
+    def _legs(self) -> tuple["Problem", ...]:
+        return tuple(self.between(*times) for times in pairwise(self.laws))
+
+    @property
+    def legs(self) -> tuple["Problem", ...]:
+        """The problem from each law to the next. Their optima, in turn, are this one's."""
+        return self._legs if self.snapshots else (self,)
 
     @property
     def coupling(self) -> frozenset[str]:
@@ -127,7 +200,8 @@ class Problem(Part):
         """One distinct name for each cost term."""
         seen: Counter[str] = Counter()
         names = []
-        for name in (type(term).__name__ for term in self.cost):
+        for term in self.cost:
+            name = type(term.part if isinstance(term, later.Later) else term).__name__
             seen[name] += 1
             names.append(name if seen[name] == 1 else f"{name} {seen[name]}")
         return names
@@ -135,6 +209,12 @@ class Problem(Part):
     def drift(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         """The drift at points x (..., n, d); t broadcasts to (..., n)."""
         return beside(x, self.dynamics).drift(t.expand(x.shape[:-1]), x, v, crowd)
+
+    def noise(self, normal: Tensor, dt: Tensor) -> Tensor:
+        """What noise adds (n, d) over a step, from standard normals (n, noise_dim)."""
+        if self.noise_dim and self.dynamics.sigma.ndim == 0:
+            return normal * (self.dynamics.sigma.item() * dt.sqrt())
+        return normal @ (constant(self.sigma[:, : self.noise_dim], normal).T * dt.sqrt())
 
     def cost_terms(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         """Each term's cost rate, of shape (terms, ..., n)."""

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.numerics import sampling, sde
-from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.problem.crowd import Crowd, GuestCrowd, ParticleCrowd
 
 if TYPE_CHECKING:
     from mfot_lightning.problem.problem import Problem
 
 Control = Callable[[Tensor, Tensor], Tensor]
+#: The population within which given points move, where the drift depends on the crowd.
+HOSTS = 2048
 
 
 def draw_start_and_noise(
@@ -48,7 +49,7 @@ def follow(
     `control` takes a 0-d time and points, or holds a function of points for each of the times.
     `noise` gives standard normals (n, noise_dim) for each step.
     """
-    step, sigma = sde.SCHEMES[scheme], constant(problem.sigma[:, : problem.noise_dim], x)
+    step = sde.SCHEMES[scheme]
     controls = [partial(control, t) for t in times] if callable(control) else control
 
     def drift(k: int, y: Tensor) -> Tensor:
@@ -58,7 +59,7 @@ def follow(
         v = controls[k](x)
         yield x, v
         b = problem.drift(times[k], x, v, crowd_of(x))
-        x = step(partial(drift, k + 1), dt, x, b, normal @ (sigma.T * dt.sqrt()))
+        x = step(partial(drift, k + 1), dt, x, b, problem.noise(normal, dt))
     yield x, controls[-1](x)
 
 
@@ -66,7 +67,7 @@ def follow_within_population(
     problem: "Problem", control: Control, guests: Tensor, times: Tensor, rng: torch.Generator
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Like `follow`, for chosen points that feel the problem's population and do not change it."""
-    hosts = 2048 if problem.drift_coupling else 0
+    hosts = HOSTS if problem.drift_coupling else 0
     x = torch.cat([problem.initial.even_sample(hosts, rng), guests]) if hosts else guests
     noise = (sampling.normal((len(x), problem.noise_dim), rng) for _ in times[1:])
     for y, v in follow(problem, control, x, times, noise, "heun", lambda y: GuestCrowd(y, hosts)):

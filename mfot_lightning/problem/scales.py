@@ -1,6 +1,8 @@
 """The natural units of a problem, which make training the same in any units of the user's."""
 
+import copy
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -72,7 +74,7 @@ def _linearise(problem: Problem, speed: Tensor) -> tuple[Tensor, Tensor, Tensor,
 
 
 @computing(gradients=True)
-def measure(problem: Problem) -> Scales:
+def _measure(problem: Problem) -> Scales:
     ends = [law.moments() for law in (problem.initial, problem.target)]
     means = torch.stack([mean for mean, _ in ends])
     deviations = torch.stack([cov.diagonal().clamp_min(0).sqrt() for _, cov in ends])
@@ -95,3 +97,13 @@ def measure(problem: Problem) -> Scales:
         reach = torch.where(reach > 0, reach, travel / cost**0.5)
         control = (cost / (horizon * R)).sqrt()
     return Scales(horizon, means, deviations, noise, reach, control, cost)
+
+
+_known: WeakKeyDictionary[Problem, Scales] = WeakKeyDictionary()
+
+
+def measure(problem: Problem) -> Scales:
+    """A copy, since networks take its tensors as their buffers."""
+    if problem not in _known:
+        _known[problem] = _measure(problem)
+    return copy.deepcopy(_known[problem])

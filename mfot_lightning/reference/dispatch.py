@@ -94,6 +94,9 @@ def solve_reference(problem: Problem, solver: str | None = None, **options: Any)
     >>> round(solve_reference(shift).info["optimal_cost"], 6)
     2.0
     """
+    if problem.snapshots:
+        legs = [solve_reference(leg, solver, **options) for leg in problem.legs]
+        return Solution.joined(problem, legs)
     refusals = []
     for name in _candidates(solver, options):
         if lacking := [option for option in options if option not in _options(name)]:
@@ -147,5 +150,9 @@ def find_estimate(problem: Problem, patient: bool = True) -> tuple[Solution, flo
 
 def find_reference(problem: Problem) -> Solution | None:
     """A trustworthy reference solution, if a quick solver has one."""
-    found = find_estimate(problem)
-    return found[0] if found and found[2] else None
+    legs = []
+    for leg in problem.legs:
+        if not ((found := find_estimate(leg)) and found[2]):
+            return None
+        legs.append(found[0])
+    return Solution.joined(problem, legs)

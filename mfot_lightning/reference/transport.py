@@ -68,16 +68,19 @@ def _count(law: Distribution) -> float:
     return int(law.weights.count_nonzero()) if isinstance(law, Samples) else math.inf
 
 
-def _atoms(law: Distribution, most: int) -> tuple[Tensor, Tensor]:
+def atoms(law: Distribution, most: int) -> tuple[Tensor, Tensor]:
+    """At most so many points that stand for a law, and their weights."""
     if isinstance(law, Samples) and _count(law) <= most:
         return law.points[law.weights > 0], law.weights[law.weights > 0]
     x = law.even_sample(most, sampling.generator(most))
     return x, torch.full_like(x[:, 0], 1 / most)
 
 
-def _plan(problem: Problem, metric: Tensor, sizes: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+def straight_lines(
+    problem: Problem, metric: Tensor, sizes: list[int]
+) -> tuple[Tensor, Tensor, Tensor]:
     """The lines' starts and moves (lines, d), and their weights."""
-    (x, a), (y, b) = map(_atoms, (problem.initial, problem.target), sizes)
+    (x, a), (y, b) = map(atoms, (problem.initial, problem.target), sizes)
     here, there = ((z - z.mean(0)) @ metric for z in (x, y))  # a shift leaves the plan alone
     if problem.dim == 1:
         arrays = (each.flatten().numpy() for each in (here, there, a, b))
@@ -111,11 +114,13 @@ def solve(problem: Problem, points: int = 4096) -> Result:
     def cost(moves: Tensor, weights: Tensor) -> float:
         return ((moves @ metric).square().sum(1) @ weights).item()
 
-    starts, moves, weights = _plan(problem, metric, [most, most])
+    starts, moves, weights = straight_lines(problem, metric, [most, most])
     least, error = cost(moves, weights), 0.0
     fewer = [most // (1 + (_count(law) > most)) for law in (problem.initial, problem.target)]
     if min(fewer) < most:  # the bias falls as points^(-2 / d)
-        error = abs(cost(*_plan(problem, metric, fewer)[1:]) - least) / (2 ** (2 / max(d, 2)) - 1)
+        error = abs(cost(*straight_lines(problem, metric, fewer)[1:]) - least) / (
+            2 ** (2 / max(d, 2)) - 1
+        )
         for law, kept in ((problem.initial, starts), (problem.target, starts + moves)):
             covs = law.moments()[1], mean_and_covariance(kept, weights)[1]
             own, got = ((metric.T @ cov @ metric).diagonal().clamp_min(0).sqrt() for cov in covs)

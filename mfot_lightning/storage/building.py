@@ -143,6 +143,8 @@ class _Builder:
                 return self.part(data, _LAW, where)
             if data is None:
                 return None
+            if key == "snapshots":
+                return self._snapshots(data, where)
             return self._cost(data, where) if key == "cost" else self._dynamics(data, where)
         if issubclass(cls, MovingObstacle) and key == "obstacle":
             return self.part(data, (Obstacle,), where)
@@ -153,6 +155,14 @@ class _Builder:
             self._require_trust(f"read the file {str(value)!r:.200}", where)
             return located(value, self.base) if isinstance(value, str) else value
         return value
+
+    def _snapshots(self, data: Any, where: str) -> dict[Any, Any]:
+        if not isinstance(data, dict):
+            raise ProblemError(
+                f"{where} must hold laws by their times, as in {{0.5: {{Samples: ...}}}}."
+            )
+        pairs = data["value"] if data.get("plain_type") == "dict" else data.items()
+        return {t: self.part(law, _LAW, f"{where}.{t}") for t, law in pairs}
 
     def _dynamics(self, data: Any, where: str) -> Any:
         if isinstance(data, dict) and not any(
@@ -209,7 +219,7 @@ def from_plain(data: Any, *, trust: bool, base: Path | None = None) -> Problem:
     """Build the problem that `to_plain` saved, or that a config holds under `problem:`.
 
     Args:
-        data: the problem's initial, target, dynamics, cost and horizon.
+        data: the problem's initial, target, dynamics, cost, horizon and snapshots.
         trust: whether the data may name code to import and files to read. Without it, only the
             classes in the catalogue are called, and anything else raises `CheckpointError`.
         base: the folder that relative paths and modules are looked for in.

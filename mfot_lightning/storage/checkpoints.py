@@ -30,7 +30,14 @@ KEY = "mfot"
 FORMAT_VERSION = 1
 _SECTIONS = {"method": str, "problem": dict, "policy": dict, "info": dict}
 _TRAINING_SECTIONS = {"model": dict, "data": dict, "state": dict, "callbacks": list}
-_FACTS = {"steps": int, "time_steps": int, "reason": str, "doubt": str, "history": dict}
+_FACTS = {
+    "steps": int,
+    "time_steps": int,
+    "reason": str,
+    "doubt": str,
+    "history": dict,
+    "legs": list,
+}
 _MOST_STEPS = 4096  # which bounds the work that a file can ask of the report
 
 
@@ -148,7 +155,8 @@ def _checked_info(info: dict[str, Any]) -> dict[str, Any]:
         if name in info and not isinstance(info[name], kind):
             raise TypeError(f"its {name} is {info[name]!r:.40}")
     capped = {"time_steps": min(info["time_steps"], _MOST_STEPS)} if "time_steps" in info else {}
-    return info | capped
+    legs = {"legs": [_checked_info(dict(leg)) for leg in info["legs"]]} if "legs" in info else {}
+    return info | capped | legs
 
 
 def problem_of(entry: Mapping[str, Any], trust: bool) -> Problem:
@@ -160,12 +168,14 @@ def unpack(entry: Mapping[str, Any], problem: Problem, advice: str) -> Solution:
     """The solution in an entry. Its policy's class must have been imported."""
     with restoring():
         saved = entry["policy"]
-        require_room_for_weights(saved["options"])
-        if saved["kind"] not in Policy.kinds:
-            raise CheckpointError(
-                f"The checkpoint's control is of the kind {saved['kind']!r:.80}, which no imported "
-                "class has. Import the module that defines it, or upgrade mfot-lightning."
-            )
+        for each in (saved, *saved["options"].get("legs", ())):
+            require_room_for_weights(each["options"])
+            if each["kind"] not in Policy.kinds:
+                raise CheckpointError(
+                    f"The checkpoint's control is of the kind {each['kind']!r:.80}, which no "
+                    "imported class has. Import the module that defines it, or upgrade "
+                    "mfot-lightning."
+                )
         policy = Policy.kinds[saved["kind"]](problem, **saved["options"])
         policy.load_state_dict(saved["state"], assign=True)  # which keeps the saved precision
         return Solution(problem, policy, entry["method"], _checked_info(entry["info"]), advice)

@@ -56,6 +56,7 @@ def _values(part: Any, t: Tensor, x: Tensor, v: Tensor, log_m: Tensor) -> Tensor
 
 def _parts(problem: Problem) -> dict[str, Any]:
     named = {name: getattr(problem, name) for name in ("initial", "target", "dynamics", "horizon")}
+    named |= {f"snapshots[{i}]": law for i, law in enumerate(problem.snapshots.values())}
     return named | {f"cost[{i}]": term for i, term in enumerate(problem.cost)}
 
 
@@ -65,6 +66,8 @@ def describe(problem: Problem) -> dict[str, Any]:
     plain, parts = to_plain(problem), _parts(problem)
     if type(problem) is Problem:
         data = plain | {f"cost[{i}]": term for i, term in enumerate(plain["cost"])}
+        pairs = plain["snapshots"]["value"] if problem.snapshots else []
+        data |= {f"snapshots[{i}]": law for i, (_, law) in enumerate(pairs)}
         parts = {name: part for name, part in parts.items() if has_own_code(data[name])}
     if not parts:
         return {"problem": plain}

@@ -10,7 +10,7 @@ from mfot_lightning.problem.problem import Problem
 from mfot_lightning.storage import catalogue, imports
 from mfot_lightning.storage.building import from_plain, located
 
-_PROBLEM_KEYS = ("initial", "target", "dynamics", "cost", "horizon")
+_PROBLEM_KEYS = ("initial", "target", "dynamics", "cost", "horizon", "snapshots")
 _CODE_KEYS = ("class_path", "function_path", "function", "kernel")
 _FILE_KEYS = {key for cls in catalogue.NAMES for key in getattr(cls, "file_arguments", ())}
 
@@ -25,7 +25,7 @@ def read_problem(path: str | Path) -> Problem:
     if stray or "problem" not in data:
         raise ProblemError(
             f"{path} must have a top-level key problem:, with "
-            f"{', '.join(stray or _PROBLEM_KEYS)} indented under it."
+            f"{', '.join(stray or _PROBLEM_KEYS[:-1])} indented under it."
         )
     try:
         return from_plain(data["problem"], trust=True, base=files.existing(path).parent)

@@ -63,8 +63,9 @@ class _Control(nn.Module):
     def __init__(self, solution: Solution) -> None:
         super().__init__()
         self.policy, self.horizon = copy.deepcopy(solution.policy), solution.problem.horizon
-        if isinstance(self.policy, FieldNetworks):
-            self.policy.hamiltonian = _Maximiser(self.policy.hamiltonian)
+        for part in self.policy.modules():
+            if isinstance(part, FieldNetworks):
+                part.hamiltonian = _Maximiser(part.hamiltonian)
         for tensor in itertools.chain(self.policy.parameters(), self.policy.buffers()):
             tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)  # no views
 

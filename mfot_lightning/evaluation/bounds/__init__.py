@@ -18,6 +18,8 @@ from mfot_lightning.solution import Solution
 
 #: A bound is its estimate less so many standard errors.
 ERRORS = 3
+#: Above this, the linear-quadratic solve behind a relaxation takes minutes and gigabytes.
+_MOST_DIMENSIONS = 256
 
 
 @dataclass(frozen=True, order=True)
@@ -43,7 +45,7 @@ def _with_no_crowd(relaxed: Relaxation) -> tuple[float, float] | None:
 
 
 def _sources(solution: Solution, seed: int) -> Iterator[Callable[[], tuple[float, float] | None]]:
-    if relaxed := Relaxation.of(solution.problem):
+    if solution.problem.dim <= _MOST_DIMENSIONS and (relaxed := Relaxation.of(solution.problem)):
         yield partial(_with_no_crowd, relaxed)
         if relaxed.local:
             yield partial(quadratic.lower_bound, relaxed, seed)

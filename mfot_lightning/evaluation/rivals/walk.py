@@ -13,6 +13,7 @@ from mfot_lightning.solution import Solution
 
 #: The most agents, the fewest, and the most coordinates in all their paths.
 _MOST, _FEWEST, _COORDINATES = 1024, 128, 2**23
+_MOST_DIMENSIONS = 512
 
 
 def _steering(problem: Problem) -> Tensor | None:
@@ -44,9 +45,12 @@ class Walk:
 
     @classmethod
     def of(cls, solution: Solution, steps: int, seed: int) -> Self | None:
-        """None unless the control moves the state in every direction, by a constant matrix."""
+        """None unless the control moves the state in every direction, by a constant matrix.
+
+        None too in so many dimensions that the fewest paths would be too large.
+        """
         problem = solution.problem
-        if (steering := _steering(problem)) is None:
+        if problem.dim > _MOST_DIMENSIONS or (steering := _steering(problem)) is None:
             return None
         n = max(_FEWEST, min(_MOST, _COORDINATES // (steps * problem.dim) // _FEWEST * _FEWEST))
         times = simulation.time_grid(solution, steps)

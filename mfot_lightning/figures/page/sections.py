@@ -15,7 +15,7 @@ _ABREAST = 4
 
 
 def _describe(problem: Problem) -> str:
-    ends = " to ".join(type(law).__name__ for law in (problem.initial, problem.target))
+    ends = " to ".join(type(law).__name__ for law in problem.laws.values())
     noise = "with noise" if problem.noise_dim else "without noise"
     return (
         f"{ends} in {problem.dim}-D over a horizon of {problem.horizon:g}, {noise}. "
@@ -58,12 +58,15 @@ def _section(heading: str, caption: str, *content: Html) -> Html:
 
 def _drawings(solutions: Mapping[str, Solution]) -> dict[str, Html]:
     scene, names = figures.Scene(solutions), shortened(", ".join(solutions), 200)
-    return {
+    drawings = {
         "Animation": animation(scene),
         "Density": picture(figures.density_figure(scene), f"Density of {names}"),
         "Paths": picture(figures.paths_figure(scene), f"Paths of {names}"),
         "Control": picture(figures.control_figure(scene), f"Control of {names}"),
     }
+    if scene.problem.snapshots:
+        drawings["Snapshots"] = picture(figures.snapshots_figure(scene), f"Snapshots of {names}")
+    return drawings
 
 
 def _losses(solutions: Mapping[str, Solution]) -> list[Html]:
@@ -92,6 +95,10 @@ def article(solutions: Mapping[str, Solution], number: int, count: int) -> Html:
         ]
     batches = [dict(runs[i : i + _ABREAST]) for i in range(0, len(runs), _ABREAST)]
     drawings = [_drawings(batch) for batch in batches]
+    if problem.snapshots:
+        caption = "Agents that are followed from the start, against the law at each given time."
+        pictures = (each["Snapshots"] for each in drawings)
+        parts.append(_section("Snapshots", caption, tables.snapshots(reports), *pictures))
     for heading, caption in _captions(problem).items():
         parts.append(_section(heading, caption, *(each[heading] for each in drawings)))
     losses = _losses(solutions)

@@ -120,3 +120,21 @@ def cost_terms(reports: Reports) -> Html:
         return _row(tag("th", name, scope="row"), reports, cell)
 
     return _table(reports, [row(name) for name in dict.fromkeys(n for each in terms for n in each)])
+
+
+def snapshots(reports: Reports) -> Html:
+    """The distance to the law at each time, beside what sampling explains."""
+
+    def row(t: float) -> Html:
+        def cell(report: Mapping[str, Any]) -> Html:
+            if (found := report.get("snapshots", {}).get(t)) is None:
+                return tag("td", number(None))
+            note = (
+                f"{'reached' if found['reached'] else 'missed'}; floor {number(found['w2_floor'])}"
+            )
+            return tag("td", number(found["w2"]), tag("small", note))
+
+        return _row(tag("th", f"W2 at t = {t:g}", scope="row"), reports, cell)
+
+    times = dict.fromkeys(t for report in reports.values() for t in report.get("snapshots", ()))
+    return _table(reports, [row(t) for t in times])

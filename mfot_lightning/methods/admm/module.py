@@ -16,12 +16,14 @@ from mfot_lightning.methods.admm import METHOD
 from mfot_lightning.methods.admm.lagrangian import Lagrangian
 from mfot_lightning.methods.admm.schedule import R_POINTWISE, R_WITH_NETWORK, Clock, Penalty
 from mfot_lightning.methods.base import MethodModule, Scalars
+from mfot_lightning.methods.declaration import Offer
 from mfot_lightning.methods.residuals import (
     Points,
     end_errors,
     place_points,
     refusal_of_hamiltonian,
     residuals,
+    suits_fields,
 )
 from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.networks.layers import follow_average, parameters_of
@@ -144,6 +146,10 @@ class DeepADMMModule(MethodModule):
             "DeepADMM needs a cost that is convex in the density and the flux, and this one is not "
             "(a negative Aversion or Entropy weight, or Congestion with gamma above 1, does that)."
         )
+
+    @classmethod
+    def offer(cls, problem: Problem) -> Offer | None:
+        return Offer(90, "the cost is local, smooth and convex") if suits_fields(problem) else None
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """For u, lambda and, if it is a network, q."""

@@ -14,6 +14,7 @@ from mfot_lightning.data.collocation import POINTS, CollocationBatch
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError
 from mfot_lightning.methods import field_start, rates
 from mfot_lightning.methods.base import MethodModule, Scalars
+from mfot_lightning.methods.declaration import Offer
 from mfot_lightning.methods.dgm import METHOD, mixture_ends
 from mfot_lightning.methods.dgm.continuation import Continuation, GaussianStage
 from mfot_lightning.methods.dgm.levenberg_marquardt import Chunk, LevenbergMarquardt
@@ -26,6 +27,7 @@ from mfot_lightning.methods.residuals import (
     place_points,
     refusal_of_hamiltonian,
     residuals,
+    suits_fields,
 )
 from mfot_lightning.networks.bodies import FULL_MATRIX_LIMIT
 from mfot_lightning.networks.fields import FieldNetworks
@@ -138,6 +140,11 @@ class DGMModule(MethodModule):
             if not law.has_density:
                 return f"DGM needs a density at both ends, but {role} is {type(law).__name__}."
         return refusal_of_hamiltonian(problem)
+
+    @classmethod
+    def offer(cls, problem: Problem) -> Offer | None:
+        why = "both ends are Gaussians or mixtures of them, and the cost is smooth"
+        return Offer(30, why) if suits_fields(problem) else None
 
     def check_data(self, data: Any) -> None:
         """Also refuse to begin where the mixtures that are built into m would spoil the answer."""

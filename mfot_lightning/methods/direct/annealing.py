@@ -7,7 +7,7 @@ import lightning as L
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.methods.direct.module import DirectControlModule
+from mfot_lightning.methods.direct.module import CHECK_EVERY, DirectControlModule
 
 #: A distance under this share of the last check's is still falling, so C_W is high enough.
 _FALLING = 0.8
@@ -69,6 +69,8 @@ class PenaltyAnnealing(_Annealing):
         self.previous = math.inf
 
     def adjust(self, module: DirectControlModule) -> None:
+        if module.iteration == module.warm_start + CHECK_EVERY:  # a leg's first check
+            self.previous = math.inf
         stalled = module.measured.distance > max(
             self.tolerance, module.measured.batch_noise, _FALLING * self.previous
         )

@@ -13,6 +13,7 @@ from mfot_lightning import checks
 from mfot_lightning.data.particles import FIRST_TIME_STEPS, ParticleBatch
 from mfot_lightning.evaluation.terminal import arrival
 from mfot_lightning.methods.base import MethodModule, Scalars
+from mfot_lightning.methods.declaration import Offer
 from mfot_lightning.methods.direct import METHOD, lessons, sizes, trial
 from mfot_lightning.methods.direct import routes as routing
 from mfot_lightning.methods.direct.particles import MANY_PARTNERS, Run, Simulator
@@ -24,7 +25,6 @@ from mfot_lightning.networks.layers import follow_average
 from mfot_lightning.numerics import sde
 from mfot_lightning.numerics.soap import OPTIMISERS
 from mfot_lightning.problem import Problem
-from mfot_lightning.storage import checkpoints
 
 #: Iterations between two checks, each of which takes about as long as four.
 CHECK_EVERY = 40
@@ -150,15 +150,17 @@ class DirectControlModule(MethodModule):
         self.average = copy.deepcopy(self.policy).requires_grad_(False)
         self.prepare(torch.float32)
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def rebuild(self, state: Mapping[str, Any]) -> None:
         """A run keeps the network that it began with."""
-        training = checkpoints.training_of(checkpoint, self.method)
-        with checkpoints.restoring():
-            guided = bool(checkpoint[checkpoints.KEY]["policy"]["options"].get("ripples"))
-            plain = bool(training["state"].get("plain"))
-        if (guided, plain) != (self.guided, self.plain):
-            self._build(guided, plain)
-        super().on_load_checkpoint(checkpoint)
+        kind = bool(state["facts"].get("routes")), bool(state.get("plain"))
+        if kind != (self.guided, self.plain):
+            self._build(*kind)
+
+    @classmethod
+    def offer(cls, problem: Problem) -> Offer:
+        if routing.apply_to(problem):
+            return Offer(60, "there are walls or other hills, and it looks for routes round them")
+        return Offer(60, "it takes every problem")
 
     @cached_property
     def guide(self) -> lessons.Lessons:

@@ -14,11 +14,11 @@ from mfot_lightning.io import array_tables, files
 from mfot_lightning.io.columns import is_column
 from mfot_lightning.io.points import read_table, refuse_options
 from mfot_lightning.numerics import sampling
-from mfot_lightning.numerics.linalg import mean_and_covariance
 from mfot_lightning.problem.laws.distributions import Distribution, Transformed, pick_cumulative
 
 _LARGEST = 1e100  # so that squares and their sums stay finite
 _CELLS = 2**14  # more cells than this would not make a batch more even
+_CHUNK = 2**21  # numbers that are worked on at once, so that a large data set is not copied
 #: Fewer points than this are the law itself. More are taken as a sample of one.
 ENOUGH = 50
 #: Weights that differ a little change the effective number of points by less than this factor.
@@ -119,22 +119,41 @@ class Samples(Transformed):
         return rows, self.weights[rows].cumsum(0)
 
     @cached_property
-    def _effective_points(self) -> float:
-        key = self.points @ sampling.uniform((self.dim,), sampling.generator(0))
+    def _distinct(self) -> tuple[Tensor, Tensor]:
+        unit = self.points.amax(0) - self.points.amin(0)
+        unit = unit.where(unit > 0, math.inf)
+        key = self.points @ (sampling.uniform((self.dim,), sampling.generator(0)) / unit)
         same = key.unique(return_inverse=True)[1]
-        return 1 / same.bincount(self.weights).square().sum().item() + 1e-6
+        weights, rows = same.bincount(self.weights), torch.arange(len(same), device="cpu")
+        rows = rows.new_zeros(len(weights)).scatter_reduce(0, same, rows, "amax")
+        return rows[weights > 0], weights[weights > 0]
 
     def from_normal(self, z: Tensor, generator: torch.Generator) -> Tensor:
         rows, total = self._line
         return self.points[rows[pick_cumulative(total, z[:, 0])]]
 
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        mean, rows = self.weights @ self.points, max(1, _CHUNK // self.dim)
+        cov = mean.new_zeros(self.dim, self.dim)
+        for x, weights in zip(self.points.split(rows), self.weights.split(rows), strict=True):
+            cov += (weights[:, None] * (x - mean)).T @ (x - mean)
+        return mean, cov
+
     def moments(self) -> tuple[Tensor, Tensor]:
-        return mean_and_covariance(self.points, self.weights)
+        return self._moments[0].clone(), self._moments[1].clone()
+
+
+def distinct(law: Samples) -> tuple[Tensor, Tensor]:
+    """A row for each different point that has weight, and that point's whole weight."""
+    return law._distinct
 
 
 def effective_points(law: Distribution) -> float:
     """How many distinct points of equal weight a law is worth: no end of them, unless `Samples`."""
-    return law._effective_points if isinstance(law, Samples) else math.inf
+    return (
+        1 / distinct(law)[1].square().sum().item() + 1e-6 if isinstance(law, Samples) else math.inf
+    )
 
 
 def cannot_spread(initial: Distribution, target: Distribution) -> bool:

@@ -129,6 +129,8 @@ def solve(
     chain, costs = None, []
     for steps in (N for N in sizes if 2 * ladder.detours.least <= N * _FIRST_MOVE**2):
         try:
+            if steps**2 * _SURVEY_SHARE > ladder.max_cells:  # a window has more cells than steps
+                raise _TooLarge(steps**2 * _SURVEY_SHARE)
             chain, has_room = ladder.rung(steps, chain)
         except _TooLarge as refusal:
             if result is not None:

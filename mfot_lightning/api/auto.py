@@ -1,0 +1,144 @@
+"""The method "auto": the quickest that suits a problem, and the next if its verdict is bad."""
+
+import math
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from datetime import timedelta
+from pathlib import Path
+
+from mfot_lightning.api import folders, recipes, runs, shipped
+from mfot_lightning.api.parsing import listed
+from mfot_lightning.errors import NonFiniteLossError, UnsupportedProblemError
+from mfot_lightning.evaluation import diagnosis, report
+from mfot_lightning.methods import METHODS
+from mfot_lightning.methods.declaration import Offer
+from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem import Problem
+from mfot_lightning.solution import Solution
+from mfot_lightning.storage import checkpoints
+
+
+@computing(gradients=True)
+def offers(problem: Problem) -> dict[str, Offer]:
+    """Of the methods that suit every leg, each with its slowest leg's offer, the quickest first."""
+    found = {}
+    for name, method in METHODS.items():
+        module = method.load("module")
+        if not module.objection(problem) and all(each := list(map(module.offer, problem.legs))):
+            found[name] = max(each, key=lambda offer: offer.seconds)
+    return dict(sorted(found.items(), key=lambda item: item[1].seconds))
+
+
+def _complaint(solution: Solution, offer: Offer) -> str | None:
+    """Why the solution is not good enough, as a sentence."""
+    if "reason" in solution.info:
+        return str(solution.info["reason"])
+    if offer.trusted_if == "arrives" and solution.info.get("settled", True):
+        return report.failure_to_arrive(solution)
+    found = solution.report()
+    is_good = found["converged"] and (
+        offer.trusted_if != "proved" or found["optimality"] == "proved"
+    )
+    return None if is_good else found["reason"]
+
+
+def _demerit(solution: Solution) -> tuple[bool, bool, float]:
+    found = solution.report()
+    distance = max(each["w2"] for each in found.get("snapshots", {0: found}).values())
+    rank = found["cost"] if found["converged"] else distance
+    return (
+        not found["converged"],
+        found["optimality"] == "refuted",
+        math.inf if math.isnan(rank) else rank,
+    )
+
+
+def _recipe_for(
+    name: str, recipe: recipes.Config, resume: Path | None, spent: float
+) -> recipes.Config:
+    """The method's own recipe and callbacks under the given one, with the time that is left."""
+    trainer = dict(recipe["trainer"])
+    callbacks = listed(trainer.pop("callbacks", None))
+    if isinstance(limit := trainer.get("max_time"), timedelta):
+        trainer["max_time"] = max(limit - timedelta(seconds=spent), timedelta.resolution)
+    own = shipped.read(name)[0] | {"seed": recipe["seed"], "trainer": trainer}
+    own = recipes.completed(own, None if resume is None else checkpoints.read(resume))
+    own["trainer"]["callbacks"] = [*listed(own["trainer"].get("callbacks")), *callbacks]
+    return own
+
+
+def _set_log_aside(folder: Path | None, name: str) -> None:
+    """Make a method's curves a run of their own in TensorBoard."""
+    for log in folder.glob("events.out.tfevents.*") if folder else ():
+        with suppress(OSError):
+            (log.parent / name).mkdir(exist_ok=True)
+            log.rename(log.parent / name / log.name)
+
+
+def _queue(problem: Problem, resume: Path | None) -> list[tuple[str, Offer]]:
+    """The methods to try: from the checkpoint's on, and only one if none could succeed."""
+    queue = list(offers(problem).items())
+    if resume is not None:
+        name, known = checkpoints.read(resume)[checkpoints.KEY]["method"], dict(queue)
+        later = queue[[*known, name].index(name) + 1 :]
+        queue = [(name, known.get(name, Offer(0, "the checkpoint is from it"))), *later]
+    return queue[:1] if any(map(diagnosis.impossibility, problem.legs)) else queue
+
+
+def _chosen(
+    problem: Problem,
+    recipe: recipes.Config,
+    logger: folders.RunLogger | None,
+    resume: Path | None,
+    stack: ExitStack,
+) -> runs.Run:
+    """The last run, with the first good solution or else the least bad. `stack` keeps it open."""
+    began, queue = time.monotonic(), _queue(problem, resume)
+    story: list[str] = []
+    tried: list[Solution] = []
+    is_good = False
+    while queue and not is_good:
+        (name, offer), checkpoint, resume = queue.pop(0), resume, None
+        story.append(f'"{name}" was {"tried next" if story else "chosen"}, since {offer.why}.')
+        own = _recipe_for(name, recipe, checkpoint, time.monotonic() - began)
+        try:
+            run = stack.enter_context(runs.training(problem, own, logger, checkpoint, story[-1]))
+        except (UnsupportedProblemError, NonFiniteLossError) as error:
+            if not (queue or tried):
+                raise
+            story.append(str(error))
+            continue
+        tried.append(run.solution)
+        if not (run.solution.info["finished"] or run.diverged) or not (queue or tried[1:]):
+            break  # a limit or a signal has ended it, or there is nothing to compare it with
+        try:
+            complaint = _complaint(run.solution, offer)
+        except KeyboardInterrupt:
+            run = replace(run, stopped_by=signal.SIGINT)
+            break
+        if not (is_good := complaint is None) and queue:
+            story.append(str(complaint))
+            _set_log_aside(run.folder, name)
+    if tried[1:] and not is_good and run.stopped_by is None:
+        run = replace(run, solution=min(tried, key=_demerit))
+        story.append(f'The solution of "{run.solution.method}" is the best of those.')
+    run.solution.info["why"] = " ".join(story)
+    return run
+
+
+@contextmanager
+def training(
+    problem: Problem, recipe: recipes.Config, logger: folders.RunLogger | None, resume: Path | None
+) -> Iterator[runs.Run]:
+    """`runs.training`, by each method in turn if the recipe leaves the choice open.
+
+    Every rank trains the same weights, and so comes to the same verdicts.
+    """
+    with ExitStack() as stack:
+        if recipe.get("auto"):
+            yield _chosen(problem, recipe, logger, resume, stack)
+        else:
+            yield stack.enter_context(runs.training(problem, recipe, logger, resume))

@@ -1,0 +1,72 @@
+"""The report of a problem with snapshots, from those of its legs and one run through them all."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any
+
+from mfot_lightning.evaluation import diagnosis
+from mfot_lightning.evaluation.terminal import Arrival
+from mfot_lightning.solution import Solution
+
+Figures = Mapping[str, Any]
+
+#: The figures that add up over the legs, those that add up as errors do, and those shown for each.
+_SUMS = ("cost", "optimal_cost", "control_error", "lower_bound", "time_steps", "gap")
+_ERRORS = ("cost_stderr", "lower_bound_stderr")
+_OF_A_LEG = ("cost", "gap", "optimality")
+_ORDER = (
+    "cost", "cost_stderr", "cost_terms", "w2", "w2_floor", "obstacle_share", "optimal_cost",
+    "relative_error", "control_error", "lower_bound", "lower_bound_stderr", "agents", "time_steps",
+    "gap",
+)  # fmt: skip
+
+
+def _totals(legs: Sequence[Figures], last: Arrival) -> dict[str, Any]:
+    """A figure that some leg lacks is left out."""
+    known = {key: [leg[key] for leg in legs] for key in legs[0] if all(key in leg for leg in legs)}
+    found: dict[str, Any] = {key: sum(known[key]) for key in _SUMS if key in known}
+    found |= {key: math.hypot(*known[key]) for key in _ERRORS if key in known}
+    terms = known["cost_terms"]
+    found["cost_terms"] = {name: sum(each[name] for each in terms) for name in terms[0]}
+    found |= {"w2": last.w2, "w2_floor": last.w2_floor, "agents": min(known["agents"])}
+    if "obstacle_share" in known:
+        found["obstacle_share"] = max(known["obstacle_share"])
+    if least := found.get("optimal_cost"):
+        found["relative_error"] = abs(found["cost"] / least - 1)
+    return {key: found[key] for key in _ORDER if key in found}
+
+
+def miss_on_the_way(t: float, arrival: Arrival) -> str:
+    return f"Followed from the start, the population misses its law at t = {t:g}: {arrival.miss}."
+
+
+def combined(
+    solution: Solution, legs: Sequence[Figures], arrivals: Sequence[Arrival]
+) -> dict[str, Any]:
+    """Each leg's report starts from its own law. `arrivals` are of agents that go all the way."""
+    problem, spans = solution.problem, list(pairwise(solution.problem.laws))
+    rows, faults = {}, []
+    notes: list[str] = []
+    if "reason" in solution.info:
+        faults.append(str(solution.info["reason"]))
+    for span, leg, arrival in zip(spans, legs, arrivals, strict=True):
+        rows[span[1]] = {
+            "w2": arrival.w2,
+            "w2_floor": arrival.w2_floor,
+            "reached": not arrival.miss,
+        }
+        rows[span[1]] |= {key: leg[key] for key in _OF_A_LEG if key in leg}
+        (notes if leg["converged"] else faults).append(
+            diagnosis.on_leg(problem, span, leg["reason"])
+        )
+        if arrival.miss and not faults:  # which would explain it
+            faults.append(f"{miss_on_the_way(span[1], arrival)} {solution.advice}".strip())
+    known = {leg["optimality"] for leg in legs} | {"refuted" for each in arrivals if each.miss}
+    is_proved = known == {"proved"} and not faults
+    return _totals(legs, arrivals[-1]) | {
+        "snapshots": rows,
+        "optimality": "refuted" if "refuted" in known else "proved" if is_proved else "unknown",
+        "converged": not faults,
+        "reason": " ".join(faults or notes),
+    }

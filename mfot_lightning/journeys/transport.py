@@ -1,0 +1,100 @@
+"""Move given points from one time to another, forwards or backwards.
+
+Backwards in time, the drift b of a population with the density m and the noise 2 nu becomes
+2 nu grad log m - b (Anderson, "Reverse-time diffusion equation models").
+"""
+
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfot_lightning import checks
+from mfot_lightning.errors import ProblemError, UnsupportedProblemError
+from mfot_lightning.evaluation import simulation
+from mfot_lightning.numerics import sampling, sde
+from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem import Problem
+from mfot_lightning.problem.crowd import Crowd, GuestCrowd, ParticleCrowd
+from mfot_lightning.problem.rollout import HOSTS, draw_start_and_noise, follow
+from mfot_lightning.solution import Solution
+
+#: Steps over a whole leg, and how many more for each step of training's grid.
+_STEPS, _FINER = 128, 4
+#: The most coordinates that are moved at once.
+_CHUNK = 2**20
+#: Times that differ by under this share of the horizon are the same.
+_ROUNDING = 1e-9
+
+
+def checked_time(problem: Problem, value: Any, name: str) -> float:
+    """The horizon for None. A time that rounding has moved off a snapshot's is put back."""
+    t = problem.horizon if value is None else checks.number(value, name)
+    t = next((when for when in problem.laws if abs(t - when) <= _ROUNDING * problem.horizon), t)
+    if not 0 <= t <= problem.horizon:
+        raise ProblemError(
+            f"{name} must lie between 0 and the horizon, {problem.horizon:g}; got {t:g}. Time "
+            "counts from the initial law."
+        )
+    return t
+
+
+class _Passage:
+    """A part of one leg, from its time `start` to its time `end`."""
+
+    def __init__(self, leg: Solution, start: float, end: float, rng: torch.Generator) -> None:
+        self.problem, self.policy, self.is_backwards = leg.problem, leg.policy, end < start
+        self.method, (low, high) = leg.method, sorted((start, end))
+        grid = simulation.time_grid(leg, max(_STEPS, _FINER * leg.info.get("time_steps", 0)))
+        grid = torch.cat([grid[grid < high], grid.new_tensor([low, high])]).unique()
+        self.hosts = self._hosts(grid, rng)[-int((grid >= low).sum()) :]
+        self.times = grid[grid >= low]
+
+    def _hosts(self, grid: Tensor, rng: torch.Generator) -> list[Tensor]:
+        """The population at each time, if the drift depends on it."""
+        if not self.problem.drift_coupling:
+            return []
+        x, noise = draw_start_and_noise(self.problem, HOSTS, len(grid) - 1, rng)
+        return [y for y, _ in follow(self.problem, self.policy.control, x, grid, noise)]
+
+    def _drift(self, k: int, x: Tensor) -> Tensor:
+        t, y, problem = self.times[k], torch.cat([*self.hosts[k : k + 1], x]), self.problem
+        crowd: Crowd = GuestCrowd(y, HOSTS) if self.hosts else ParticleCrowd(y)
+        b = problem.drift(t, y, self.policy.control(t, y), crowd)[-len(x) :]
+        if not (self.is_backwards and problem.noise_dim):
+            return -b if self.is_backwards else b
+        if (score := self.policy.score(t, x)) is None:
+            raise UnsupportedProblemError(
+                "With noise, going backwards takes the population's density, which this solution "
+                f'by the "{self.method}" method lacks. Solve with "bridge", "dgm" or "admm".'
+            )
+        return 2 * score @ problem.diffusion - b
+
+    def move(self, x: Tensor, rng: torch.Generator) -> Tensor:
+        order = range(len(self.times))[:: -1 if self.is_backwards else 1]
+        for k, then in pairwise(order):
+            dt = (self.times[then] - self.times[k]).abs()
+            noise = self.problem.noise(sampling.normal((len(x), self.problem.noise_dim), rng), dt)
+            x = sde.heun_step(lambda y, j=then: self._drift(j, y), dt, x, self._drift(k, x), noise)  # type: ignore[misc]
+        return x
+
+
+@computing(gradients=False)
+def transport(solution: Solution, x: Tensor, start: Any, end: Any, draws: int, seed: int) -> Tensor:
+    problem, rng = solution.problem, sampling.generator(checks.count(seed, "seed", 0), -13)
+    start, end = checked_time(problem, start, "start"), checked_time(problem, end, "end")
+    passages = []
+    for (first, last), leg in zip(pairwise(problem.laws), solution.legs, strict=True):
+        own = [min(max(t, first), last) - first for t in (start, end)]
+        passages += [_Passage(leg, own[0], own[1], rng)] if own[0] != own[1] else []
+    draws = (
+        checks.count(draws, "draws") if problem.noise_dim else min(checks.count(draws, "draws"), 1)
+    )
+    moved = []
+    for some in x.split(max(1, _CHUNK // problem.dim // draws)):
+        y = some.repeat(draws, 1)
+        for passage in passages[:: 1 if start < end else -1]:
+            y = passage.move(y, rng)
+        moved.append(y.unflatten(0, (draws, -1)).mean(0))
+    return torch.cat(moved)

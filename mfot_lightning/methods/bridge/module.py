@@ -1,0 +1,141 @@
+"""The bridge method's iteration."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfot_lightning import checks
+from mfot_lightning.data.ends import EndsBatch
+from mfot_lightning.errors import NonFiniteLossError, UnsupportedProblemError
+from mfot_lightning.methods.base import MethodModule, Scalars
+from mfot_lightning.methods.bridge import METHOD
+from mfot_lightning.methods.declaration import Offer
+from mfot_lightning.networks.bridge import BridgePolicy
+from mfot_lightning.numerics.bridges import search
+from mfot_lightning.numerics.bridges.frame import standard_frame
+from mfot_lightning.numerics.linalg import identity
+from mfot_lightning.problem import Problem
+from mfot_lightning.reference import recognise
+
+_TAGS = {"fitted": "loss/total", "held_out": "loss/held_out", "size": "components"}
+#: The noise is in proportion to the mobility if their ratio is even to within this share.
+_EVEN = 1e-6
+
+
+def _steering(problem: Problem) -> tuple[Tensor, Tensor]:
+    """The mobility (d, d), and the cheapest controls (k, d) that move by 1 over the horizon."""
+    B, R = recognise.linear_quadratic(problem).plain()
+    gain = torch.linalg.solve(R, B.T) / 2
+    mobility = problem.horizon * B @ gain
+    root, singular = torch.linalg.cholesky_ex(mobility)
+    if singular or problem.control_dim < problem.dim:
+        raise UnsupportedProblemError("the control does not move the state in every direction")
+    return mobility, torch.cholesky_solve(gain.T, root).T
+
+
+def _noise_is_even(problem: Problem) -> bool:
+    """Whether sigma sigma' is a multiple of B R^-1 B', which makes the optimum a bridge."""
+    unroot = torch.linalg.inv(torch.linalg.cholesky(_steering(problem)[0]))
+    noise = unroot @ problem.diffusion @ unroot.T
+    level = noise.diagonal().mean()
+    return bool((noise - level * identity(problem.dim, noise)).abs().max() <= _EVEN * level)
+
+
+class BridgeModule(MethodModule):
+    """Fit a Schrödinger bridge whose potential is a Gaussian mixture, by maximum likelihood.
+
+    With the drift B v and the cost v' R v, the whole control follows from that potential in closed
+    form, so nothing is simulated. One iteration is a round of L-BFGS on all points. The number of
+    components doubles until held-out points stop gaining; docs/mathematics.md has the equations.
+
+    Args:
+        problem: the problem to solve.
+        components: the mixture's size, in place of the one that held-out points would choose.
+        max_components: the largest size to try.
+        tolerance: the gain in held-out loss that a larger size must bring, as a share of the
+            widest variance.
+        iterations: the most rounds.
+        seed: the seed of the components' places.
+    """
+
+    declared, method = METHOD, METHOD.name
+    tags = tuple(_TAGS.values())
+    resumable = ("search",)
+    adjustable = ("iterations",)
+    policy: BridgePolicy
+    frame: Tensor
+
+    def __init__(
+        self,
+        problem: Problem | Mapping[str, Any],
+        components: int | None = None,
+        max_components: int = search.MOST,
+        tolerance: float = search.TOLERANCE,
+        iterations: int = 200,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(problem, locals())
+        leg, self.iterations = self.problem, checks.count(iterations, "iterations")
+        mobility, gain = _steering(leg)
+        moments = zip(leg.initial.moments(), leg.target.moments(), strict=True)
+        means, covs = map(torch.stack, moments)
+        frame, noise = standard_frame(mobility, 2 * leg.horizon * leg.diffusion, covs)
+        self.register_buffer("frame", frame, persistent=False)
+        self.steering = gain @ torch.linalg.inv(frame)
+        self.search = search.Search(
+            noise=noise,
+            seed=self.seed,
+            components=None if components is None else checks.count(components, "components"),
+            most=checks.count(max_components, "max_components"),
+            tolerance=checks.number(tolerance, "tolerance", 0),
+        )
+        self.policy = BridgePolicy(leg, self.seed)
+        self.policy.means, self.policy.push = means, gain @ (means[1] - means[0])
+        self.policy.noise.fill_(noise)
+        self.prepare(torch.float32)
+
+    @classmethod
+    def refusal(cls, problem: Problem) -> str | None:
+        try:
+            _steering(problem)
+        except UnsupportedProblemError as error:
+            return f"The bridge method needs the drift B v and the cost v' R v alone, but {error}."
+        return None
+
+    @classmethod
+    def offer(cls, problem: Problem) -> Offer:
+        if _noise_is_even(problem):
+            return Offer(5, "only moving costs, so the optimum is a bridge", trusted_if="arrives")
+        why = "only moving costs, though uneven noise may make a bridge too dear"
+        return Offer(10, why, trusted_if="proved")
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD(self.policy.parameters())  # whose steps only count the iterations
+
+    def memory_needed(self, data: Any) -> tuple[float, str, str]:
+        points, k = data.points or 0, self.search.components or self.search.most
+        job = f"{points} points and {k} components in {self.problem.dim}-D"
+        return points * (8 * k + 48 * self.problem.dim), job, "fewer points or components"
+
+    def iterate(self, batch: EndsBatch) -> Scalars:
+        try:
+            found = self.search.advance(batch.start, batch.end)
+        except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+            found = {"fitted": math.nan}
+        if not math.isfinite(found["fitted"]):
+            raise NonFiniteLossError(
+                f"The loss is not finite at step {self.steps}. Remove rows that lie far from the "
+                'rest, or train with trainer={"precision": "64-true"}.'
+            )
+        self.optimiser_at(0.0).step()
+        self.policy.adopt(self.search.answer, self.frame, self.steering)
+        self.finished = self.search.is_done or self.iteration + 1 >= self.iterations
+        self.facts["components"], self.facts["settled"] = (
+            len(self.policy.levels),
+            self.search.is_done,
+        )
+        self.facts["held_out_losses"] = {k: held for k, (_, held) in self.search.losses.items()}
+        return {_TAGS[name]: value for name, value in found.items()}
