@@ -49,7 +49,7 @@ def array(value: Any, name: str) -> Tensor:
         ) from None
     if result.numel() == 0:
         raise ProblemError(f"{name} is empty; give at least one number.")
-    if not result.isfinite().all():
+    if not torch.stack(result.aminmax()).isfinite().all():  # which copies nothing
         where = (~result.isfinite()).nonzero()[0].tolist()
         place = f" at index {where}" if where else ""
         raise ProblemError(f"{name} holds NaN or infinity{place}; give finite numbers.")

@@ -48,10 +48,11 @@ class EndsDataModule(StreamDataModule):
 
     def draw(self, module: Any, rng: torch.Generator) -> EndsBatch:
         leg = self.leg_of(module)
-        frame = module.frame.to(module.policy.gains) if module else identity(leg.dim, leg.sigma)
-        key = leg, module is None, frame.dtype, frame.device, self.ranks
+        frame = module.policy.standard if module else identity(leg.dim, leg.sigma)
+        like = module.policy.gains if module else frame
+        key = leg, module is None, like.dtype, like.device, self.ranks
         if self._latest is None or self._latest[0] != key:
             rng, laws = sampling.generator(self.seed, 0), (leg.initial, leg.target)
-            ends = (end_of(law, frame, self.points, rng, self.ranks) for law in laws)
+            ends = (end_of(law, frame, self.points, rng, like, self.ranks) for law in laws)
             self._latest = key, EndsBatch(*ends)
         return self._latest[1]

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import torch
 
-from mfot_lightning.errors import ProblemError
+from mfot_lightning.errors import ProblemError, UnsupportedProblemError
 from mfot_lightning.evaluation.terminal import TOLERANCE
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem, probe, scales
@@ -42,11 +42,18 @@ def _noise_into_points(problem: Problem) -> str | None:
     )
 
 
+def _linear_drift(problem: Problem) -> recognise.Expansion:
+    try:
+        return recognise.linear_quadratic(problem)
+    except UnsupportedProblemError:  # which may be for its cost alone
+        free = Problem(problem.initial, problem.target, problem.dynamics, horizon=problem.horizon)
+        return recognise.linear_quadratic(free)
+
+
 def _unsteered(problem: Problem) -> str | None:
     """For a linear drift, by Kalman's matrix: the directions that no control reaches run free."""
     d, T, units = problem.dim, problem.horizon, scales.measure(problem)
-    free = Problem(problem.initial, problem.target, problem.dynamics, horizon=T)
-    model, length = recognise.linear_quadratic(free), units.length
+    model, length = _linear_drift(problem), units.length
     A, A_bar = (T * block * length / length[:, None] for block in model.slope.split(d, 1)[:2])
     reached = model.slope[:, 2 * d :] * T * units.control / length[:, None]
     for _ in range(d):

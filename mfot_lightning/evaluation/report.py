@@ -189,21 +189,21 @@ def _weigh(evidence: verdict.Evidence, outcome: Outcome, seed: int) -> Report:
 
 
 def _arrivals(
-    solution: Solution, n: int, steps: Sequence[int], seed: int
+    solution: Solution, n: int, steps: Sequence[int], seed: int, quick: bool = False
 ) -> Iterator[terminal.Arrival]:
     """How agents that are followed from the start meet each later law, in so many steps a leg."""
     x = None
     for k, (leg, count) in enumerate(zip(solution.legs, steps, strict=True)):
         times = simulation.time_grid(leg, count)
         ((x, _),) = deque(simulation.states(leg, n, times, seed + k, start=x), maxlen=1)
-        yield terminal.arrival(leg.problem, x, seed, solution.problem.initial)
+        yield terminal.arrival(leg.problem, x, seed, solution.problem.initial, quick)
 
 
 @computing(gradients=False)
 def failure_to_arrive(solution: Solution) -> str | None:
-    """The first law that the report's agents miss, as a sentence. It takes a third of the time."""
+    """The first law that the report's agents miss, as a sentence. This is far quicker than a report."""
     problem = solution.problem
-    arrivals = _arrivals(solution, _agents(problem), [STEPS] * len(problem.legs), 0)
+    arrivals = _arrivals(solution, _agents(problem), [STEPS] * len(problem.legs), 0, True)
     for t, arrival in zip(list(problem.laws)[1:], arrivals, strict=True):
         if arrival.miss:
             return snapshots.miss_on_the_way(t, arrival)

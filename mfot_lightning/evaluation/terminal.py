@@ -35,6 +35,8 @@ _EMPTY, _STRAYS = 0.5, 0.1
 _MIDDLE_HALF = 2.6
 #: So many agents choose the bandwidth. Fewer may pick a narrow one, whose noise is then the error.
 _HELD_OUT = 2048
+#: Above this dimension, W2 between samples is mostly the distance between neighbours.
+_LOW_DIM = 3
 
 Pair = tuple[Tensor, Tensor]
 
@@ -109,7 +111,7 @@ class _Comparison:
 
     def by_w2(self) -> tuple[float, float, str | None]:
         d = self.final.shape[1]  # above 1-D each pair takes a second, and above 3-D they agree
-        several = self.pairs[: _PAIRS if d == 1 else 2 if d <= 3 else 1]
+        several = self.pairs[: _PAIRS if d == 1 else 2 if d <= _LOW_DIM else 1]
         floors = self.final.new_tensor([wasserstein(*pair) for pair in several])
         w2, floor = wasserstein(self.final, self.wanted), floors.square().mean().sqrt().item()
         variance, length = self.wanted.var(0).sum().item(), self.length.norm().item()
@@ -193,13 +195,21 @@ def _nats(x: Tensor) -> float:
 
 
 def arrival(
-    problem: Problem, final: Tensor, seed: int, origin: Distribution | None = None
+    problem: Problem,
+    final: Tensor,
+    seed: int,
+    origin: Distribution | None = None,
+    quick: bool = False,
 ) -> Arrival:
-    """Compare the final positions with the target. They set out from `origin`, if not `initial`."""
+    """Compare the final positions with the target. They set out from `origin`, if not `initial`.
+
+    `quick` leaves W2 out where it is the slowest test and the least sensitive.
+    """
     if not final.abs().max() < RUN_AWAY:
         return Arrival(math.nan, math.nan, "the agents run away to infinity")
     test = _Comparison(problem, final, seed, origin or problem.initial)
-    w2, floor, miss = test.by_w2()
+    is_blunt = quick and problem.dim > _LOW_DIM
+    w2, floor, miss = (math.nan, math.nan, None) if is_blunt else test.by_w2()
     others = chain(test.along_lines(), test.by_likelihood(), test.by_modes(), test.by_cells())
     return Arrival(w2, floor, miss or next(others, None))
 

@@ -9,8 +9,10 @@ from torch import Tensor, nn
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.bridges import potential
-from mfot_lightning.numerics.bridges.search import Search
-from mfot_lightning.problem import Problem
+from mfot_lightning.numerics.bridges.frame import standard_frame
+from mfot_lightning.numerics.bridges.search import MOST, Search
+from mfot_lightning.numerics.linalg import constant
+from mfot_lightning.problem import Distribution, Problem
 from mfot_lightning.problem.laws.clouds import end_of
 
 
@@ -43,7 +45,7 @@ class BridgePolicy(Policy):
         shapes = {"means": (2, d), "frame": (d, d), "steering": (k, d), "push": (k,), "noise": ()}
         for name, shape in (shapes | {"shifts": (1, d), "levels": (1,)}).items():
             self.register_buffer(name, like.new_zeros(shape))
-        self.gains = nn.Parameter(like.new_ones(d))
+        self.gains = nn.Parameter(like.new_ones(d, dtype=torch.float32))
         self.register_load_state_dict_pre_hook(BridgePolicy._resize)
 
     def _resize(self, state: dict[str, Any], prefix: str, *_: Any) -> None:
@@ -51,14 +53,35 @@ class BridgePolicy(Policy):
         self.shifts = self.shifts.new_zeros(count, len(self.gains))
         self.levels = self.levels.new_zeros(count)
 
+    def aim(self, mobility: Tensor, gain: Tensor) -> None:
+        """Set the means and the `standard` frame, in which a potential is then fitted.
+
+        Moving by y over the horizon takes the control `gain` y, and costs y' mobility^-1 y / 2.
+        """
+        problem = self.problem
+        moments = zip(problem.initial.moments(), problem.target.moments(), strict=True)
+        self.means, covs = map(torch.stack, moments)
+        self.standard, noise = standard_frame(
+            mobility, 2 * problem.horizon * problem.diffusion, covs
+        )
+        self._steering = gain @ torch.linalg.inv(self.standard)
+        self.push, self.noise = gain @ (self.means[1] - self.means[0]), gain.new_tensor(noise)
+
     @torch.no_grad()
-    def adopt(self, fitted: potential.Potential, frame: Tensor, steering: Tensor) -> None:
-        """Take a potential in the coordinates of `frame`, where `steering` gives its control."""
+    def adopt(self, fitted: potential.Potential) -> None:
         slope, shifts, self.levels = (each.to(self.means) for each in fitted)
         gains, axes = torch.linalg.eigh(slope)
         self.gains.copy_(gains)
-        self.frame, self.steering = axes.T @ frame.to(axes), steering.to(axes) @ axes
-        self.shifts = shifts @ axes
+        self.frame = axes.T @ constant(self.standard, axes)
+        self.steering, self.shifts = constant(self._steering, axes) @ axes, shifts @ axes
+
+    def search(
+        self, start: Distribution, end: Distribution, frame: Tensor, most: int = MOST
+    ) -> potential.Potential:
+        """Fit a potential of at most so many components at once, with no Trainer."""
+        seed, rng = self.options["seed"], sampling.generator(self.options["seed"], 1)
+        ends = [end_of(law, frame, None, rng, self.gains) for law in (start, end)]
+        return Search(noise=self.noise.item(), seed=seed, most=most).finish(*ends)
 
     def _locate(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The share of the horizon, and the standard coordinates. Centring is done in float64."""
@@ -77,10 +100,7 @@ class BridgePolicy(Policy):
     @cached_property
     def _reverse(self) -> potential.Potential:
         """The bridge from the target to the initial law, which is fitted when first needed."""
-        seed, frame = self.options["seed"], self.frame.to(self.gains)
-        laws, rng = (self.problem.target, self.problem.initial), sampling.generator(seed, 1)
-        ends = [end_of(law, frame, None, rng) for law in laws]
-        return Search(noise=self.noise.item(), seed=seed).finish(*ends)
+        return self.search(self.problem.target, self.problem.initial, self.frame)
 
     def score(self, t: Tensor, x: Tensor) -> Tensor:
         """The drifts of a bridge and of its reverse add up to the noise times the score."""

@@ -71,7 +71,7 @@ class ControlNetwork(Policy):
         self.time_terms, self.features = time_terms, max(time_terms, 2)
         self.register_buffer("centres", units.means)
         self.register_buffer("length", units.length)
-        self.register_buffer("unit", units.control)
+        self.register_buffer("unit", units.control * units.gentleness)
 
         self.space = random_weight(d, width + waves, rng)
         frequencies = torch.logspace(0.2, 1, waves, dtype=torch.float64, device="cpu")

@@ -16,6 +16,8 @@ from mfot_lightning.problem.problem import Problem
 #: Beside the dearest component of the control, one this cheap is free, and is given this price.
 #: Columns in different units may differ by far more than that price, and must keep their own.
 _FREE, _PRICE_OF_FREE = 1e-24, 1e-9
+#: Training sees a coordinate that is up to so many times narrower than the typical one.
+_NARROWEST = 4
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,9 @@ class Scales:
         reach: how far one unit of cost moves each coordinate, (d,): distance = reach sqrt(cost).
         control: the size of each component of the control, (k,).
         cost: the cost for one dimension of the state.
+        narrowing: 1, or less for a coordinate (d,) that is far narrower than the others in units
+            of `reach`. Times this, its unit is one in which it is not.
+        gentleness: the same for each component of the control, (k,).
     """
 
     horizon: float
@@ -38,6 +43,8 @@ class Scales:
     reach: Tensor
     control: Tensor
     cost: float
+    narrowing: Tensor
+    gentleness: Tensor
 
     @property
     def length(self) -> Tensor:
@@ -96,7 +103,11 @@ def _measure(problem: Problem) -> Scales:
         cost = (travel / reach)[reach > 0].square().mean().item()
         reach = torch.where(reach > 0, reach, travel / cost**0.5)
         control = (cost / (horizon * R)).sqrt()
-    return Scales(horizon, means, deviations, noise, reach, control, cost)
+    widths = (deviations.square().mean(0) + noise**2 / 4).sqrt() / reach
+    narrowing = (_NARROWEST * widths / widths.square().mean().sqrt()).clamp_max(1)
+    needed = torch.maximum(narrowing, travel / reach / cost**0.5).clamp_max(1)
+    gentleness = (needed[:, None] * (B > 0)).amax(0).where((B > 0).any(0), 1.0)
+    return Scales(horizon, means, deviations, noise, reach, control, cost, narrowing, gentleness)
 
 
 _known: WeakKeyDictionary[Problem, Scales] = WeakKeyDictionary()

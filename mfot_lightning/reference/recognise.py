@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -62,6 +63,9 @@ class Expansion:
         self.verify(problem, probe.Trial(t.expand(x.shape[:-1]), x, v, probe.crowds(x)))
 
 
+_known: WeakKeyDictionary[Problem, Expansion] = WeakKeyDictionary()
+
+
 @torch.enable_grad()
 def _expand(problem: Problem, origin: Tensor) -> Expansion:
     """Row i of each derivative comes from copy i of the point, so one pass gives a whole matrix."""
@@ -79,11 +83,7 @@ def _expand(problem: Problem, origin: Tensor) -> Expansion:
     return Expansion(origin, *(part.detach() for part in parts))
 
 
-def linear_quadratic(problem: Problem) -> Expansion:
-    """The problem's expansion about the target's mean. Raises unless it is exact.
-
-    It is tested on the wide probe. The search for rough terrain looks wider still.
-    """
+def _exact_expansion(problem: Problem) -> Expansion:
     units = scales.measure(problem)
     try:
         expansion = _expand(problem, units.means[1])
@@ -96,6 +96,16 @@ def linear_quadratic(problem: Problem) -> Expansion:
     if torch.linalg.cholesky_ex(R).info != 0:
         raise UnsupportedProblemError("the cost is not strictly convex in the control")
     return expansion
+
+
+def linear_quadratic(problem: Problem) -> Expansion:
+    """The problem's expansion about the target's mean. Raises unless it is exact.
+
+    It is tested on the wide probe. The search for rough terrain looks wider still.
+    """
+    if problem not in _known:
+        _known[problem] = _exact_expansion(problem)
+    return _known[problem]
 
 
 def gaussian(law: Distribution, role: str) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,6 @@ from mfot_lightning.methods.bridge import METHOD
 from mfot_lightning.methods.declaration import Offer
 from mfot_lightning.networks.bridge import BridgePolicy
 from mfot_lightning.numerics.bridges import search
-from mfot_lightning.numerics.bridges.frame import standard_frame
 from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.problem import Problem
 from mfot_lightning.reference import recognise
@@ -66,7 +65,6 @@ class BridgeModule(MethodModule):
     resumable = ("search",)
     adjustable = ("iterations",)
     policy: BridgePolicy
-    frame: Tensor
 
     def __init__(
         self,
@@ -78,23 +76,16 @@ class BridgeModule(MethodModule):
         seed: int = 0,
     ) -> None:
         super().__init__(problem, locals())
-        leg, self.iterations = self.problem, checks.count(iterations, "iterations")
-        mobility, gain = _steering(leg)
-        moments = zip(leg.initial.moments(), leg.target.moments(), strict=True)
-        means, covs = map(torch.stack, moments)
-        frame, noise = standard_frame(mobility, 2 * leg.horizon * leg.diffusion, covs)
-        self.register_buffer("frame", frame, persistent=False)
-        self.steering = gain @ torch.linalg.inv(frame)
+        self.iterations = checks.count(iterations, "iterations")
+        self.policy = BridgePolicy(self.problem, self.seed)
+        self.policy.aim(*_steering(self.problem))
         self.search = search.Search(
-            noise=noise,
+            noise=self.policy.noise.item(),
             seed=self.seed,
             components=None if components is None else checks.count(components, "components"),
             most=checks.count(max_components, "max_components"),
             tolerance=checks.number(tolerance, "tolerance", 0),
         )
-        self.policy = BridgePolicy(leg, self.seed)
-        self.policy.means, self.policy.push = means, gain @ (means[1] - means[0])
-        self.policy.noise.fill_(noise)
         self.prepare(torch.float32)
 
     @classmethod
@@ -131,7 +122,7 @@ class BridgeModule(MethodModule):
                 'rest, or train with trainer={"precision": "64-true"}.'
             )
         self.optimiser_at(0.0).step()
-        self.policy.adopt(self.search.answer, self.frame, self.steering)
+        self.policy.adopt(self.search.answer)
         self.finished = self.search.is_done or self.iteration + 1 >= self.iterations
         self.facts["components"], self.facts["settled"] = (
             len(self.policy.levels),

@@ -1,4 +1,4 @@
-"""The warm start where there are walls: regression on a flow that has found the way round."""
+"""A warm start by regression on a flow between the ends, such as one that goes round walls."""
 
 from dataclasses import dataclass
 
@@ -47,7 +47,9 @@ class Lessons:
         like = next(policy.buffers())
         t, x, wanted = (constant(each[rows], like) for each in (self.t, self.x, self.drift))
         drift = problem.drift(t, x, policy.control(t, x), ParticleCrowd(x, ranks))
-        unit = constant(_LARGE_MISS * blur(units) * units.reach / problem.horizon, x)
+        unit = constant(
+            _LARGE_MISS * blur(units) * units.reach * units.narrowing / problem.horizon, x
+        )
         return (2 * ((1 + ((drift - wanted) / unit).square().sum(-1)).sqrt() - 1)).mean()
 
 

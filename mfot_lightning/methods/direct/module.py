@@ -14,7 +14,7 @@ from mfot_lightning.data.particles import FIRST_TIME_STEPS, ParticleBatch
 from mfot_lightning.evaluation.terminal import arrival
 from mfot_lightning.methods.base import MethodModule, Scalars
 from mfot_lightning.methods.declaration import Offer
-from mfot_lightning.methods.direct import METHOD, lessons, sizes, trial
+from mfot_lightning.methods.direct import METHOD, bridge_guide, lessons, sizes, trial
 from mfot_lightning.methods.direct import routes as routing
 from mfot_lightning.methods.direct.particles import MANY_PARTNERS, Run, Simulator
 from mfot_lightning.methods.direct.schedule import USELESS_ERROR, Clipping, Easing, Grid, Plateau
@@ -63,7 +63,8 @@ class DirectControlModule(MethodModule):
         alpha: the entropic regularisation at first, relative to the target's variance.
         multiplier: add the augmented Lagrangian terms.
         warm_start: iterations of bridge matching before the first simulation; a plain problem
-            takes a quarter of them, or 75 if that is more.
+            takes a quarter of them, or 75 if that is more. With a state or crowd cost, and an end
+            that is no Gaussian, they learn what the "bridge" method finds without that cost.
         ease_in: start a state cost that dwarfs the cost of moving (walls) weak, and raise it.
         optimiser: "soap" or "adam".
         learning_rate: the learning rate at first.
@@ -164,7 +165,8 @@ class DirectControlModule(MethodModule):
 
     @cached_property
     def guide(self) -> lessons.Lessons:
-        return routing.find(self.problem, self.scales, self.seed)
+        find = routing.find if self.guided else bridge_guide.teach
+        return find(self.problem, self.scales, self.seed)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimiser(self.policy.parameters(), lr=self.learning_rate)
@@ -244,7 +246,7 @@ class DirectControlModule(MethodModule):
 
     def _regress(self, batch: ParticleBatch, share_left: float) -> Scalars:
         optimiser = self.optimiser_at(bridge_rate(self.learning_rate, share_left))
-        if self.guided:
+        if self.guided or bridge_guide.applies_to(self.problem):
             n = batch.noise.shape[:2].numel() * self.ranks.size
             key = hash((self.seed, self.iteration))
             loss = self.guide.loss(self.problem, self.policy, self.scales, n, key, self.ranks)

@@ -29,11 +29,14 @@ class Sizes:
     warm_start: int
 
 
+def between_gaussians(problem: Problem) -> bool:
+    ends = (law.components() for law in (problem.initial, problem.target))
+    return all(parts is not None and len(parts[0]) == 1 for parts in ends)
+
+
 def is_plain(problem: Problem) -> bool:
     """Whether nothing calls for fine detail: two Gaussians, few dimensions and no walls."""
-    ends = (law.components() for law in (problem.initial, problem.target))
-    gaussian = all(parts is not None and len(parts[0]) == 1 for parts in ends)
-    return gaussian and problem.dim <= _LOW_DIM and not terrain.of(problem).rough
+    return between_gaussians(problem) and problem.dim <= _LOW_DIM and not terrain.of(problem).rough
 
 
 def choose(options: Mapping[str, Any], dim: int, guided: bool, plain: bool) -> Sizes:

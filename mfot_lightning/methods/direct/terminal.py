@@ -32,6 +32,8 @@ _NUDGE = 1e-4
 class TerminalGap(nn.Module):
     """How far a sample is from the target, in units where a shift y costs about |y|^2.
 
+    A coordinate that is far narrower than the others counts for more, or it would not be seen.
+
     `features` is the gap in the mean, the covariance and a set of Gaussian bumps, each scaled so
     that its squared norm is close to the part of W2^2 that it sees. Unlike W2 it is linear in the
     law, so it can carry a Lagrange multiplier.
@@ -57,7 +59,7 @@ class TerminalGap(nn.Module):
         memory.require(size, f"The terminal penalty in {target.dim}-D", "fewer coordinates")
         mean, cov = target.moments()
         self.register_buffer("origin", mean)
-        self.register_buffer("unit", units.reach * units.cost**0.5)
+        self.register_buffer("unit", units.reach * units.narrowing * units.cost**0.5)
         floor = (units.deviations[1] / self.unit).square().mean().item()
         #: The target's root mean square radius.
         self.spread = (floor * len(mean)) ** 0.5

@@ -26,9 +26,10 @@ def end_of(
     frame: Tensor,
     points: int | None,
     rng: torch.Generator,
+    like: Tensor,
     ranks: Ranks = ALONE,
 ) -> End:
-    """At most so many `points`, centred and times `frame` (d, d), in its type and on its device.
+    """At most so many `points`, centred and times `frame` (d, d), as tensors `like` this one.
 
     No point is both fitted and held out, unless there are too few to be a sample of anything.
     """
@@ -36,8 +37,8 @@ def end_of(
     def cloud(x: Tensor, weights: Tensor, is_sample: bool) -> Cloud:
         weights = weights / weights.sum()
         count = 1 / weights.square().sum().item() if is_sample else math.inf
-        x = constant(x - weights @ x, frame) @ frame.T
-        return Cloud(x, constant(weights, frame), count, ranks)
+        x = constant((x - weights @ x) @ frame.cpu().T, like)
+        return Cloud(x, constant(weights, like), count, ranks)
 
     most = points or min(_POINTS, _COORDINATES // law.dim)
     if not isinstance(law, Samples):

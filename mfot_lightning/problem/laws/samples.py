@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from scipy.spatial import KDTree
@@ -64,6 +64,11 @@ class Samples(Transformed):
     """
 
     file_arguments = ("points",)
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        """A `Part` copies its arguments, which is a waste if `__init__` is going to."""
+        is_plain = cls.__init__ is Samples.__init__
+        return super().__new__(cls) if is_plain else super().__new__(cls, *args, **kwargs)
 
     def __init__(
         self,
