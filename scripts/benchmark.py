@@ -7,6 +7,10 @@
     recipes    each method's defaults against its paper recipe, to the paper's control error
     deepxde    DGM against DeepXDE, to the best control error that DeepXDE reaches
     torchcfm   DGM against torchcfm's bridge matcher, in the time that DGM takes
+    samples    "auto" beside torchcfm and POT's Sinkhorn, on samples with a known control
+    cells      the same on measured cells, with a snapshot left out; it needs --data FOLDER
+    shapes     "auto" against the reference, on rings, moons and a picture
+    large      "auto" and its report in 1,000 dimensions, and on a million points
     overhead   the full Lightning step against the same arithmetic in a bare loop
     tenfold    a step with ten times the particles, time steps or collocation points
     scaling    LQ in 2, 10, 50 and 100 dimensions
@@ -36,6 +40,7 @@ _LIMITS = {
     "floor_seconds": "but no less than this",
     "ceiling_seconds": "and no more than this",
     "deepxde_seconds": "DeepXDE's time on each problem",
+    "torchcfm_seconds": "torchcfm's time on samples and on cells",
     "scaling_seconds": "the cap in 100-D; 50-D gets a half, 10-D a quarter and 2-D an eighth",
     "repeats": "how often each side of the overhead contest runs",
 }
@@ -45,12 +50,16 @@ def _path(folder: Path, name: str) -> Path:
     return folder / f"{name.replace('/', '-')}.json"
 
 
+def _peers(names: Sequence[str]) -> set[str]:
+    return {PEERS[contest] for name in names if (contest := name.partition("/")[0]) in PEERS}
+
+
 def _measure(name: str, settings: Settings) -> contests.Result:
     try:
         result = CASES[name](settings)
     except ContenderError as error:
         result = {"failure": str(error)}
-    packages = ["mfot-lightning", "torch", "lightning", *(p for p in PEERS if name.startswith(p))]
+    packages = ["mfot-lightning", "torch", "lightning", "pot", *_peers([name])]
     versions = {package: importlib.metadata.version(package) for package in packages}
     context = {"settings": asdict(settings), "versions": versions, "platform": platform.platform()}
     return {"case": name} | context | result
@@ -62,6 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         kind = options.count if key == "repeats" else options.positive
         text = f"{text}; default: {getattr(Settings, key):g}"
         parser.add_argument(f"--{key.replace('_', '-')}", type=kind, metavar="N", help=text)
+    parser.add_argument("--data", metavar="FOLDER", help="the cells' files; see docs/benchmarks.md")
     args = parser.parse_args(argv)
     names = options.select(parser, CASES, args.only or (contests.QUICK if args.quick else ()))
     if args.list:
@@ -71,11 +81,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     if any(value > 1e5 for value in given.values()):
         parser.error("a limit may be at most 100000")
     limits = (contests.QUICK_SETTINGS if args.quick else {}) | given
-    settings = Settings(args.seed, args.threads, args.quick, **limits)
+    settings = Settings(args.seed, args.threads, args.quick, data=args.data, **limits)
     folder = args.results / ("quick/benchmark" if args.quick else "benchmark")
     if not args.tables:
-        for peer in PEERS:
-            if any(name.startswith(peer) for name in names) and not importlib.util.find_spec(peer):
+        if args.data is None and any(name.startswith("cells") for name in names):
+            if args.only:
+                parser.error("the cells need --data FOLDER; docs/benchmarks.md says where they are")
+            names = [name for name in names if not name.startswith("cells")]
+        for peer in _peers(names):
+            if not importlib.util.find_spec(peer):
                 parser.error(f"{peer} is not installed; run `make peers`, or choose with --only")
         for name in names:
             start = time.perf_counter()

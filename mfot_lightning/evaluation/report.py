@@ -201,7 +201,7 @@ def _arrivals(
 
 @computing(gradients=False)
 def failure_to_arrive(solution: Solution) -> str | None:
-    """The first law that the report's agents miss, as a sentence. This is far quicker than a report."""
+    """The first law that the report's agents miss, as a sentence. It is far quicker."""
     problem = solution.problem
     arrivals = _arrivals(solution, _agents(problem), [STEPS] * len(problem.legs), 0, True)
     for t, arrival in zip(list(problem.laws)[1:], arrivals, strict=True):

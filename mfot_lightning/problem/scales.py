@@ -16,7 +16,8 @@ from mfot_lightning.problem.problem import Problem
 #: Beside the dearest component of the control, one this cheap is free, and is given this price.
 #: Columns in different units may differ by far more than that price, and must keep their own.
 _FREE, _PRICE_OF_FREE = 1e-24, 1e-9
-#: Training sees a coordinate that is up to so many times narrower than the typical one.
+#: Training sees a coordinate that is up to so many times narrower than the typical one. Past
+#: that it is widened more and more, until it counts as much as the others.
 _NARROWEST = 4
 
 
@@ -104,7 +105,8 @@ def _measure(problem: Problem) -> Scales:
         reach = torch.where(reach > 0, reach, travel / cost**0.5)
         control = (cost / (horizon * R)).sqrt()
     widths = (deviations.square().mean(0) + noise**2 / 4).sqrt() / reach
-    narrowing = (_NARROWEST * widths / widths.square().mean().sqrt()).clamp_max(1)
+    shares = widths / widths.square().mean().sqrt()
+    narrowing = torch.maximum(shares, (_NARROWEST * shares) ** 2).clamp_max(1)
     needed = torch.maximum(narrowing, travel / reach / cost**0.5).clamp_max(1)
     gentleness = (needed[:, None] * (B > 0)).amax(0).where((B > 0).any(0), 1.0)
     return Scales(horizon, means, deviations, noise, reach, control, cost, narrowing, gentleness)

@@ -59,6 +59,7 @@ class Stopwatch:
     """Times a contender from the watch's creation, and stands still while it checks accuracy.
 
     Args:
+        truth: what accuracy is checked against, if anything.
         cap: the contender stops after the step in which these seconds run out.
         goal: it also stops at the first check with this control error or less.
         growth: the ratio of the times of two checks; infinity checks only at the end.
@@ -66,7 +67,7 @@ class Stopwatch:
 
     def __init__(
         self,
-        truth: Truth,
+        truth: Truth | None,
         cap: float,
         goal: float | None = None,
         growth: float = GROWTH,
@@ -90,7 +91,7 @@ class Stopwatch:
 
     def _check(self, current: Callable[[], Control]) -> None:
         now = self.seconds
-        error = control_error(current(), self.truth)
+        error = math.nan if self.truth is None else control_error(current(), self.truth)
         self.curve.append((now, error))
         if self.goal is not None and error <= self.goal:
             self.reached = now

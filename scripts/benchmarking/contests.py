@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import product
+from pathlib import Path
 from typing import Any
 
 from common import printed
 
-from benchmarking import ours, overhead, peer_deepxde, peer_torchcfm
+from benchmarking import datasets, ours, overhead, peer_deepxde, peer_torchcfm, samples
 from benchmarking.accuracy import Truth, find_truth
 from benchmarking.isolation import isolated
 from benchmarking.problems import make_problem
@@ -19,6 +21,8 @@ SOONER = {"direct": 5, "dgm": 20, "admm": 10, "deepxde": 10}
 #: By dimension, the share of `Settings.scaling_seconds` that a run may take.
 SCALING_SHARES = {2: 0.125, 10: 0.25, 50: 0.5, 100: 1.0}
 OVERHEAD_STEPS = {"direct": 160, "dgm": 12, "admm": 200}
+#: Dimensions, and points at each end.
+LARGE = ((1000, 10_000), (50, 1_000_000))
 #: The problem, the method, the option that grows, and its lower value.
 TENFOLD = (
     ("lq_1d", "direct", "particles", 1000),
@@ -45,8 +49,10 @@ class Settings:
     deepxde_seconds: float = 180.0
     scaling_seconds: float = 160.0
     repeats: int = 2
+    torchcfm_seconds: float = 60.0
+    data: str | None = None
 
-    def run(self, job: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
+    def run(self, job: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
         return isolated(partial(job, *arguments, **options), self.threads, timeout=600)
 
     def race(self, job: Callable[..., Result], name: str, cap: float, *arguments: Any) -> Result:
@@ -117,10 +123,32 @@ def tenfold(name: str, method: str, option: str, low: int, settings: Settings) -
     return {"sizes": [low, 10 * low], "small": small, "large": large}
 
 
+def on_samples(dim: int, settings: Settings) -> Result:
+    truth, cap = settings.run(datasets.product_truth, dim), settings.torchcfm_seconds
+    run = partial(settings.run, samples.known, dim=dim, truth=truth, seed=settings.seed, cap=cap)
+    return {"runs": {name: run(name=name) for name in samples.CONTENDERS}}
+
+
+def on_cells(data: str, settings: Settings) -> Result:
+    arguments = data, Path(settings.data or ""), settings.seed, settings.torchcfm_seconds
+    return {
+        "runs": {name: settings.run(samples.cells, name, *arguments) for name in samples.CONTENDERS}
+    }
+
+
+def alone(job: Callable[..., Result], arguments: tuple[Any, ...], settings: Settings) -> Result:
+    return settings.run(job, *arguments, settings.seed)
+
+
 def _cases() -> dict[str, Callable[[Settings], Result]]:
     cases = {f"recipes/{n}/{m}": partial(against_recipe, n, m) for n, m in printed.FIGURES}
     cases |= {f"deepxde/{n}": partial(against_deepxde, n) for n in ("lq_1d", "congestion_1d")}
     cases |= {f"torchcfm/{n}": partial(against_torchcfm, n) for n in ("split_1d", "bridge_10d")}
+    cases |= {f"samples/product_{dim}d": partial(on_samples, dim) for dim in (2, 32)}
+    cases |= {f"cells/{data}": partial(on_cells, data) for data in datasets.CELLS}
+    for row in product(("rings", "moons", "picture"), (0.4, 0.0), ("densities", "samples")):
+        cases["shapes/{}/sigma_{:g}/{}".format(*row)] = partial(alone, samples.shape, row)
+    cases |= {"large/{}d/{}".format(*row): partial(alone, samples.large, row) for row in LARGE}
     cases |= {f"overhead/{m}": partial(against_bare_loop, m) for m in printed.METHODS}
     cases |= {f"tenfold/{'/'.join(row[:3])}": partial(tenfold, *row) for row in TENFOLD}
     for dim in SCALING_SHARES:
@@ -130,7 +158,8 @@ def _cases() -> dict[str, Callable[[Settings], Result]]:
 
 #: By name, whose first word is the contest.
 CASES = _cases()
-PEERS = ("deepxde", "torchcfm")
+#: The package that each contest needs.
+PEERS = {"deepxde": "deepxde", "torchcfm": "torchcfm", "samples": "torchcfm", "cells": "torchcfm"}
 #: What `--quick` runs unless `--only` says otherwise, and its caps.
 QUICK = ("recipes/lq_1d/dgm", "overhead/admm", "tenfold/lq_1d/particles", "scaling/lq_2d/direct")
 QUICK_SETTINGS = dict.fromkeys(("our_seconds", "ceiling_seconds", "deepxde_seconds"), 0.5)

@@ -1,7 +1,7 @@
 """The saved results as Markdown."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from common.output import cell, table
@@ -103,10 +103,56 @@ def _scaling(run: Result) -> dict[str, Any]:
     }
 
 
-_SECTIONS = {
+def _samples(result: Result) -> list[dict[str, Any]]:
+    return [
+        {
+            "contender": name,
+            "seconds to its best": cell(run["best_at"], ".1f"),
+            "control error, as a share of the control's energy": run["best_error"]
+            and run["best_error"] / run["energy"],
+            "peak MB": _megabytes(run),
+        }
+        for name, run in result["runs"].items()
+    ]
+
+
+def _cells(result: Result) -> list[dict[str, Any]]:
+    return [
+        {"contender": name, "seconds": cell(run["seconds"], ".1f")}
+        | {
+            key.replace("_", " "): run[key]
+            for key in ("target_energy", "unseen_energy", "unseen_w1")
+        }
+        | {"peak MB": _megabytes(run)}
+        for name, run in result["runs"].items()
+    ]
+
+
+def _auto(run: Result) -> dict[str, Any]:
+    return {
+        "method": run["method"],
+        "components": run["components"],
+        "seconds": cell(run["seconds"], ".0f"),
+        "report, seconds": cell(run["report_seconds"], ".0f"),
+        "peak MB": _megabytes(run),
+        "converged": "yes" if run["converged"] else "no",
+    }
+
+
+def _shape(run: Result) -> dict[str, Any]:
+    error = cell(run["cost"] / run["optimum"] - 1, "+.1%")
+    return {"optimum": cell(run["optimum"], ".4g"), "cost error": error} | _auto(run)
+
+
+#: The title of each contest, and what gives a result's row or rows.
+_SECTIONS: dict[str, tuple[str, Callable[[Result], Any]]] = {
     "recipes": ("The defaults against the paper's recipes", _race),
     "deepxde": ("DGM against DeepXDE, to DeepXDE's best accuracy", _race),
     "torchcfm": ("DGM against torchcfm, in the same time", _torchcfm),
+    "samples": ("On samples, beside torchcfm and POT", _samples),
+    "cells": ("On cells, with the middle snapshot left out", _cells),
+    "shapes": ("Curved shapes, against the reference", _shape),
+    "large": ("Many dimensions, and many points", _auto),
     "overhead": ("The Lightning step against a bare loop, on lq_1d", _overhead),
     "tenfold": ("Ten times the particles, time steps or points", _tenfold),
     "scaling": ("LQ in more dimensions", _scaling),
@@ -124,7 +170,12 @@ def page(results: Mapping[str, Result]) -> str:
         }
         if not own:
             continue
-        rows = [{"case": n} | row_of(r) for n, r in own.items() if "failure" not in r]
+        found = {name: row_of(r) for name, r in own.items() if "failure" not in r}
+        rows = [
+            {"case": name} | row
+            for name, each in found.items()
+            for row in (each if isinstance(each, list) else [each])
+        ]
         used = {
             f"seed {r['settings']['seed']}, threads {r['settings']['threads']}"
             for r in own.values()

@@ -33,14 +33,19 @@ def _marginal(law: mfot.Distribution, axis: Tensor) -> mfot.Distribution:
     return mfot.GaussianMixture(weights, (means @ axis)[:, None], covs @ axis @ axis)
 
 
-def solve(problem: mfot.Problem, mirror: list[float]) -> mfot.Solution:
-    """The axes are the mirror images of the coordinates, in the plane with this normal."""
+def axes(mirror: list[float]) -> Tensor:
+    """The mirror images of the coordinates, in the plane with this normal."""
     normal = torch.tensor(mirror, dtype=torch.float64)
-    axes = torch.eye(problem.dim, dtype=normal.dtype) - 2 * normal.outer(normal) / (normal @ normal)
+    return torch.eye(len(normal), dtype=normal.dtype) - 2 * normal.outer(normal) / (normal @ normal)
+
+
+def solve(problem: mfot.Problem, mirror: list[float]) -> mfot.Solution:
     lines = []
-    for axis in axes:
+    for axis in axes(mirror):
         initial, target = (_marginal(law, axis) for law in (problem.initial, problem.target))
         line = mfot.Problem(initial, target, problem.dynamics, problem.cost, problem.horizon)
         lines.append(mfot.solve(line, "reference"))
     optimum = sum(line.info["optimal_cost"] for line in lines)
-    return mfot.Solution(problem, Product(axes, lines), "reference", {"optimal_cost": optimum})
+    return mfot.Solution(
+        problem, Product(axes(mirror), lines), "reference", {"optimal_cost": optimum}
+    )

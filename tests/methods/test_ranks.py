@@ -11,9 +11,20 @@ import pytest
 import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import EarlyStopping
+from support.bridges import normal, solved, split
 from support.floors import tiny_run
 from support.pretend_gpu import pretend_gpu
-from support.runs import CASES, FLAGS, FOUR_STEPS, Watch, assert_same, process, run, status_of
+from support.runs import (
+    CASES,
+    DIRECT,
+    FLAGS,
+    FOUR_STEPS,
+    Watch,
+    assert_same,
+    process,
+    run,
+    status_of,
+)
 
 import mfot_lightning as mfot
 from mfot_lightning.cli import main
@@ -57,11 +68,25 @@ def outcome(name, **trainer):
     }
 
 
+def through_snapshots(**trainer):
+    """The control at some points, by the methods whose networks change within such a run."""
+    options = {"bridge": {"components": 4, "points": 128}, "direct": DIRECT | {"iterations": 2}}
+    problem = mfot.Problem(
+        split().initial, split().initial, split().dynamics, snapshots={0.4: split().target}
+    )
+    t, x = torch.linspace(0, 1, 7).double(), normal(7, 1)
+    return {
+        method: solved(problem, method, trainer=DOUBLE | trainer, **own).control(t, x)
+        for method, own in options.items()
+    }
+
+
 def train_all(rank):
     outcomes = {name: outcome(name, devices=2) for name in RUNS}
     run("direct", 3, folder=f"run_{rank}", trainer=DOUBLE | {"devices": 2})
     outcomes["resumed"] = run("direct", 5, resume="run_0", trainer={"devices": 2})[1].state_dict()
     outcomes["routes"] = tiny_run(trainer=DOUBLE | {"devices": 2}).state_dict()
+    outcomes["legs"] = through_snapshots(devices=2)
     with pytest.raises(mfot.ProblemError, match="use 34"):
         run("direct", 1, particles=33, trainer={"devices": 2})
     torch.save(outcomes, f"{rank}.pt")
@@ -87,6 +112,11 @@ def test_two_ranks_equal_one_on_the_joined_batch(name, pair):
 def test_two_ranks_learn_and_polish_a_route_as_one_does(pair):
     assert_same(pair[1]["routes"], pair[2]["routes"])
     assert_same(pair[1]["routes"], tiny_run(trainer=DOUBLE).state_dict(), 1e-6)
+
+
+def test_two_ranks_pass_through_snapshots_as_one_does(pair):
+    assert_same(pair[1]["legs"], pair[2]["legs"])
+    assert_same(pair[1]["legs"], through_snapshots(), 1e-5)
 
 
 def test_only_rank_zero_writes(pair):

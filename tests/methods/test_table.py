@@ -105,7 +105,7 @@ def test_a_method_that_is_added_to_a_copy_of_the_package_serves_everywhere(tmp_p
 @pytest.mark.parametrize("name", METHODS)
 def test_a_declaration_names_what_its_method_uses(name):
     method = METHODS[name]
-    module = method.load("module")(problem(), width=4)
+    module = method.load("module")(problem())
     assert module.declared is method and type(module.policy) is method.load("policy")
     assert type(module.train_dataloader().source) is method.load("data")
     module.solution().save("saved.ckpt")
@@ -118,7 +118,7 @@ def test_each_method_says_whether_it_takes_a_problem():
         [name for name, method in METHODS.items() if method.load("module").refusal(each) is None]
         for each in (problem(), problem("mean"), points)
     ]
-    assert takers == [["direct", "dgm", "admm"], ["direct", "dgm"], ["direct", "admm"]]
+    assert takers == [[*METHODS], ["direct", "dgm"], ["direct", "admm", "bridge"]]
 
 
 class Still(Policy):

@@ -1,0 +1,102 @@
+from pathlib import Path
+
+import pytest
+import yaml
+from support.bridges import normal, solved, split
+from support.runs import problem
+
+import mfot_lightning as mfot
+from mfot_lightning.api import auto, shipped
+from mfot_lightning.methods.bridge.module import BridgeModule
+from mfot_lightning.numerics.bridges.search import Search
+
+pytestmark = pytest.mark.usefixtures("small_results")
+
+
+def test_the_order_follows_the_problem():
+    points, crowd = mfot.Samples(normal(60, 1)), problem("congestion").cost
+    uneven = mfot.LinearDynamics(sigma=[0.1, 0.5])
+    plane = mfot.Problem(mfot.Gaussian([0, 0], 1.0), mfot.Gaussian([1, 0], 1.0), uneven)
+    for each, order in [
+        (problem(), ["bridge", "dgm", "direct", "admm"]),
+        (problem("congestion"), ["dgm", "direct", "admm"]),
+        (problem("mean"), ["dgm", "direct"]),
+        (mfot.Problem(points, points), ["bridge", "direct"]),
+        (mfot.Problem(points, points, cost=crowd), ["direct"]),
+        (
+            mfot.Problem(split().initial, split().target, snapshots={0.5: points}),
+            ["bridge", "direct"],
+        ),
+        (mfot.read_problem(shipped.find("pillar")), ["direct"]),
+    ]:
+        assert list(auto.offers(each)) == order
+    assert auto.offers(problem())["bridge"].trusted_if == "arrives"
+    assert auto.offers(plane)["bridge"].trusted_if == "proved"
+
+
+@pytest.fixture
+def one_component(monkeypatch):
+    monkeypatch.setattr(Search, "_may_gain", lambda *_: False)
+
+
+def test_it_says_which_and_why(one_component, capsys):
+    solution = mfot.solve(problem(), "auto")
+    assert solution.method == "bridge" and solution.report()["converged"]
+    assert solution.info["why"].startswith('"bridge" was chosen, since')
+    assert solution.info["why"] in capsys.readouterr().err
+
+
+@pytest.fixture
+def spoilt(one_component, monkeypatch):
+    """The bridge method overshoots."""
+    iterate = BridgeModule.iterate
+
+    def overshoot(module, batch):
+        module.policy.push += 1
+        return iterate(module, batch)
+
+    monkeypatch.setattr(BridgeModule, "iterate", overshoot)
+
+
+def test_a_bad_verdict_leads_to_the_next_method(spoilt):
+    solution = solved(problem(), "auto", folder="run")
+    assert solution.method == "dgm" and solution.report()["converged"]
+    assert all(words in solution.info["why"] for words in ("misses", '"dgm" was tried next'))
+    assert mfot.load("run").info["why"] == solution.info["why"]
+    assert list(Path("run/bridge").glob("events*")) and list(Path("run").glob("events*"))
+
+
+def test_if_all_are_bad_the_nearest_is_returned(spoilt, monkeypatch):
+    offers = {name: offer for name, offer in auto.offers(problem()).items() if name != "admm"}
+    monkeypatch.setattr(auto, "offers", lambda _: {k: offers[k] for k in ("dgm", "bridge")})
+    monkeypatch.setattr(auto, "_complaint", lambda *_: "It is bad.")
+    solution = solved(problem(), "auto")
+    assert solution.method == "dgm" and solution.info["why"].endswith("the best of those.")
+
+
+def test_a_limit_ends_it_and_options_of_a_method_are_refused(spoilt):
+    solution = solved(problem(), "auto", max_steps=1)
+    assert solution.method == "bridge" and solution.info["steps"] == 1
+    with pytest.raises(mfot.ProblemError, match='"auto" takes none. Leave out width'):
+        solved(problem(), "auto", width=8)
+
+
+def test_the_command_takes_it_repeats_it_and_resumes_it(one_component, command):
+    start = ["fit", "-c", "transport_2d", "-c", "direct", "-c", "auto"]
+    command(*start, "--folder", "run", "--seed", 3, "--trainer.max_steps", 1)
+    config = yaml.safe_load(Path("run/config.yaml").read_text())
+    assert config["auto"] is True and "model" not in config and config["seed"] == 3
+    command(
+        "fit",
+        "-c",
+        "run/config.yaml",
+        "--ckpt_path",
+        "run",
+        "--folder",
+        "run",
+        "--trainer.max_steps",
+        9,
+    )
+    assert mfot.load("run").method == "bridge" and mfot.load("run").info["finished"]
+    assert "takes none" in command(*start, "--model.width", 8, status=2).err
+    assert "auto" not in yaml.safe_load(command(*start, "-c", "dgm", "--print_config").out)
