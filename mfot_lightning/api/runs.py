@@ -117,17 +117,17 @@ def _fit(
     if logger is not None:
         logger.hparams = module.options | data.options
         callbacks.append(_ClearResults(logger))
-    failure, stopped_by, first = None, None, module.steps
+    failure, stopped_by, first = None, None, module.total_iterations
     try:
         with _plain_failures(trainer), threads.for_work(module.work(data), trainer.num_devices):
             trainer.fit(module, datamodule=data, ckpt_path=resume)
         stopped_by = next(each.received for each in callbacks if isinstance(each, Interruptions))
     except NonFiniteLossError as error:
-        if module.steps == 0:
+        if module.total_iterations == 0:
             raise
         failure = str(error)
     except Aborted:
-        if module.steps == 0:
+        if module.total_iterations == 0:
             raise KeyboardInterrupt from None
         stopped_by = signal.SIGINT
 
@@ -138,9 +138,9 @@ def _fit(
             say(f"{solution.info['reason']} The best solution before that is kept.")
     elif stopped_by is not None:
         solution.info["interrupted"] = True
-    elif resume is not None and is_main and module.steps == first:
+    elif resume is not None and is_main and module.total_iterations == first:
         why = "had finished" if module.finished else "has reached max_steps"
-        say(f"Nothing was trained: at step {module.steps}, the checkpoint's run {why}.")
+        say(f"Nothing was trained: at step {module.total_iterations}, the checkpoint's run {why}.")
     writer = next((each for each in callbacks if isinstance(each, Checkpoints)), None)
     return Run(
         solution=solution,

@@ -50,7 +50,7 @@ class Checkpoints(Checkpoint):
         (late,) = pl_module.mean_over_ranks(
             float(time.monotonic() - self._written_at >= self.every_seconds)
         )
-        if late or (self.every_n_steps and pl_module.steps % self.every_n_steps == 0):
+        if late or (self.every_n_steps and pl_module.total_iterations % self.every_n_steps == 0):
             self._write(trainer, pl_module)
 
     def on_train_end(self, trainer: L.Trainer, pl_module: Any) -> None:
@@ -62,10 +62,10 @@ class Checkpoints(Checkpoint):
             return
         try:
             trainer.save_checkpoint(self.path, weights_only=False)
-            self.step, self.failed = module.steps, False
+            self.step, self.failed = module.total_iterations, False
         except (CheckpointError, OSError) as error:
             trainer.strategy.barrier()  # the other ranks wait at the end of `save_checkpoint`
             if not self.failed:
-                say(f"No checkpoint at step {module.steps}. {error}")
+                say(f"No checkpoint at step {module.total_iterations}. {error}")
             self.failed = True
         self._written_at = time.monotonic()

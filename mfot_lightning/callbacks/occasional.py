@@ -28,7 +28,7 @@ class Occasional(L.Callback):
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: Any, *_: Any) -> None:
         start = time.monotonic()
         if self.every_n_steps:
-            due = pl_module.steps % self.every_n_steps == 0
+            due = pl_module.total_iterations % self.every_n_steps == 0
         else:
             due = self.share > 0 and start >= self._next and not trainer.should_stop
         if due and trainer.is_global_zero and (trainer.loggers or trainer.early_stopping_callbacks):

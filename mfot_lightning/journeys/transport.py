@@ -4,6 +4,7 @@ Backwards in time, the drift b of a population with the density m and the noise 
 2 nu grad log m - b (Anderson, "Reverse-time diffusion equation models").
 """
 
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -17,7 +18,7 @@ from mfot_lightning.numerics import sampling, sde
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
 from mfot_lightning.problem.crowd import Crowd, GuestCrowd, ParticleCrowd
-from mfot_lightning.problem.rollout import HOSTS, draw_start_and_noise, follow
+from mfot_lightning.problem.rollout import HOSTS, draw_start_and_noise, follow, noise_over
 from mfot_lightning.solution import Solution
 
 #: Steps over a whole leg, and how many more for each step of training's grid.
@@ -75,8 +76,9 @@ class _Passage:
         order = range(len(self.times))[:: -1 if self.is_backwards else 1]
         for k, then in pairwise(order):
             dt = (self.times[then] - self.times[k]).abs()
-            noise = self.problem.noise(sampling.normal((len(x), self.problem.noise_dim), rng), dt)
-            x = sde.heun_step(lambda y, j=then: self._drift(j, y), dt, x, self._drift(k, x), noise)  # type: ignore[misc]
+            normal = sampling.normal((len(x), self.problem.noise_dim), rng)
+            noise = noise_over(self.problem, dt, normal)
+            x = sde.heun_step(partial(self._drift, then), dt, x, self._drift(k, x), noise)
         return x
 
 
@@ -88,9 +90,7 @@ def transport(solution: Solution, x: Tensor, start: Any, end: Any, draws: int, s
     for (first, last), leg in zip(pairwise(problem.laws), solution.legs, strict=True):
         own = [min(max(t, first), last) - first for t in (start, end)]
         passages += [_Passage(leg, own[0], own[1], rng)] if own[0] != own[1] else []
-    draws = (
-        checks.count(draws, "draws") if problem.noise_dim else min(checks.count(draws, "draws"), 1)
-    )
+    draws = min(checks.count(draws, "draws"), draws if problem.noise_dim else 1)
     moved = []
     for some in x.split(max(1, _CHUNK // problem.dim // draws)):
         y = some.repeat(draws, 1)

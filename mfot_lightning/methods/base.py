@@ -112,7 +112,7 @@ class MethodModule(L.LightningModule):
         return len(self.solved)
 
     @property
-    def steps(self) -> int:
+    def total_iterations(self) -> int:
         """The iterations of all legs so far. `iteration` counts those of this one."""
         return self.iteration + sum(leg.info["steps"] for leg in self.solved)
 
@@ -214,10 +214,10 @@ class MethodModule(L.LightningModule):
         tensors = tensors.to(self.device, non_blocking=True)
         self.trainer.callback_metrics.update(zip(scalars, tensors, strict=True))
         for logger in self.trainer.loggers:
-            logger.log_metrics(dict(scalars), self.steps)
+            logger.log_metrics(dict(scalars), self.total_iterations)
         for tag, value in scalars.items():
             curve = self.history.setdefault(tag, [])
-            curve.append([self.steps, float(value)])
+            curve.append([self.total_iterations, float(value)])
             if len(curve) > _HISTORY_POINTS:
                 del curve[1::2]
 
@@ -239,8 +239,9 @@ class MethodModule(L.LightningModule):
         for name, value in zip(terms, values, strict=True):
             if not math.isfinite(value):
                 raise NonFiniteLossError(
-                    f"{name} is {value} at step {self.steps}. Check that the cost and the "
-                    "drift and their gradients are finite everywhere, or lower the learning rate."
+                    f"{name} is {value} at step {self.total_iterations}. Check that the cost and "
+                    "the drift and their gradients are finite everywhere, or lower the learning "
+                    "rate."
                 )
         return values
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, refuse_unknown
-from mfot_lightning.numerics.linalg import constant, dense
+from mfot_lightning.numerics.linalg import dense
 from mfot_lightning.problem import later, probe
 from mfot_lightning.problem.costs.terms import CostTerm, Kinetic
 from mfot_lightning.problem.crowd import Crowd
@@ -92,8 +92,6 @@ class Problem(Part):
     >>> Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 0.5)).dim
     1
     """
-
-    snapshots: Mapping[float, Distribution] = {}
 
     def __init__(
         self,
@@ -209,12 +207,6 @@ class Problem(Part):
     def drift(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         """The drift at points x (..., n, d); t broadcasts to (..., n)."""
         return beside(x, self.dynamics).drift(t.expand(x.shape[:-1]), x, v, crowd)
-
-    def noise(self, normal: Tensor, dt: Tensor) -> Tensor:
-        """What noise adds (n, d) over a step, from standard normals (n, noise_dim)."""
-        if self.noise_dim and self.dynamics.sigma.ndim == 0:
-            return normal * (self.dynamics.sigma.item() * dt.sqrt())
-        return normal @ (constant(self.sigma[:, : self.noise_dim], normal).T * dt.sqrt())
 
     def cost_terms(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         """Each term's cost rate, of shape (terms, ..., n)."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.numerics import sampling, sde
+from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.problem.crowd import Crowd, GuestCrowd, ParticleCrowd
 
 if TYPE_CHECKING:
@@ -35,6 +36,13 @@ def draw_start_and_noise(
     return start, sampling.spread_over_time(z[:, law.latent_dim :], steps)
 
 
+def noise_over(problem: "Problem", dt: Tensor, normal: Tensor) -> Tensor:
+    """What noise adds (n, d) over a step, from standard normals (n, noise_dim)."""
+    if problem.noise_dim and problem.dynamics.sigma.ndim == 0:  # which needs no matrix product
+        return normal * (problem.dynamics.sigma * dt.sqrt()).to(normal)
+    return normal @ (constant(problem.sigma[:, : problem.noise_dim], normal).T * dt.sqrt())
+
+
 def follow(
     problem: "Problem",
     control: Control | Sequence[Callable[[Tensor], Tensor]],
@@ -59,7 +67,7 @@ def follow(
         v = controls[k](x)
         yield x, v
         b = problem.drift(times[k], x, v, crowd_of(x))
-        x = step(partial(drift, k + 1), dt, x, b, problem.noise(normal, dt))
+        x = step(partial(drift, k + 1), dt, x, b, noise_over(problem, dt, normal))
     yield x, controls[-1](x)
 
 

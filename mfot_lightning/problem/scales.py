@@ -115,6 +115,7 @@ def _measure(problem: Problem) -> Scales:
 _known: WeakKeyDictionary[Problem, Scales] = WeakKeyDictionary()
 
 
+@torch.inference_mode(False)
 def measure(problem: Problem) -> Scales:
     """A copy, since networks take its tensors as their buffers."""
     if problem not in _known:

@@ -1,6 +1,7 @@
 """Find out whether a problem is linear-quadratic from its values, whatever classes state it."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
@@ -83,29 +84,29 @@ def _expand(problem: Problem, origin: Tensor) -> Expansion:
     return Expansion(origin, *(part.detach() for part in parts))
 
 
-def _exact_expansion(problem: Problem) -> Expansion:
-    units = scales.measure(problem)
-    try:
-        expansion = _expand(problem, units.means[1])
-    except RuntimeError as error:  # such as an operation that torch differentiates only once
-        raise UnsupportedProblemError(f"the cost has no second derivative ({error})") from error
-    expansion.verify(problem, probe.wide(problem, units.control))
-    if terrain.of(problem).rough:
-        raise UnsupportedProblemError("a state cost has a hill or a hollow off the straight route")
-    R = expansion.weight[2 * problem.dim :, 2 * problem.dim :]
-    if torch.linalg.cholesky_ex(R).info != 0:
-        raise UnsupportedProblemError("the cost is not strictly convex in the control")
-    return expansion
-
-
 def linear_quadratic(problem: Problem) -> Expansion:
     """The problem's expansion about the target's mean. Raises unless it is exact.
 
     It is tested on the wide probe. The search for rough terrain looks wider still.
     """
-    if problem not in _known:
-        _known[problem] = _exact_expansion(problem)
-    return _known[problem]
+    units = scales.measure(problem)
+    at = probe.wide(problem, units.control)
+    if problem in _known:
+        with suppress(UnsupportedProblemError):  # a user's function may have changed since
+            _known[problem].verify(problem, at)
+            return _known[problem]
+    try:
+        expansion = _expand(problem, units.means[1])
+    except RuntimeError as error:  # such as an operation that torch differentiates only once
+        raise UnsupportedProblemError(f"the cost has no second derivative ({error})") from error
+    expansion.verify(problem, at)
+    if terrain.of(problem).rough:
+        raise UnsupportedProblemError("a state cost has a hill or a hollow off the straight route")
+    R = expansion.weight[2 * problem.dim :, 2 * problem.dim :]
+    if torch.linalg.cholesky_ex(R).info != 0:
+        raise UnsupportedProblemError("the cost is not strictly convex in the control")
+    _known[problem] = expansion
+    return expansion
 
 
 def gaussian(law: Distribution, role: str) -> tuple[Tensor, Tensor]:

@@ -118,8 +118,8 @@ class BridgeModule(MethodModule):
             found = {"fitted": math.nan}
         if not math.isfinite(found["fitted"]):
             raise NonFiniteLossError(
-                f"The loss is not finite at step {self.steps}. Remove rows that lie far from the "
-                'rest, or train with trainer={"precision": "64-true"}.'
+                f"The loss is not finite at step {self.total_iterations}. Remove rows that lie "
+                'far from the rest, or train with trainer={"precision": "64-true"}.'
             )
         self.optimiser_at(0.0).step()
         self.policy.adopt(self.search.answer)

@@ -24,14 +24,17 @@ def applies_to(problem: Problem) -> bool:
 
 
 @computing(gradients=False)
-def teach(problem: Problem, units: Scales, seed: int) -> lessons.Lessons:
-    """Every rank, and a resumed run, finds the same."""
+def teach(problem: Problem, units: Scales, seed: int) -> lessons.Lessons | None:
+    """None if the fit fails. Every rank, and a resumed run, finds the same."""
     dynamics, T = LinearDynamics(sigma=problem.dynamics.sigma), problem.horizon
     free = Problem(problem.initial, problem.target, dynamics, horizon=T)
     bridge = BridgePolicy(free, seed)
     bridge.aim((units.reach**2 / 2).diag(), identity(problem.dim, units.reach) / T)
-    bridge.adopt(bridge.search(free.initial, free.target, bridge.standard, most=_COMPONENTS))
+    try:
+        bridge.adopt(bridge.search(free.initial, free.target, bridge.standard, most=_COMPONENTS))
+    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+        return None
     times, n = sde.time_grid(T, _STEPS, _GRADING), lessons.count(problem) // _STEPS
     start, noise = draw_start_and_noise(free, n, _STEPS, sampling.generator(seed, 4))
     x, drift = map(torch.cat, zip(*follow(free, bridge.control, start, times, noise), strict=True))
-    return lessons.Lessons(times.repeat_interleave(n), x, drift)
+    return lessons.Lessons(times.repeat_interleave(n), x, drift) if x.isfinite().all() else None

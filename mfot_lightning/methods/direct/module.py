@@ -164,9 +164,12 @@ class DirectControlModule(MethodModule):
         return Offer(60, "it takes every problem")
 
     @cached_property
-    def guide(self) -> lessons.Lessons:
-        find = routing.find if self.guided else bridge_guide.teach
-        return find(self.problem, self.scales, self.seed)
+    def guide(self) -> lessons.Lessons | None:
+        """What the warm start learns. Without it, that is bridges between paired points."""
+        if self.guided:
+            return routing.find(self.problem, self.scales, self.seed)
+        applies = bridge_guide.applies_to(self.problem)
+        return bridge_guide.teach(self.problem, self.scales, self.seed) if applies else None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimiser(self.policy.parameters(), lr=self.learning_rate)
@@ -246,7 +249,7 @@ class DirectControlModule(MethodModule):
 
     def _regress(self, batch: ParticleBatch, share_left: float) -> Scalars:
         optimiser = self.optimiser_at(bridge_rate(self.learning_rate, share_left))
-        if self.guided or bridge_guide.applies_to(self.problem):
+        if self.guide is not None:
             n = batch.noise.shape[:2].numel() * self.ranks.size
             key = hash((self.seed, self.iteration))
             loss = self.guide.loss(self.problem, self.policy, self.scales, n, key, self.ranks)
@@ -278,7 +281,8 @@ class DirectControlModule(MethodModule):
         alone = [not on.crowd for on in self.problem.term_dependences]
         (cost,) = self.mean_over_ranks(sum(itertools.compress(run.terms, alone), 0.0))
         allowed = routing.AS_GOOD * found.size * self.scales.cost
-        is_as_good = self.guide.cost is not None and cost < self.guide.cost + allowed
+        promised = self.guide.cost if self.guide else None
+        is_as_good = promised is not None and cost < promised + allowed
         if not (is_as_good or found.grid_error > USELESS_ERROR):
             return False
         if self.measured.distance < routing.ARRIVED:

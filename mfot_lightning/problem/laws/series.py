@@ -10,7 +10,7 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, suggestion
 from mfot_lightning.io import array_tables, files
-from mfot_lightning.io.columns import Table, is_column
+from mfot_lightning.io.columns import Table, is_column, positions
 from mfot_lightning.io.points import read_table
 from mfot_lightning.problem.laws.distributions import Distribution
 from mfot_lightning.problem.laws.samples import Samples
@@ -31,8 +31,8 @@ def _of_annotated(data: Any, time: Any, columns: Any, key: Any) -> tuple[Table, 
             )
     values, names = (data.X, list(data.var_names)) if key is None else (data.obsm[key], None)
     if columns is not None and names is not None:
-        values, columns = (chosen := data[:, columns]).X, None
-        names = list(chosen.var_names)
+        chosen, columns = positions(columns, names, len(names), "The AnnData"), None
+        values, names = values[:, chosen], [names[i] for i in chosen]
     checks.size(values.shape[0], values.shape[-1], "The AnnData")
     values = values.toarray() if hasattr(values, "toarray") else values
     table = array_tables.from_array(values, columns, None, "The AnnData")
