@@ -27,7 +27,7 @@ def offers(problem: Problem) -> dict[str, Offer]:
     found = {}
     for name, method in METHODS.items():
         module = method.load("module")
-        if not module.objection(problem) and all(each := list(map(module.offer, problem.legs))):
+        if all(each := list(map(module.offer, problem.legs))) and not module.objection(problem):
             found[name] = max(each, key=lambda offer: offer.seconds)
     return dict(sorted(found.items(), key=lambda item: item[1].seconds))
 
@@ -46,6 +46,7 @@ def _complaint(solution: Solution, offer: Offer) -> str | None:
 
 
 def _demerit(solution: Solution) -> tuple[bool, bool, float]:
+    """Among converged solutions the cheapest is best, and among others the nearest to its laws."""
     found = solution.report()
     distance = max(each["w2"] for each in found.get("snapshots", {0: found}).values())
     rank = found["cost"] if found["converged"] else distance

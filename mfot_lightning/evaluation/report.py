@@ -103,7 +103,7 @@ def _settled_outcome(solution: Solution, n: int | None, seed: int) -> tuple[Outc
     usual = _agents(solution.problem)
     pilots = min(n or usual, _PILOTS)
     while True:
-        fine = simulate(solution, pilots, steps, seed, watch=True)
+        fine = simulate(solution, pilots, steps, seed, watch=pilots == (n or usual))
         coarse = simulate(solution, pilots, steps, seed, merge=2)
         change = fine.costs - coarse.costs
         moved = _beyond_noise(change.sum(0))
@@ -114,9 +114,10 @@ def _settled_outcome(solution: Solution, n: int | None, seed: int) -> tuple[Outc
         steps *= 2
     # A third of the change is left if the steps are of second order, and all of it if of first.
     left = max(moved, change.sum(0).mean().abs().item() / 3)
-    n = n or (usual if 2 * steps <= MAX_STEPS else min(usual, AGENTS // 2))
-    outcome = fine if n == pilots else simulate(solution, n, steps, seed, watch=True)
-    return replace(outcome, bias=left / 2), moved
+    if pilots < (n or usual):
+        n = n or (usual if 2 * steps <= MAX_STEPS else min(usual, AGENTS // 2))
+        fine = simulate(solution, n, steps, seed, watch=True)
+    return replace(fine, bias=left / 2), moved
 
 
 def _against(reference: Solution, solution: Solution, costs: Tensor, seed: int, n: int) -> Report:
@@ -201,7 +202,7 @@ def _arrivals(
 
 @computing(gradients=False)
 def failure_to_arrive(solution: Solution) -> str | None:
-    """The first law that the report's agents miss, as a sentence. It is far quicker."""
+    """Which law the population misses, as a sentence: the report's tests of arrival alone."""
     problem = solution.problem
     arrivals = _arrivals(solution, _agents(problem), [STEPS] * len(problem.legs), 0, True)
     for t, arrival in zip(list(problem.laws)[1:], arrivals, strict=True):

@@ -104,7 +104,7 @@ class MethodModule(L.LightningModule):
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer | None:
-        """For a problem of one leg that it takes; None if "auto" should not try the method."""
+        """For a problem of one leg; None if "auto" should not try it. This is asked first."""
         return None
 
     @property

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 @dataclass(frozen=True)
 class Offer:
-    """What a method tells "auto" about a problem that it takes.
+    """What a method tells "auto" about a problem.
 
     Attributes:
         seconds: about how long it takes on such a problem. The quickest is tried first.

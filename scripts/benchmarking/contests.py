@@ -146,7 +146,7 @@ def _cases() -> dict[str, Callable[[Settings], Result]]:
     cases |= {f"torchcfm/{n}": partial(against_torchcfm, n) for n in ("split_1d", "bridge_10d")}
     cases |= {f"samples/product_{dim}d": partial(on_samples, dim) for dim in (2, 32)}
     cases |= {f"cells/{data}": partial(on_cells, data) for data in datasets.CELLS}
-    for row in product(("rings", "moons", "picture"), (0.4, 0.0), ("densities", "samples")):
+    for row in product(("rings", "moons", "picture"), (0.4, 0.0), ("densities", "points")):
         cases["shapes/{}/sigma_{:g}/{}".format(*row)] = partial(alone, samples.shape, row)
     cases |= {"large/{}d/{}".format(*row): partial(alone, samples.large, row) for row in LARGE}
     cases |= {f"overhead/{m}": partial(against_bare_loop, m) for m in printed.METHODS}

@@ -22,6 +22,8 @@ CONTENDERS = ("auto", "sinkhorn", *peer_torchcfm.VARIANTS)
 _STEPS, _EXACT = 200, 2000
 #: The agents and the steps that give a cost to about 0.3%.
 _COSTING = (2**14, 256)
+#: The points of a shape. On fewer, the lattice's own error is 4%; exact transport takes no more.
+_ON_A_LATTICE, _IN_EXACT_TRANSPORT = 20_000, 4096
 
 
 def _train(name: str, problem: mfot.Problem, seed: int, watch: Stopwatch) -> tuple[Control, Any]:
@@ -93,9 +95,12 @@ def _reported(problem: mfot.Problem, seed: int) -> tuple[mfot.Solution, Result]:
 def shape(name: str, sigma: float, ends: str, seed: int) -> Result:
     """The cost beside the reference's for the same ends: a lattice, or else exact transport."""
     problem = datasets.shape(name, sigma)
-    problem = datasets.sampled(problem, 4096) if ends == "samples" else problem
+    if ends == "points":
+        problem = datasets.sampled(problem, _ON_A_LATTICE if sigma else _IN_EXACT_TRANSPORT)
     solution, found = _reported(problem, seed)
-    least = mfot.solve(problem, "reference").info["optimal_cost"]
+    least = mfot.solve(problem, "reference", solver=None if sigma else "transport").info[
+        "optimal_cost"
+    ]
     return found | {
         "optimum": least,
         "cost": simulate(solution, *_COSTING, 0).path_costs.mean().item(),

@@ -9,6 +9,6 @@ METHOD = Method(
     module=f"{__name__}.module:BridgeModule",
     data="mfot_lightning.data.ends:EndsDataModule",
     policy="mfot_lightning.networks.bridge:BridgePolicy",
-    advice='Set components to more than it chose, raise points, or use "direct".',
+    advice='Raise components or points, or use "direct", above all if the noise is uneven.',
 )
 __getattr__ = lazy.attributes(__name__, [METHOD.class_name], "methods")

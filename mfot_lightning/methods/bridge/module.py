@@ -97,10 +97,14 @@ class BridgeModule(MethodModule):
         return None
 
     @classmethod
-    def offer(cls, problem: Problem) -> Offer:
-        if _noise_is_even(problem):
-            return Offer(5, "only moving costs, so the optimum is a bridge", trusted_if="arrives")
-        why = "only moving costs, though uneven noise may make a bridge too dear"
+    def offer(cls, problem: Problem) -> Offer | None:
+        try:
+            is_even = _noise_is_even(problem)
+        except UnsupportedProblemError:
+            return None
+        if is_even:
+            return Offer(5, "the only cost is that of moving", trusted_if="arrives")
+        why = "the only cost is that of moving, though uneven noise may make its answer too dear"
         return Offer(10, why, trusted_if="proved")
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

@@ -95,10 +95,8 @@ class Search:
         if self.components or not self.best or held_out < self.losses[self.chosen][1] - least:
             self.best, self.chosen = self.current, self.size
         self.losses[self.size], self.rounds = (fitted, held_out), 0
-        most = min(
-            self.components or self.most,
-            len(end.points) // (1 if self.components else _POINTS_EACH),
-        )
+        n = len(end.points)
+        most = min(self.components, n) if self.components else min(self.most, n // _POINTS_EACH)
         if self.size < most and self._may_gain(end):
             size = min(max(2 * self.size, _SECOND), most)
             rng = sampling.generator(self.seed, size)
