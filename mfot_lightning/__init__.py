@@ -28,14 +28,14 @@ __all__ = [
     "Checkpoints", "CollocationDataModule", "CompactKernel", "Congestion", "ControlError",
     "CostTerm", "Crowd", "DGMModule", "DeepADMMModule", "DensityError", "DirectControlModule",
     "Disc", "Distribution", "Dynamics", "Ellipse", "EndsDataModule", "Entropy", "Evaluation",
-    "ExponentialKernel", "Figures", "Gaussian", "GaussianKernel", "GaussianMixture", "ImageDensity",
-    "Interaction", "Interruptions", "Kinetic", "LinearDynamics", "MFOTError", "Mask",
-    "MovingObstacle", "NonFiniteLossError", "Obstacle", "ParticleDataModule", "Paths",
+    "ExponentialKernel", "Figures", "Gaussian", "GaussianKernel", "GaussianMixture", "Hill",
+    "ImageDensity", "Interaction", "Interruptions", "Kinetic", "LinearDynamics", "MFOTError",
+    "Mask", "MovingObstacle", "NonFiniteLossError", "Obstacle", "ParticleDataModule", "Paths",
     "PenaltyAnnealing", "Polygon", "Potential", "PowerKernel", "Problem", "ProblemError",
-    "Progress", "QuadraticState", "Quadric", "RadialKernel", "RationalKernel", "RelativeError",
-    "Report", "Samples", "Solution", "StateCost", "TerminalWasserstein", "TotalCost", "Uniform",
-    "UnsupportedProblemError", "__version__", "leave_one_out", "load", "read_points",
-    "read_problem", "solve",
+    "Progress", "QuadraticState", "Quadric", "RadialKernel", "RationalKernel", "RelativeEntropy",
+    "RelativeError", "Report", "Samples", "Solution", "StateCost", "TerminalWasserstein",
+    "TotalCost", "Uniform", "UnsupportedProblemError", "__version__", "leave_one_out", "load",
+    "read_points", "read_problem", "solve",
 ]  # fmt: skip
 
 # The quickest to import come first.

@@ -48,8 +48,8 @@ def _complaint(solution: Solution, offer: Offer) -> str | None:
 def _demerit(solution: Solution) -> tuple[bool, bool, float]:
     """Among converged solutions the cheapest is best, and among others the nearest to its laws."""
     found = solution.report()
-    distance = max(each["w2"] for each in found.get("snapshots", {0: found}).values())
-    rank = found["cost"] if found["converged"] else distance
+    distances = [each["w2"] for each in found.get("snapshots", {0: found}).values() if "w2" in each]
+    rank = max(distances) if distances and not found["converged"] else found["cost"]
     return (
         not found["converged"],
         found["optimality"] == "refuted",

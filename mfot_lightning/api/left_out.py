@@ -41,8 +41,10 @@ def leave_one_out(
         since the snapshot before, and from "straight_lines" under exact transport to the next.
     """
     require_problem(problem)
-    if not problem.snapshots:
-        raise ProblemError("The problem has no snapshot between its ends to leave out; give one.")
+    if len(problem.laws) < 3:
+        raise ProblemError(
+            "The problem has no snapshot between two other laws to leave out; give one."
+        )
     if given := options.keys() & {"folder", "resume"}:
         raise ProblemError(f"leave_one_out makes several runs, so leave out {given.pop()}.")
     times, most, scores = list(problem.laws), checks.count(points, "points", 16), Report()

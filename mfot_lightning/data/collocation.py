@@ -116,7 +116,7 @@ class CollocationDataModule(StreamDataModule):
         problem, d = self.leg_of(module), self.problem.dim
         times = -(-self.size(module) // self.group)
         self.require_even_shares(times * self.group, "points", self.group)
-        laws, n = (problem.initial, problem.target), times * self.group
+        laws, n = problem.ends, times * self.group
         if self.uniform:
             s, normal = draws.uniform((times,), rng), draws.normal((n, d + 1), rng)
             spacing, ends = torch.ones_like(s), [law.sample(n, rng).double() for law in laws]

@@ -52,7 +52,7 @@ class EndsDataModule(StreamDataModule):
         like = module.policy.gains if module else frame
         key = leg, module is None, like.dtype, like.device, self.ranks
         if self._latest is None or self._latest[0] != key:
-            rng, laws = sampling.generator(self.seed, 0), (leg.initial, leg.target)
+            rng, laws = sampling.generator(self.seed, 0), leg.ends
             ends = (end_of(law, frame, self.points, rng, like, self.ranks) for law in laws)
             self._latest = key, EndsBatch(*ends)
         return self._latest[1]

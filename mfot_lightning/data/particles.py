@@ -41,7 +41,7 @@ def draw_particles(
     problem: Problem, n: int, steps: int, rng: torch.Generator, even: bool = True
 ) -> ParticleBatch:
     start, noise = draw_start_and_noise(problem, n, steps, rng, even)
-    draw = problem.target.even_sample if even else problem.target.sample
+    draw = problem.destination.even_sample if even else problem.destination.sample
     target = torch.cat([draw(n - n // 2, rng), draw(n // 2, rng)]).double()
     return ParticleBatch(start, noise, target, _JITTER * (sampling.uniform((), rng).item() - 0.5))
 

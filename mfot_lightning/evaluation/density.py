@@ -9,6 +9,7 @@ The last term is estimated roughly, so half of it is kept as an error.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -20,27 +21,27 @@ from torch import Tensor
 from mfot_lightning.evaluation.simulation import BLOCK, GaussianCrowd, KnownDensity, Outcome
 from mfot_lightning.numerics import clusters, kde, sampling
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import scales
+from mfot_lightning.problem import scales, thinning
 from mfot_lightning.solution import Solution
 
-#: Differences are taken over this much of log m, and over this many deviations of the population.
-_NUDGE, _SHIFT = 0.05, 1e-3
+#: Differences are taken over this much of log m.
+_NUDGE = 0.05
 #: Noise of this many deviations hides half of what a mixture misses in an end, such as an edge.
 _BLUR = 0.1
 
 
 class _Rates:
-    """Rates (terms, n) of the terms that depend on the density."""
+    """The values (terms, n) of those terms that depend on the density, and are in these `rows`."""
 
-    def __init__(self, solution: Solution, seed: int) -> None:
+    def __init__(self, solution: Solution, seed: int, rows: range) -> None:
         self.problem, self.policy = solution.problem, solution.policy
         self.units = scales.measure(self.problem)
         self.rng, self.components = sampling.generator(seed, -9), 1
-        needs = self.problem.term_dependences
-        self.rows = [i for i, on in enumerate(needs) if "density" in on.crowd]
+        self.rows = [i for i in rows if "density" in self.problem.all_dependences[i].crowd]
 
     def under(self, t: Tensor, x: Tensor, *log_densities: Tensor) -> list[Tensor]:
-        v, terms, t = self.policy.control(t, x), self.problem.cost, t.expand(len(x))
+        terms = self.problem.cost + self.problem.terminal_cost
+        v, t = self.policy.control(t, x), t.expand(len(x))
         crowds = [KnownDensity(x, log_m) for log_m in log_densities]
         return [torch.stack([terms[i].cost(t, x, v, m) for i in self.rows]) for m in crowds]
 
@@ -49,7 +50,7 @@ class _Rates:
         """For each end, the misfit that its density shows and that points alone do not."""
         found = []
         for law in (self.problem.initial, self.problem.target):
-            if not law.has_density or law.components() is not None:
+            if law is None or not law.has_density or law.components() is not None:
                 found.append(0.0)
                 continue
             x = torch.cat([law.even_sample(2 * BLOCK, self.rng) for _ in range(2)])
@@ -89,19 +90,38 @@ class _Rates:
         price = (slope + bend).mean(1, keepdim=True)
         return rates + first + misfit * price, price.sum() * x.new_tensor([misfit / 2, flattery])
 
-    def carried(self, times: Tensor, positions: list[Tensor]) -> Tensor:
-        """log m (times, n) along paths with no noise."""
-        problem, rates = self.problem, []
-        shifts = (_SHIFT * self.units.deviations.amin(0)).diag()
-        for t, x in zip(times, positions, strict=True):
-            shifts = -shifts  # so that the differences' errors cancel
-            b = [
-                problem.drift(t, y, self.policy.control(t, y), GaussianCrowd(x))
-                for y in (x, *(x + shift for shift in shifts))
-            ]
-            rates.append(sum((b[i + 1] - b[0])[:, i] / shifts[i, i] for i in range(problem.dim)))
-        thinning = cumulative_simpson(np.stack(rates), x=times.numpy(), axis=0, initial=0)
-        return problem.initial.log_density(positions[0]) - torch.from_numpy(thinning)
+    def corrections(
+        self, times: Tensor, positions: Sequence[Tensor], carried: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """What to add (times, terms, n) to the stand-in's values, and the errors (times, k)."""
+        moments = list(zip(times, positions, strict=True))
+        if carried is None:
+            each = zip(*(self.estimated(*at) for at in moments), strict=True)
+            found, doubt = map(torch.stack, each)
+        else:
+            exact = zip(moments, carried, strict=True)
+            found = torch.stack([self.under(*at, log_m)[0] for at, log_m in exact])
+            doubt = times.new_zeros(len(times), 1)
+        stand_in = torch.stack([self.under(t, x, kde.log_gaussian(x))[0] for t, x in moments])
+        return found - stand_in, doubt
+
+
+def _divergences(solution: Solution, times: Tensor, positions: Sequence[Tensor]) -> Tensor:
+    """div b (times, n)."""
+    problem, rates = solution.problem, []
+    shifts = thinning.shifts(problem).diag()
+    for t, x in zip(times, positions, strict=True):
+        shifts = -shifts  # so that the differences' errors cancel
+        b = [
+            problem.drift(t, y, solution.policy.control(t, y), GaussianCrowd(x))
+            for y in (x, *(x + shift for shift in shifts))
+        ]
+        rates.append(sum((b[i + 1] - b[0])[:, i] / shifts[i, i] for i in range(problem.dim)))
+    return torch.from_numpy(np.stack(rates))
+
+
+def _falls(times: Tensor, rates: Tensor) -> Tensor:
+    return torch.from_numpy(cumulative_simpson(rates.numpy(), x=times.numpy(), axis=0, initial=0))
 
 
 def _integral(times: Tensor, values: Tensor) -> Tensor:
@@ -113,21 +133,28 @@ def _integral(times: Tensor, values: Tensor) -> Tensor:
 @computing(gradients=False)
 def refined(solution: Solution, outcome: Outcome, seed: int) -> Outcome:
     """The outcome with its stand-in for the density replaced, and the error that this leaves."""
-    problem, rates = solution.problem, _Rates(solution, seed)
-    if not rates.rows or outcome.ran_away:
+    problem, paid = solution.problem, len(solution.problem.cost)
+    running = _Rates(solution, seed, range(paid))
+    last = _Rates(solution, seed, range(paid, len(outcome.costs)))
+    if not (running.rows or last.rows) or outcome.ran_away:
         return outcome
     times, positions = outcome.final.new_tensor([*outcome.snapshots]), [*outcome.snapshots.values()]
-    moments = list(zip(times, positions, strict=True))
-    if problem.noise_dim or problem.drift_coupling - {"mean"} or not problem.initial.has_density:
-        found, doubt = map(torch.stack, zip(*(rates.estimated(*at) for at in moments), strict=True))
-    else:
-        exact = zip(moments, rates.carried(times, positions), strict=True)
-        found = torch.stack([rates.under(*at, log_m)[0] for at, log_m in exact])
-        doubt = times.new_zeros(len(times), 1)
-    stand_in = torch.stack([rates.under(t, x, kde.log_gaussian(x))[0] for t, x in moments])
-    change = _integral(times, found - stand_in)
-    in_time = _integral(times[::2], (found - stand_in)[::2]) - change
-    errors = *_integral(times, doubt).tolist(), in_time.sum(0).mean().item() / 2
-    costs = outcome.costs.clone()
-    costs[rates.rows] += change
-    return replace(outcome, costs=costs, bias=math.hypot(outcome.bias, *errors))
+    costs, errors, log_m = outcome.costs.clone(), [outcome.bias], None
+    ends: list[Tensor | None] = [None]  # log m at the horizon; if carried, from half the times too
+    if thinning.is_paid_for(problem):
+        first, rates = (
+            problem.initial.log_density(positions[0]),
+            _divergences(solution, times, positions),
+        )
+        log_m = first - _falls(times, rates)
+        ends = [log_m[-1:], first - _falls(times[::2], rates[::2])[-1:]]
+    if running.rows:
+        found, doubt = running.corrections(times, positions, log_m)
+        costs[running.rows] += (change := _integral(times, found))
+        in_time = _integral(times[::2], found[::2]) - change
+        errors += [*_integral(times, doubt).tolist(), in_time.sum(0).mean().item() / 2]
+    if last.rows:
+        (found, doubt), *coarse = (last.corrections(times[-1:], positions[-1:], m) for m in ends)
+        costs[last.rows] += found[0]
+        errors += doubt[0].tolist() + [(c - found).sum(1).mean().item() / 2 for c, _ in coarse]
+    return replace(outcome, costs=costs, bias=math.hypot(*errors))

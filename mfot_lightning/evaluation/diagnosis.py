@@ -16,9 +16,14 @@ from mfot_lightning.problem.laws import outliers
 from mfot_lightning.problem.laws.samples import ENOUGH, cannot_spread, effective_points
 from mfot_lightning.reference import lq, recognise, riccati
 
+_COLLAPSE = (
+    "The cost has no minimum: it falls without limit as the crowd packs more tightly. Make the "
+    "weight of the term that rewards density positive, or add a cost that grows faster with it."
+)
+
 
 def _too_few_points(problem: Problem) -> str | None:
-    if problem.noise_dim or not cannot_spread(problem.initial, problem.target):
+    if problem.noise_dim or not cannot_spread(*problem.ends):
         return None
     count = round(effective_points(problem.initial))
     return (
@@ -31,9 +36,9 @@ def _too_few_points(problem: Problem) -> str | None:
 def _noise_into_points(problem: Problem) -> str | None:
     if not problem.noise_dim:
         return None
-    variances, noise = problem.target.moments()[1].diagonal(), scales.measure(problem).noise
+    variances, noise = problem.destination.moments()[1].diagonal(), scales.measure(problem).noise
     flat = (variances < 1e-12 * noise**2).nonzero()[:, 0].tolist()
-    if not flat and effective_points(problem.target) >= ENOUGH / 5:
+    if not flat and effective_points(problem.destination) >= ENOUGH / 5:
         return None
     where = f"has no width in coordinate {flat[0]}" if flat else "is a few points"
     return (
@@ -46,7 +51,7 @@ def _linear_drift(problem: Problem) -> recognise.Expansion:
     try:
         return recognise.linear_quadratic(problem)
     except UnsupportedProblemError:  # which may be for its cost alone
-        free = Problem(problem.initial, problem.target, problem.dynamics, horizon=problem.horizon)
+        free = Problem(*problem.ends, problem.dynamics, horizon=problem.horizon)
         return recognise.linear_quadratic(free)
 
 
@@ -62,7 +67,7 @@ def _unsteered(problem: Problem) -> str | None:
         if rank == d:
             return None
         reached = torch.cat([axes[:, :rank], A @ axes[:, :rank], A_bar @ axes[:, :rank]], 1)
-    rest, laws = axes[:, rank:].T / length, (problem.initial, problem.target)
+    rest, laws = axes[:, rank:].T / length, problem.ends
     (start, cov), (end, wanted) = (law.moments() for law in laws)
     A, A_bar = (axes[:, rank:].T @ each @ axes[:, rank:] for each in (A, A_bar))
     push = torch.cat([A + A_bar, T * rest @ model.offset[:, None]], 1)
@@ -116,15 +121,24 @@ def _collapse(problem: Problem) -> str | None:
     falls = -rates.diff() * problem.horizon
     if not falls[1] > 0.9 * falls[0] > units.cost:
         return None
-    return (
-        "The cost has no minimum: it falls without limit as the crowd packs more tightly. Make the "
-        "weight of the term that rewards density positive, or add a cost that grows faster with it."
-    )
+    return _COLLAPSE
+
+
+def _collapse_at_the_end(problem: Problem) -> str | None:
+    """The same for a terminal cost. Against noise, each nat of squeezing costs 2 R sigma^2."""
+    if "density" not in problem.end.coupling:
+        return None
+    units, x = scales.measure(problem), probe.points(problem, 3, 8)[1][-1].expand(3, -1, -1)
+    nats = x.new_tensor([10.0, 20.0, 30.0])[:, None].expand(x.shape[:-1])
+    crowd = FieldCrowd(x, nats - units.length.log().sum(), x, torch.full_like(nats, 1 / x.shape[1]))
+    price = 2 * (units.noise / units.reach).square().min()
+    falls = -(problem.end.costs(x, crowd).sum(0) + price * nats).mean(1).diff()
+    return _COLLAPSE if falls[1] > 0.9 * falls[0] > 0 else None
 
 
 def _endless_detour(problem: Problem) -> str | None:
     model = recognise.linear_quadratic(problem)
-    if model.weight[: 2 * problem.dim].any():
+    if model.weight[: 2 * problem.dim].any() or problem.end.terms:
         try:
             lq.solve(problem)
         except ProblemError as error:
@@ -132,15 +146,17 @@ def _endless_detour(problem: Problem) -> str | None:
     return None
 
 
-_TESTS: tuple[Callable[[Problem], str | None], ...] = (
-    _too_few_points, _unsteered, _too_slow, _collapse, _endless_detour, _noise_into_points,
-)  # fmt: skip
+#: Each test, and whether it is about reaching a target.
+_TESTS: dict[Callable[[Problem], str | None], bool] = {
+    _too_few_points: True, _unsteered: True, _too_slow: True,
+    _collapse: False, _collapse_at_the_end: False, _endless_detour: False, _noise_into_points: True,
+}  # fmt: skip
 
 
 @computing(gradients=False)
 def impossibility(problem: Problem) -> str | None:
     """Why the problem has no optimum, and what to change; or None if no reason is seen."""
-    for test in _TESTS:
+    for test in (test for test, needs in _TESTS.items() if problem.target or not needs):
         with suppress(Exception):  # most apply to some problems only
             if cause := test(problem):
                 return cause
@@ -150,7 +166,7 @@ def impossibility(problem: Problem) -> str | None:
 def odd_rows(problem: Problem) -> list[str]:
     roles = ["initial", *(f"the snapshot at t = {t:g}" for t in problem.snapshots), "target"]
     laws = list(problem.laws.values())
-    neighbours = [laws[1], *laws[:-1]]
+    neighbours = [problem.legs[0].destination, *laws[:-1]]
     return list(filter(None, map(outliers.describe, laws, roles, neighbours)))
 
 
@@ -160,7 +176,7 @@ def on_leg(problem: Problem, times: tuple[float, float], text: str) -> str:
 
 
 def warn(problem: Problem) -> None:
-    legs = zip(pairwise(problem.laws), problem.legs, strict=True)
+    legs = zip(pairwise(problem.conditions), problem.legs, strict=True)
     causes = [on_leg(problem, times, cause) for times, leg in legs if (cause := impossibility(leg))]
     for text in causes + odd_rows(problem):
         warnings.warn(text, stacklevel=2)

@@ -34,7 +34,7 @@ def _dual_value(fields: FieldNetworks, rng: torch.Generator) -> float:
             [fields.u_jet(fields.locate(t, y), []).value for y in x.split(_CHUNK)]
         ).mean()
 
-    start, end = (law.even_sample(2 * _POINTS, rng) for law in (problem.initial, problem.target))
+    start, end = (law.even_sample(2 * _POINTS, rng) for law in problem.ends)
     return (mean_u(0.0, start) - mean_u(problem.horizon, end) + minus_G).item()
 
 
@@ -44,7 +44,7 @@ def lower_bound(fields: FieldNetworks, seed: int) -> tuple[float, float] | None:
     Among walls there is none: the points could miss a narrow way through that u knows nothing of.
     """
     problem = fields.hamiltonian.problem
-    if not (fields.base and problem.is_local) or terrain.of(problem).rough:
+    if not (fields.base and problem.is_local and problem.target) or terrain.of(problem).rough:
         return None
     hamiltonian = Hamiltonian(problem)  # which refuses a form that the networks only assumed
     if not (proximal.has_finite_conjugate(hamiltonian) and proximal.is_convex(hamiltonian)):
@@ -57,8 +57,8 @@ def lower_bound(fields: FieldNetworks, seed: int) -> tuple[float, float] | None:
 def density_mismatch(fields: FieldNetworks, outcome: Outcome, seed: int) -> str | None:
     """Say so if the learned density is not the one that following the control produces."""
     normal = sampling.matched_normal(4096, fields.dim + 1, sampling.generator(seed, -6))
-    quarter = len(outcome.snapshots) // 4
-    for time, x in list(outcome.snapshots.items())[quarter:-1:quarter]:
+    quarter, stop = len(outcome.snapshots) // 4, -1 if fields.hamiltonian.problem.target else None
+    for time, x in list(outcome.snapshots.items())[quarter:stop:quarter]:
         t = x.new_tensor(time)
         nodes, log_proposal = fields.propose(t.expand(len(normal)), normal, fields.widening)
         mass = (fields.log_density(t, nodes) - log_proposal).exp().mean().item()

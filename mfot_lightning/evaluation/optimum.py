@@ -24,7 +24,7 @@ _UNSEEN = 2e-4
 
 def has_exact_ends(problem: Problem) -> bool:
     """Data are met only as closely as a sample can tell, which leaves a control room to save."""
-    return not any(isinstance(law, Samples) for law in (problem.initial, problem.target))
+    return not any(isinstance(law, Samples) for law in problem.laws.values())
 
 
 def _root(cov: Tensor) -> Tensor:
@@ -43,7 +43,9 @@ def _price_of_miss(problem: Problem, final: Tensor, size: float) -> float:
     A density that is no Gaussian mixture may have edges, which a control saves by rounding off.
     Each column's quantiles show that.
     """
-    target, units = problem.target, scales.measure(problem)
+    if (target := problem.target) is None:
+        return 0.0
+    units = scales.measure(problem)
     moments = (
         torch.cat([(mean / units.reach)[None], _root(cov / units.reach.outer(units.reach))])
         for mean, cov in (target.moments(), *map(mean_and_covariance, final.chunk(2)))

@@ -82,7 +82,7 @@ def _natural_unit(problem: Problem, outcome: Outcome) -> float:
 def _size(problem: Problem, outcome: Outcome) -> float:
     """What shares of the cost are taken of. Where terms cancel, it is half the cost of moving."""
     terms = outcome.costs.mean(1)
-    moving = terms[[on.control for on in problem.term_dependences]].sum().abs().item()
+    moving = terms[[on.control for on in problem.all_dependences]].sum().abs().item()
     least = _LEAST_SIZE * _natural_unit(problem, outcome)
     return max(terms.sum().abs().item(), moving / 2, least)
 
@@ -141,18 +141,17 @@ def measure(solution: Solution, outcome: Outcome, seed: int) -> tuple[Report, st
     total.update(outcome.path_costs)
     error = math.hypot(standard_error(outcome.path_costs), outcome.bias)
     report = Report(cost=total.compute().item(), cost_stderr=error)
-    report["cost_terms"] = dict(
-        zip(problem.term_names, outcome.costs.mean(1).tolist(), strict=True)
-    )
+    report["cost_terms"] = dict(zip(problem.all_names, outcome.costs.mean(1).tolist(), strict=True))
     if outcome.ran_away:
-        report |= {"w2": math.nan, "w2_floor": math.nan}
+        report |= {"w2": math.nan, "w2_floor": math.nan} if problem.target else {}
         return report, "the agents run away to infinity under this control"
     arrival = terminal.arrival(problem, outcome.final, seed)
-    report |= {"w2": arrival.w2, "w2_floor": arrival.w2_floor}
-    if problem.target.has_density:
-        report["density_error"] = terminal.density_error(problem.target, outcome.final, seed)
-    if (shares := terminal.mode_shares(problem.target, outcome.final)) is not None:
-        report["mode_shares"] = shares
+    if problem.target is not None:
+        report |= {"w2": arrival.w2, "w2_floor": arrival.w2_floor}
+        if problem.target.has_density:
+            report["density_error"] = terminal.density_error(problem.target, outcome.final, seed)
+        if (shares := terminal.mode_shares(problem.target, outcome.final)) is not None:
+            report["mode_shares"] = shares
     if outcome.contacts:
         report["obstacle_share"] = outcome.contacts.entered()
     return report, arrival.miss and f"the population misses the target: {arrival.miss}"
@@ -205,7 +204,7 @@ def failure_to_arrive(solution: Solution) -> str | None:
     """Which law the population misses, as a sentence: the report's tests of arrival alone."""
     problem = solution.problem
     arrivals = _arrivals(solution, _agents(problem), [STEPS] * len(problem.legs), 0, True)
-    for t, arrival in zip(list(problem.laws)[1:], arrivals, strict=True):
+    for t, arrival in zip(list(problem.conditions)[1:], arrivals, strict=True):
         if arrival.miss:
             return snapshots.miss_on_the_way(t, arrival)
     return None

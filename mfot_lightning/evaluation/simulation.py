@@ -11,9 +11,9 @@ from torch import Tensor
 from mfot_lightning.evaluation.walls import Contacts
 from mfot_lightning.numerics import kde, sampling, sde
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import Problem, Samples, scales, terrain
+from mfot_lightning.problem import Problem, Samples, scales, terrain, thinning
 from mfot_lightning.problem.crowd import ParticleCrowd
-from mfot_lightning.problem.rollout import follow
+from mfot_lightning.problem.rollout import even_normal, follow
 from mfot_lightning.solution import Solution
 
 #: Agents come in this many independent stratified groups, whose spread gives the standard error.
@@ -53,8 +53,8 @@ class Outcome:
     """What happened to n agents.
 
     Attributes:
-        costs: (terms, n). Those that depend on the density are of a `GaussianCrowd`, until
-            `density.refined` has replaced them.
+        costs: (terms, n), a terminal cost's last. Those that depend on the density are of a
+            `GaussianCrowd`, until `density.refined` has replaced them.
         snapshots: positions by time, at evenly spaced steps from the first to the last.
         contacts: how deep each agent went into the obstacles, if they were watched.
         bias: how far the mean cost may be off for other reasons than sampling.
@@ -84,7 +84,7 @@ def time_grid(solution: Solution, steps: int) -> Tensor:
     """Steps that shrink towards each end as far as the control's feedback there requires."""
     problem, rng, layers = solution.problem, sampling.generator(0), []
     units = scales.measure(problem)
-    for end, law in enumerate((problem.initial, problem.target)):
+    for end, law in enumerate(problem.ends):
         x, t = law.even_sample(_PAIRS, rng), units.means.new_tensor(end * problem.horizon)
         x = torch.cat([x, x + _APART * units.deviations[end] * sampling.normal(x.shape, rng)])
         b = problem.drift(t, x, solution.policy.control(t, x), GaussianCrowd(x))
@@ -103,7 +103,7 @@ def _noise(spans: Tensor, times: Tensor, merge: int, rng: torch.Generator) -> It
 def _draw(problem: Problem, n: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
     """Starting points (n, d) and each span's noise, stratified jointly in each group."""
     law, columns = problem.initial, problem.initial.latent_dim + SPANS * problem.noise_dim
-    z = torch.cat([sampling.matched_normal(n // GROUPS, columns, rng) for _ in range(GROUPS)])
+    z = torch.cat([even_normal(problem, n // GROUPS, columns, rng) for _ in range(GROUPS)])
     if isinstance(law, Samples):  # the groups together then leave out no row that they can hold
         z[:, 0] = torch.special.ndtri((z[:, 0].argsort().argsort().to(z) + 0.5) / n)
     start, noise = z.tensor_split([law.latent_dim], 1)
@@ -150,7 +150,8 @@ def simulate(
     problem, fine = solution.problem, time_grid(solution, steps)
     times, steps = fine[::merge], steps // merge
     kept = min(2 * SPANS if problem.dim <= _FEW else SPANS, math.gcd(steps // 4, 2 * SPANS))
-    every = steps // (kept if "density" in problem.cost_coupling else 4)
+    is_felt = "density" in problem.cost_coupling or thinning.is_paid_for(problem)
+    every = steps // (kept if is_felt else 4)
     costs, snapshots = times.new_zeros((len(problem.cost), n)), {}
     contacts = Contacts.on(problem) if watch else None
     rough, within, before = terrain.of(problem).rough, sampling.generator(seed, -8), None
@@ -165,4 +166,5 @@ def simulate(
         if k % every == 0:
             snapshots[t.item()] = x
         costs, before = costs + paid, x
+    costs = torch.cat([costs, problem.end.costs(x, GaussianCrowd(x, partners=PARTNERS))])
     return Outcome(steps, costs, snapshots, x, contacts)

@@ -22,14 +22,19 @@ _ORDER = (
 )  # fmt: skip
 
 
+def _distances(leg: Figures, arrival: Arrival) -> dict[str, Any]:
+    """Those to the law that ends a leg, if one does."""
+    return {"w2": arrival.w2, "w2_floor": arrival.w2_floor} if "w2" in leg else {}
+
+
 def _totals(legs: Sequence[Figures], last: Arrival) -> dict[str, Any]:
     """A figure that some leg lacks is left out."""
     known = {key: [leg[key] for leg in legs] for key in legs[0] if all(key in leg for leg in legs)}
     found: dict[str, Any] = {key: sum(known[key]) for key in _SUMS if key in known}
     found |= {key: math.hypot(*known[key]) for key in _ERRORS if key in known}
     terms = known["cost_terms"]
-    found["cost_terms"] = {name: sum(each[name] for each in terms) for name in terms[0]}
-    found |= {"w2": last.w2, "w2_floor": last.w2_floor, "agents": min(known["agents"])}
+    found["cost_terms"] = {name: sum(each.get(name, 0) for each in terms) for name in terms[-1]}
+    found |= {"agents": min(known["agents"])} | _distances(legs[-1], last)
     if "obstacle_share" in known:
         found["obstacle_share"] = max(known["obstacle_share"])
     if least := found.get("optimal_cost"):
@@ -45,17 +50,14 @@ def combined(
     solution: Solution, legs: Sequence[Figures], arrivals: Sequence[Arrival]
 ) -> dict[str, Any]:
     """Each leg's report starts from its own law. `arrivals` are of agents that go all the way."""
-    problem, spans = solution.problem, list(pairwise(solution.problem.laws))
+    problem, spans = solution.problem, list(pairwise(solution.problem.conditions))
     rows, faults = {}, []
     notes: list[str] = []
     if "reason" in solution.info:
         faults.append(str(solution.info["reason"]))
     for span, leg, arrival in zip(spans, legs, arrivals, strict=True):
-        rows[span[1]] = {
-            "w2": arrival.w2,
-            "w2_floor": arrival.w2_floor,
-            "reached": not arrival.miss,
-        }
+        rows[span[1]] = _distances(leg, arrival)
+        rows[span[1]] |= {"reached": not arrival.miss} if "w2" in leg else {}
         rows[span[1]] |= {key: leg[key] for key in _OF_A_LEG if key in leg}
         (notes if leg["converged"] else faults).append(
             diagnosis.on_leg(problem, span, leg["reason"])

@@ -43,7 +43,7 @@ Pair = tuple[Tensor, Tensor]
 
 @dataclass(frozen=True)
 class Arrival:
-    """`miss` says how the target was missed, or is None."""
+    """`miss` says how the target was missed, or is None. With no target, W2 is NaN."""
 
     w2: float
     w2_floor: float
@@ -84,7 +84,7 @@ class _Comparison:
     """The agents' `final` positions, a sample `wanted` of the target, and `pairs` of samples."""
 
     def __init__(self, problem: Problem, final: Tensor, seed: int, origin: Distribution) -> None:
-        self.target, self.final, self.rng = problem.target, final, sampling.generator(seed, -3)
+        self.target, self.final, self.rng = problem.destination, final, sampling.generator(seed, -3)
         n, self.length = len(final), scales.measure(problem).length
         self.wanted = self.target.even_sample(n, self.rng)
         self.wanted = self.wanted[sampling.uniform((n,), self.rng).argsort()]
@@ -207,6 +207,8 @@ def arrival(
     """
     if not final.abs().max() < RUN_AWAY:
         return Arrival(math.nan, math.nan, "the agents run away to infinity")
+    if problem.target is None:
+        return Arrival(math.nan, math.nan, None)
     test = _Comparison(problem, final, seed, origin or problem.initial)
     is_blunt = quick and problem.dim > _LOW_DIM
     w2, floor, miss = (math.nan, math.nan, None) if is_blunt else test.by_w2()

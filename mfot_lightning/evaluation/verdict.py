@@ -97,9 +97,12 @@ class Evidence:
             name, least = "optimum", self.optimum
         else:
             return
+        short = (
+            "the population falls short of the target or " if self.solution.problem.target else ""
+        )
         yield (
-            f"the cost is {self.cost:.5g}, under the {name} of {least:.5g}, so the population "
-            "falls short of the target or the cost is estimated badly"
+            f"the cost is {self.cost:.5g}, under the {name} of {least:.5g}, so {short}the cost is "
+            "estimated badly"
         )
 
 
@@ -108,17 +111,24 @@ def _percent(share: float) -> str:
 
 
 def _what_is_known(e: Evidence, proved: bool) -> str:
+    has_target = e.solution.problem.target is not None
     if proved and e.gap is not None:
         most = max(abs(e.gap), e.error)  # a share of a cost near zero would mean nothing
         within = _percent(most / abs(e.cost)) if 2 * abs(e.cost) > e.size else f"{most:.2g}"
         shown = ", by a lower bound" * (e.optimum is None)
-        return f"The population arrives, and its cost is within {within} of the optimum{shown}."
+        whose = "The population arrives, and its" if has_target else "The"
+        return f"{whose} cost is within {within} of the optimum{shown}."
     known = ["no rival could be tried" if e.rival is None else "no rival is clearly cheaper"]
     if e.optimum is not None:
         known.append(f"a reference solver's {e.optimum:.4g} does not decide it")
     elif e.bound is not None:
         known.append(f"the optimum is only known to be at least {e.bound:.4g}")
-    return f"The population arrives. Nothing shows that it is the cheapest: {', and '.join(known)}."
+    it = (
+        "The population arrives. Nothing shows that it"
+        if has_target
+        else "Nothing shows that this control"
+    )
+    return f"{it} is the cheapest: {', and '.join(known)}."
 
 
 def _on_walls(e: Evidence, proved: bool) -> Iterator[str]:

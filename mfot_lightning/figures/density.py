@@ -1,6 +1,7 @@
 """Where the population is: curves in one dimension, snapshots in two, and marginals above."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,14 +21,23 @@ def ceiling(curves: Sequence[np.ndarray]) -> float:
     return 1.08 * float(min(max(peaks), 5 * np.median(peaks)))
 
 
+def target_key(scene: Scene, label: str, handle: Any) -> dict[str, Any]:
+    """The legend's entry for the target, if there is one."""
+    return {} if scene.target is None else {label: handle}
+
+
 def fill_target(ax: Axes, scene: Scene, axis: int) -> np.ndarray:
+    if scene.target is None:
+        return np.zeros(1)
     m = scene.target_density([axis])
     ax.fill_between(smoothing.centres(scene.window[:, [axis]])[0], m, color=_FILL, linewidth=0)
     return m
 
 
 def outline_target(ax: Axes, scene: Scene, axes: Sequence[int] = (0, 1)) -> None:
-    """The contour that holds 90% of the target."""
+    """The contour that holds 90% of the target, if there is one."""
+    if scene.target is None:
+        return
     m = scene.target_density(axes)
     height = min(smoothing.level(m, 0.9), 0.5 * m.max())
     if m.min() < height:
@@ -50,7 +60,7 @@ def _curves(scene: Scene, own: bool) -> Figure:
             style.label(ax, scene.labels[i], "density")
             style.note_strays(ax, flow.positions[-1][:, [i]], scene.window[:, [i]])
         row[0].set(xlim=scene.window[:, i], ylim=(0, ceiling(drawn + exact)))
-    key = style.times_key(scene, SNAPSHOTS) | {"target": Patch(color=_FILL)}
+    key = style.times_key(scene, SNAPSHOTS) | target_key(scene, "target", Patch(color=_FILL))
     style.legend(figure, key | ({"reference": style.line(**style.REFERENCE)} if exact else {}))
     return figure
 
@@ -67,7 +77,10 @@ def _snapshots(scene: Scene, own: bool) -> Figure:
             outline_target(ax, scene)
         style.plane(ax, scene)
 
-    if len(flows) == 1:
+    if len(flows) == 1 and scene.target is None:
+        figure, each = style.wrapped(len(SNAPSHOTS), scene.aspect)
+        axes = np.array([each], dtype=object)
+    elif len(flows) == 1:
         figure, (*each, last) = style.wrapped(len(SNAPSHOTS) + 1, scene.aspect)
         axes, target = np.array([each], dtype=object), scene.target_density([0, 1])
         paint(last, target, target.max(), SNAPSHOTS[-1])
@@ -83,8 +96,8 @@ def _snapshots(scene: Scene, own: bool) -> Figure:
         style.title(column[0], scene.when(frame))
     for ax in figure.axes:
         ax.label_outer()
-    key = {"density": Patch(color=style.MASS(0.6)), "90% of target": style.line(color=style.TARGET)}
-    style.legend(figure, key | terrain.key())
+    key = target_key(scene, "90% of target", style.line(color=style.TARGET))
+    style.legend(figure, {"density": Patch(color=style.MASS(0.6))} | key | terrain.key())
     return figure
 
 

@@ -10,7 +10,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from mfot_lightning.figures import style
-from mfot_lightning.figures.density import outline_target
+from mfot_lightning.figures.density import outline_target, target_key
 from mfot_lightning.figures.flow import Flow
 from mfot_lightning.figures.scene import Scene, widened
 from mfot_lightning.figures.terrain import Terrain
@@ -48,7 +48,9 @@ def _in_the_plane(scene: Scene, count: int) -> Figure:
         if len(runs) > 1:
             style.title(ax, name)
     style.colour_bar(figure, ScalarMappable(Normalize(0, scene.times[-1]), style.TIME), "t")
-    style.legend(figure, {"90% of target": style.line(color=style.TARGET)} | terrain.key())
+    style.legend(
+        figure, target_key(scene, "90% of target", style.line(color=style.TARGET)) | terrain.key()
+    )
     return figure
 
 
@@ -59,8 +61,9 @@ def _in_time(ax: Axes, scene: Scene, flow: Flow, i: int, count: int) -> None:
     if scene.reference:
         edges = np.quantile(scene.reference.positions[..., i], [0.05, 0.95], axis=1)
         ax.plot(scene.times, edges.T, **style.REFERENCE)
-    goal = np.quantile(scene.target[:, i], np.linspace(0.01, 0.99, 40))
-    ax.plot(np.full_like(goal, box[1, 0]), goal, clip_on=False, **_GOAL)
+    if scene.target is not None:
+        goal = np.quantile(scene.target[:, i], np.linspace(0.01, 0.99, 40))
+        ax.plot(np.full_like(goal, box[1, 0]), goal, clip_on=False, **_GOAL)
     ax.set(xlim=box[:, 0], ylim=box[:, 1])
     style.label(ax, "t", scene.labels[i])
     style.note_strays(ax, flow.positions[-1][:, [i]], box[:, 1:])
@@ -77,7 +80,7 @@ def paths_figure(scene: Scene, count: int = 96) -> Figure:
             if terrain:
                 terrain.draw(ax)
             _in_time(ax, scene, flow, i, count)
-    key = (terrain.key() if terrain else {}) | {"target": style.line(**_GOAL)}
+    key = (terrain.key() if terrain else {}) | target_key(scene, "target", style.line(**_GOAL))
     if scene.reference:
         key["90% of reference"] = style.line(**style.REFERENCE)
     style.legend(figure, key)

@@ -94,7 +94,7 @@ class Scene:
             t: tamed(law.even_sample(agents, sampling.generator(seed, -12)))
             for t, law in problem.laws.items()
         }
-        self.target = self.given[problem.horizon]
+        self.target = self.given.get(problem.horizon)
 
     @property
     def with_reference(self) -> list[tuple[str, Flow]]:
@@ -111,10 +111,17 @@ class Scene:
     def start(self) -> np.ndarray:
         return next(iter(self.flows.values())).positions[0]
 
+    @property
+    def _later(self) -> list[np.ndarray]:
+        """Points of each later law; and of the first run's end, if that is free."""
+        final = next(iter(self.flows.values())).positions[-1]
+        free = [np.where(np.isfinite(final), final, self.start)] * (self.target is None)
+        return list(self.given.values())[1:] + free
+
     @cached_property
     def coordinates(self) -> list[int]:
         """Those to show: all of a few, or else the ones whose marginals change most."""
-        first, later = np.sort(self.start, 0), np.sort(list(self.given.values())[1:], 1)
+        first, later = np.sort(self.start, 0), np.sort(self._later, 1)
         change = (np.abs(first - later).mean(1) / (first.std(0) + later.std(1) + 1e-100)).max(0)
         order = np.argsort(-change.round(1), kind="stable")
         return sorted(order[:MOST_COORDINATES].tolist())
@@ -122,7 +129,7 @@ class Scene:
     @cached_property
     def window(self) -> np.ndarray:
         """Corners (2, d) around the ends, and around every run that does not stray very far."""
-        laws = [self.start, *list(self.given.values())[1:]]
+        laws = [self.start, *self._later]
         ends = extent(laws)
         assert ends is not None
         reach = 3 * _sides(ends).max() if self.problem.dim == 2 else 0.0
@@ -175,6 +182,8 @@ class Scene:
     @torch.no_grad()
     def target_density(self, axes: Sequence[int]) -> np.ndarray:
         law, box = self.problem.target, self.window[:, axes]
+        if law is None or self.target is None:
+            raise ProblemError("The problem has no target to draw; use density at the last frame.")
         if law.has_density and len(axes) == law.dim:
             x = smoothing.mesh(box)
             m = np.nan_to_num(tamed(law.log_density(x.flatten(0, -2)).exp().view(x.shape[:-1])))

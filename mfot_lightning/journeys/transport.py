@@ -14,6 +14,7 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError
 from mfot_lightning.evaluation import simulation
+from mfot_lightning.networks.chain import Rest
 from mfot_lightning.numerics import sampling, sde
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
@@ -32,7 +33,9 @@ _ROUNDING = 1e-9
 def checked_time(problem: Problem, value: Any, name: str) -> float:
     """The horizon for None. A time that rounding has moved off a snapshot's is put back."""
     t = problem.horizon if value is None else checks.number(value, name)
-    t = next((when for when in problem.laws if abs(t - when) <= _ROUNDING * problem.horizon), t)
+    t = next(
+        (when for when in problem.conditions if abs(t - when) <= _ROUNDING * problem.horizon), t
+    )
     if not 0 <= t <= problem.horizon:
         raise ProblemError(
             f"{name} must lie between 0 and the horizon, {problem.horizon:g}; got {t:g}. Time "
@@ -65,6 +68,11 @@ class _Passage:
         b = problem.drift(t, y, self.policy.control(t, y), crowd)[-len(x) :]
         if not (self.is_backwards and problem.noise_dim):
             return -b if self.is_backwards else b
+        if isinstance(self.policy, Rest):
+            raise UnsupportedProblemError(
+                "Training stopped before this leg, so there is no density to go backwards with. "
+                "Resume the run."
+            )
         if (score := self.policy.score(t, x)) is None:
             raise UnsupportedProblemError(
                 "With noise, going backwards takes the population's density, which this solution "
@@ -87,7 +95,7 @@ def transport(solution: Solution, x: Tensor, start: Any, end: Any, draws: int, s
     problem, rng = solution.problem, sampling.generator(checks.count(seed, "seed", 0), -13)
     start, end = checked_time(problem, start, "start"), checked_time(problem, end, "end")
     passages = []
-    for (first, last), leg in zip(pairwise(problem.laws), solution.legs, strict=True):
+    for (first, last), leg in zip(pairwise(problem.conditions), solution.legs, strict=True):
         own = [min(max(t, first), last) - first for t in (start, end)]
         passages += [_Passage(leg, own[0], own[1], rng)] if own[0] != own[1] else []
     draws = min(checks.count(draws, "draws"), draws if problem.noise_dim else 1)

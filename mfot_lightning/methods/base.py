@@ -97,7 +97,7 @@ class MethodModule(L.LightningModule):
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
         """The `refusal` of the first leg that has one."""
-        for times, leg in zip(pairwise(problem.laws), problem.legs, strict=True):
+        for times, leg in zip(pairwise(problem.conditions), problem.legs, strict=True):
             if reason := cls.refusal(leg):
                 return diagnosis.on_leg(problem, times, reason)
         return None

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from mfot_lightning.data.collocation import graded_draw
+from mfot_lightning.methods.end_misses import CostMiss
 from mfot_lightning.methods.residuals import Points, residuals, with_crowd
 from mfot_lightning.networks.bodies import QuadraticHead
 from mfot_lightning.networks.fields import FieldNetworks, Place
@@ -21,10 +22,13 @@ from mfot_lightning.numerics import jets, sampling
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.ranks import Ranks
 from mfot_lightning.numerics.soap import Soap
+from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.hamiltonian import Hamiltonian, PointwiseHamiltonian, Population
 
 #: Times in a step, and the points at each: enough to fix the Chebyshev terms and a covariance.
 _TIMES, _POINTS = 24, 32
+#: The points that pay a terminal cost, which are all at one time.
+_FINAL_POINTS = 256
 _GAUSS = np.polynomial.legendre.leggauss(_TIMES)
 #: The first learning rates. The weights of the paths move by about 1, and those of the head by 10.
 _PATH_RATE, _HEAD_RATE, _NETWORK_RATE = 0.1, 1.5, 0.02
@@ -84,13 +88,17 @@ class Start:
         x = self.fields.carry(t.flatten(), normal.flatten(0, 1)).unflatten(0, t.shape)
         return Points(t, x, spacing[:, None].expand_as(t), torch.zeros_like(t))
 
+    def _agents(self, n: int) -> Tensor:
+        """Normal numbers (n, d + 1) in mirrored pairs."""
+        z = sampling.matched_normal(n // 2, self.fields.dim, self.rng)
+        z = z / z.square().mean(0).sqrt()
+        path = torch.special.ndtri(sampling.sobol(n // 2, 1, self.rng))
+        return torch.cat([torch.cat([z, path], 1), torch.cat([-z, path], 1)])
+
     def _followed(self) -> Points:
         """The same few agents at Gauss's nodes, which leaves a quadratic cost almost no noise."""
         nodes, weights = map(torch.from_numpy, _GAUSS)
-        z = sampling.matched_normal(_POINTS // 2, self.fields.dim, self.rng)
-        z = z / z.square().mean(0).sqrt()
-        path = torch.special.ndtri(sampling.sobol(_POINTS // 2, 1, self.rng))
-        normal = torch.cat([torch.cat([z, path], 1), torch.cat([-z, path], 1)])
+        normal = self._agents(_POINTS)
         return self._points((nodes + 1) / 2, weights * _TIMES / 2, normal.expand(_TIMES, -1, -1))
 
     def _scattered(self) -> Points:
@@ -114,7 +122,19 @@ class Start:
         """The paths' cost, which moves them, and the energy of u's miss, which moves u."""
         place, H, p = self._flow(points := self._followed())
         miss = self.fields.p(place).view_as(p) - p.detach()
-        return self._mean(points, H.cost(H.control(p)) + _energy(H, miss))
+        return self._mean(points, H.cost(H.control(p)) + _energy(H, miss)) + self._terminal_cost()
+
+    def _at_horizon(self) -> tuple[Tensor, Tensor]:
+        t = self.fields.length.new_full((), self.fields.horizon)
+        return t, self.fields.carry(t, constant(self._agents(_FINAL_POINTS), t))
+
+    def _terminal_cost(self) -> Tensor | float:
+        if not (end := self.hamiltonian.problem.end).terms:
+            return 0.0
+        t, x = self._at_horizon()
+        log_m = self.fields.base_flow(self.fields.locate(t, x), self.nu)[0]
+        crowd = FieldCrowd(x, log_m, x, torch.full_like(log_m, 1 / len(x)))
+        return end.costs(x, crowd).sum(0).mean() / self.fields.unit
 
     def _share_missed(self) -> Tensor:
         with torch.no_grad():
@@ -130,6 +150,10 @@ class Start:
         slopes = self.fields.locate(*points.flat).inputs.basis[:, 1, 1:_TIMES].double()
         change = torch.linalg.solve_ex(slopes.T @ slopes, slopes.T @ hjb).result
         head.coefficients[1:_TIMES, 0] += change.nan_to_num(0, 0, 0).to(head.coefficients)
+        if self.fields.is_free:  # which fixes the constant too
+            miss = CostMiss.at(self.fields, self._at_horizon()[1])
+            level = (miss(self.fields) * miss.size).mean() / self.fields.unit
+            head.coefficients[0, 0] -= level.nan_to_num(0, 0, 0).to(head.coefficients)
 
     @torch.enable_grad()
     def fit(self, steps: int, ranks: Ranks) -> None:

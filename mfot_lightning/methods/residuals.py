@@ -59,8 +59,8 @@ def refusal_of_hamiltonian(problem: Problem) -> str | None:
 
 
 def suits_fields(problem: Problem) -> bool:
-    """Whether both ends are Gaussian mixtures, which m can have exactly, and there are no walls."""
-    exact = all(law.components() is not None for law in (problem.initial, problem.target))
+    """Whether the given ends are Gaussian mixtures, which m can be, and there are no walls."""
+    exact = all(law.components() is not None for law in problem.laws.values())
     return exact and not terrain.of(problem).rough
 
 
@@ -143,25 +143,3 @@ def residuals(
         l.rate - l.traces[:, 0] + carried + divergence.expand(shape[:2]).flatten() - u.traces[:, 1]
     )
     return Residuals(hjb, kfp, l.value)
-
-
-def end_points(points: Points, batch: CollocationBatch) -> Tensor:
-    """Where (2, n, d) m is held against both ends: the uniform points, or the ends' own samples."""
-    return points.flat[1].expand(2, -1, -1) if batch.uniform else batch.ends
-
-
-def end_misses(fields: FieldNetworks, ends: Tensor, uniform: bool) -> list[Tensor]:
-    """The errors of m at `end_points`. Their mean square is the L2 error, or its mean on a box."""
-    problem, misses = fields.hamiltonian.problem, []
-    for law, time, x in zip(
-        (problem.initial, problem.target), (0, problem.horizon), ends, strict=True
-    ):
-        true = law.log_density(x.cpu()).to(x).exp()  # a user's law need not work on a GPU
-        miss = fields.log_density(x.new_full((), time), x).exp() - true
-        misses.append(miss if uniform else miss / true.sqrt())
-    return misses
-
-
-def end_errors(fields: FieldNetworks, points: Points, batch: CollocationBatch) -> list[Tensor]:
-    misses = end_misses(fields, end_points(points, batch), batch.uniform)
-    return [miss.square().mean() for miss in misses]

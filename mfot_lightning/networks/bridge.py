@@ -59,7 +59,7 @@ class BridgePolicy(Policy):
         Moving by y over the horizon takes the control `gain` y, and costs y' mobility^-1 y / 2.
         """
         problem = self.problem
-        moments = zip(problem.initial.moments(), problem.target.moments(), strict=True)
+        moments = zip(*(law.moments() for law in problem.ends), strict=True)
         self.means, covs = map(torch.stack, moments)
         self.standard, noise = standard_frame(
             mobility, 2 * problem.horizon * problem.diffusion, covs
@@ -100,7 +100,7 @@ class BridgePolicy(Policy):
     @cached_property
     def _reverse(self) -> potential.Potential:
         """The bridge from the target to the initial law, which is fitted when first needed."""
-        return self.search(self.problem.target, self.problem.initial, self.frame)
+        return self.search(self.problem.destination, self.problem.initial, self.frame)
 
     def score(self, t: Tensor, x: Tensor) -> Tensor:
         """The drifts of a bridge and of its reverse add up to the noise times the score."""

@@ -31,7 +31,7 @@ class Chain(Policy):
 
     def __init__(self, problem: Problem, legs: Sequence[Mapping[str, Any] | Policy]) -> None:
         super().__init__()
-        self.times = list(problem.laws)
+        self.times = list(problem.conditions)
         policies = [
             leg if isinstance(leg, Policy) else Policy.kinds[leg["kind"]](own, **leg["options"])
             for leg, own in zip(legs, problem.legs, strict=True)
@@ -85,4 +85,4 @@ def legs_of(policy: Policy, problem: Problem) -> list[Policy]:
     """A policy for each leg, in its own time. The whole may be a user's, and no chain."""
     if isinstance(policy, Chain):
         return list(policy.legs)
-    return [_From(policy, start) for start in list(problem.laws)[:-1]]
+    return [_From(policy, start) for start in list(problem.conditions)[:-1]]

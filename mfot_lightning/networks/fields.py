@@ -46,7 +46,7 @@ class FieldNetworks(Policy):
         base: build m on Gaussian paths between the ends, and let the coordinates follow them.
             Without it the body alone gives m, and the ends are not built in.
         cap: without a base, make m = cap sigmoid(body).
-        pinned: the body vanishes at both ends, so that m is the base there.
+        pinned: the body vanishes at each given end, so that m is the base there.
         paths: see `GaussianPaths`.
     """
 
@@ -71,12 +71,14 @@ class FieldNetworks(Policy):
     ) -> None:
         super().__init__()
         self.hamiltonian, units = Hamiltonian(problem, check=False), scales.measure(problem)
-        self.dim, self.horizon = problem.dim, problem.horizon
+        self.dim, self.horizon, self.is_free = problem.dim, problem.horizon, not problem.target
         #: How much wider than the base to draw points: enough to see the tails in any dimension.
         self.widening: Widening = ((0.7, 1 + 0.3 / self.dim**0.5), (0.3, 1 + 2 / self.dim**0.75))
         self.terms = max(checks.count(time_terms, "time_terms", 0), 1)
         self.cap = None if cap is None else checks.number(cap, "density_cap", 0, strict=True)
-        self.base = GaussianPaths(problem, units, self.terms, paths) if base else None
+        self.base = (
+            GaussianPaths(problem, units, self.terms + self.is_free, paths) if base else None
+        )
         self.pinned = pinned and base
         self.options: dict[str, Any] = {
             "network": checks.choice(network, "network", BODIES),
@@ -156,13 +158,17 @@ class FieldNetworks(Policy):
             z.to(basis)[:, None] for z in (4 * s * (1 - s), (4 - 8 * s) / self.horizon)
         )
         bent = torch.stack([arch * basis[:, 0], arch * basis[:, 1] + arch_rate * basis[:, 0]], 1)
+        if self.is_free:  # one more term, which alone moves the end
+            bent = torch.cat([bent, (torch.stack([s, one], 1)[..., None] * per_time).to(bent)], 2)
         return features, basis, self.base.state(s, bent)
 
     def _bubble(self, t: Tensor) -> Tensor:
-        """A factor (n, 2) with its d/dt, which is 0 at both ends and soon near 1."""
+        """A factor (n, 2) with its d/dt, which is 0 at each given end and soon near 1."""
         s, edge = t.reshape(-1) / self.horizon, _EDGE / 2
         rise, fall = s / (s + edge), (1 - s) / (1 - s + edge)
         rate = edge * (fall / (s + edge) ** 2 - rise / (1 - s + edge) ** 2) / self.horizon
+        if self.is_free:
+            fall, rate = 1 + 0 * s, edge / (s + edge) ** 2 / self.horizon
         return torch.stack([rise * fall, rate], 1).to(self.m.last)
 
     def locate(self, t: Tensor, x: Tensor, fixed_frame: bool = False) -> Place:

@@ -47,7 +47,8 @@ class GaussianPaths(nn.Module):
     """One path for each pair of the ends' components that optimal transport joins.
 
     Means and covariances are learned in between and exact at both ends. An end that is not a
-    Gaussian mixture is replaced by one fitted to it. Coordinates are y = (x - origin) / length.
+    Gaussian mixture is replaced by one fitted to it. A free end starts as its forecast, and is
+    learned too. Coordinates are y = (x - origin) / length.
 
     Args:
         count: the number of paths of a saved network, whose ends are about to be loaded.
@@ -66,7 +67,7 @@ class GaussianPaths(nn.Module):
         d, self.horizon, length = problem.dim, problem.horizon, units.length
         if count is None:
             first = _as_mixture(problem.initial, units.deviations[0])
-            second = _as_mixture(problem.target, units.deviations[1])
+            second = _as_mixture(problem.destination, units.deviations[1])
             i, j, weights = mixtures.pair(first, second, units.reach)
             ends = (torch.stack([first[1][i], second[1][j]]) - units.means.mean(0)) / length
             covs = torch.stack([first[2][i], second[2][j]]) / length / length[:, None]
@@ -95,7 +96,7 @@ class GaussianPaths(nn.Module):
         self.bends = zeros(terms, len(weights) * (2 * d + len(self.scatter)))
 
     def state(self, s: Tensor, bubble_basis: Tensor) -> PathState:
-        """The paths at times s = t / horizon (n,). The basis (n, 2, terms) is 0 at the ends."""
+        """The paths at times s = t / horizon (n,). The basis (n, 2, terms) is 0 at given ends."""
         count, d = self.growth.shape
         learned = (bubble_basis @ self.bends).unflatten(-1, (count, -1))
         mean, log_width, packed = learned.split([d, d, len(self.scatter)], -1)

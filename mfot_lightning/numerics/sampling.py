@@ -43,14 +43,15 @@ def sobol(n: int, columns: int, rng: torch.Generator) -> Tensor:
     return torch.cat([points, uniform((n, columns - leading), rng).clamp_min(2.0**-53)], 1)
 
 
-def matched_normal(n: int, columns: int, rng: torch.Generator) -> Tensor:
+def matched_normal(n: int, columns: int, rng: torch.Generator, even: int = SOBOL_COLUMNS) -> Tensor:
     """Quasi-random normal points whose leading n/3 columns have exact mean and covariance.
 
-    Linear dynamics then carry a sample's mean and covariance with no sampling error.
+    Linear dynamics then carry a sample's mean and covariance with no sampling error. Only the
+    first `even` columns are stratified.
     """
     if columns == 0:
         return normal((n, 0), rng)
-    leading = min(columns, SOBOL_COLUMNS)
+    leading = min(columns, even)
     z = torch.cat(
         [torch.special.ndtri(sobol(n, leading, rng)), normal((n, columns - leading), rng)], 1
     )

@@ -2,6 +2,7 @@
 
 from mfot_lightning import lazy
 from mfot_lightning.io.points import read_points
+from mfot_lightning.problem.costs.densities import Hill, RelativeEntropy
 from mfot_lightning.problem.costs.kernels import (
     CompactKernel,
     ExponentialKernel,
@@ -40,10 +41,10 @@ from mfot_lightning.problem.problem import Problem
 __all__ = [
     "Attraction", "Aversion", "Box", "CompactKernel", "Congestion", "CostTerm", "Crowd", "Disc",
     "Distribution", "Dynamics", "Ellipse", "Entropy", "ExponentialKernel", "Gaussian",
-    "GaussianKernel", "GaussianMixture", "ImageDensity", "Interaction", "Kinetic", "LinearDynamics",
-    "Mask", "MovingObstacle", "Obstacle", "Polygon", "Potential", "PowerKernel", "Problem",
-    "QuadraticState", "Quadric", "RadialKernel", "RationalKernel", "Samples", "StateCost",
-    "Uniform", "read_points", "read_problem",
+    "GaussianKernel", "GaussianMixture", "Hill", "ImageDensity", "Interaction", "Kinetic",
+    "LinearDynamics", "Mask", "MovingObstacle", "Obstacle", "Polygon", "Potential", "PowerKernel",
+    "Problem", "QuadraticState", "Quadric", "RadialKernel", "RationalKernel", "RelativeEntropy",
+    "Samples", "StateCost", "Uniform", "read_points", "read_problem",
 ]  # fmt: skip
 
 # Reading a config belongs to a layer above this one, and is offered here too.

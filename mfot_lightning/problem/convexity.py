@@ -1,5 +1,7 @@
 """Whether the cost is convex in the flow, so that a local optimum is the global one."""
 
+from dataclasses import replace
+
 import torch
 
 from mfot_lightning.errors import UnsupportedProblemError
@@ -26,8 +28,22 @@ def _is_convex_in_crowd(term: CostTerm, at: probe.Trial) -> bool:
 
 
 @computing(gradients=True)
+def ends_convexly(problem: Problem) -> bool:
+    """Whether the terminal cost, if there is one, is convex in the final law."""
+    terms = zip(problem.end.terms, problem.end.dependences, strict=True)
+    if not (felt := [term for term, on in terms if on.crowd]):
+        return True
+    at = probe.wide(problem, 1.0)
+    return all(
+        _is_convex_in_crowd(term, replace(at, t=0 * at.t + problem.horizon)) for term in felt
+    )
+
+
+@computing(gradients=True)
 def is_convex(problem: Problem) -> bool:
     """False where it cannot be shown, as when the drift depends on the crowd."""
+    if not ends_convexly(problem):
+        return False
     if not problem.coupling:
         return True
     if problem.is_local:

@@ -1,6 +1,6 @@
 """Parts of a problem on a clock that starts later, for a leg that begins at a snapshot."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -63,9 +63,14 @@ def _kind(term: CostTerm) -> Callable[[Any, float], CostTerm]:
     return _Obstacle if isinstance(term, Obstacle) else _StateCost
 
 
-def parts_after(problem: "Problem", delay: float) -> tuple[Dynamics, list[CostTerm]]:
-    """The dynamics and the cost from this time on. A part that ignores the time stays as it is."""
-    t, x = probe.points(problem, 3, 22)
+def parts_after(
+    problem: "Problem", delay: float, last: Sequence[CostTerm]
+) -> tuple[Dynamics, list[CostTerm], list[CostTerm]]:
+    """The dynamics, the cost and the `last` terms from this time on.
+
+    A part that ignores the time stays as it is.
+    """
+    t, x = probe.points(problem, 3, 22, [*problem.laws.values()][-1])
     v, crowd = x.new_ones((*t.shape, problem.control_dim)), ParticleCrowd(x)
 
     def is_timed(function: Callable[..., Tensor]) -> bool:
@@ -73,5 +78,8 @@ def parts_after(problem: "Problem", delay: float) -> tuple[Dynamics, list[CostTe
             return delay > 0 and probe.uses_time(lambda now: function(now, x, v, crowd), t)
 
     dynamics = problem.dynamics
-    cost = [_kind(term)(term, delay) if is_timed(term.cost) else term for term in problem.cost]
-    return _Dynamics(dynamics, delay) if is_timed(dynamics.drift) else dynamics, cost
+    cost, last = (
+        [_kind(term)(term, delay) if is_timed(term.cost) else term for term in terms]
+        for terms in (problem.cost, last)
+    )
+    return _Dynamics(dynamics, delay) if is_timed(dynamics.drift) else dynamics, cost, last

@@ -6,7 +6,7 @@ that nothing periodic is taken for constant.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -107,10 +107,12 @@ def _times(problem: "Problem", count: int) -> Tensor:
     return problem.horizon * s / count
 
 
-def points(problem: "Problem", rows: int, n: int) -> tuple[Tensor, Tensor]:
-    """Times (rows, n), and points (rows, n, d) on straight lines between the two ends."""
-    rng = sampling.generator(0)
-    start, end = problem.initial.even_sample(n, rng), problem.target.even_sample(n, rng)
+def points(
+    problem: "Problem", rows: int, n: int, last: Distribution | None = None
+) -> tuple[Tensor, Tensor]:
+    """Times (rows, n), and points (rows, n, d) on straight lines to the `last` law, or the end."""
+    rng, laws = sampling.generator(0), (problem.initial, last or problem.destination)
+    start, end = (law.even_sample(n, rng) for law in laws)
     s = torch.linspace(0, 1, rows, dtype=start.dtype, device=start.device)[:, None]
     end = end[sampling.uniform((n,), rng).argsort()]
     return _times(problem, rows * n).view(rows, n), torch.lerp(start, end, s[..., None])
@@ -149,15 +151,19 @@ def agree(a: Tensor, b: Tensor) -> bool:
     return not ((a - b).abs() > 1e-9 * (size + usual)).any()
 
 
-@computing(gradients=True)
-def dynamics_and_cost(problem: "Problem") -> list[Dependence]:
-    """Check the drift and each cost term, and return what each depends on, in that order."""
-    t, x = points(problem, 3, 22)
-    v = sampling.normal((*t.shape, problem.control_dim), sampling.generator(1))
-    x, v, far = x.requires_grad_(), v.requires_grad_(), wide(problem, 1.0)
+class _Examiner:
+    """Checks a drift or a cost term, at the given time or at many, and sees what it depends on."""
 
-    def elsewhere(function: Callable[..., Tensor], asked: set[str]) -> bool:
+    def __init__(self, problem: "Problem", time: float | None = None) -> None:
+        (self.t, x), self.far = points(problem, 3, 22), wide(problem, 1.0)
+        v = sampling.normal((*self.t.shape, problem.control_dim), sampling.generator(1))
+        self.x, self.v = x.requires_grad_(), v.requires_grad_()
+        if time is not None:
+            self.t, self.far = 0 * self.t + time, replace(self.far, t=0 * self.far.t + time)
+
+    def _elsewhere(self, function: Callable[..., Tensor], asked: set[str]) -> bool:
         """Whether the control matters at the wide points, where a function need not be defined."""
+        far = self.far
         crowd, push = RecordingCrowd(far.crowd), far.v.clone().requires_grad_()
         with suppress(Exception):
             slope = derivatives.gradient(function(far.t, far.x, push, crowd), push)
@@ -165,8 +171,8 @@ def dynamics_and_cost(problem: "Problem") -> list[Dependence]:
             return bool(slope.nan_to_num().any())
         return False
 
-    def run(function: Callable[..., Tensor], name: str, shape: torch.Size) -> Dependence:
-        crowd = RecordingCrowd(ParticleCrowd(x))
+    def __call__(self, function: Callable[..., Tensor], name: str, shape: torch.Size) -> Dependence:
+        t, x, v, crowd = self.t, self.x, self.v, RecordingCrowd(ParticleCrowd(self.x))
         value = checks.returned(_call(partial(function, t, x, v, crowd), name), name, shape, x)
         if not value.isfinite().all():
             raise ProblemError(
@@ -178,17 +184,39 @@ def dynamics_and_cost(problem: "Problem") -> list[Dependence]:
                 "it. Use smooth torch operations, such as softplus in place of a comparison."
             )
         slope = _call(partial(derivatives.gradient, value, v), f"The gradient of {name}")
-        control = elsewhere(function, crowd.asked) or bool(slope.any())
+        control = self._elsewhere(function, crowd.asked) or bool(slope.any())
         return Dependence(control, frozenset(crowd.asked))
 
-    name = f"{type(problem.dynamics).__name__} drift"
-    if not (drift := run(problem.dynamics.drift, name, x.shape)).control:
+
+@computing(gradients=True)
+def dynamics_and_cost(problem: "Problem") -> list[Dependence]:
+    """Check the drift and each cost term, and return what each depends on, in that order."""
+    run, name = _Examiner(problem), f"{type(problem.dynamics).__name__} drift"
+    if not (drift := run(problem.dynamics.drift, name, run.x.shape)).control:
         raise ProblemError(f"{name} does not depend on the control; give a non-zero B.")
     terms = zip(problem.cost, problem.term_names, strict=True)
-    results = [run(term.cost, f"The cost term {name}", t.shape) for term, name in terms]
+    results = [run(term.cost, f"The cost term {name}", run.t.shape) for term, name in terms]
     if not any(term.control for term in results):
         raise ProblemError(
             "No cost term depends on the control, so moving is free and there is no optimum; "
             "add Kinetic(R) or Congestion(R, c, gamma)."
         )
     return [drift, *results]
+
+
+@computing(gradients=True)
+def terminal_cost(problem: "Problem") -> tuple[Dependence, ...]:
+    """Check each term of the terminal cost, and return what each depends on."""
+    if not problem.terminal_cost:
+        return ()
+    run, results = _Examiner(problem, problem.horizon), []
+    for term, name in zip(
+        problem.terminal_cost, problem.all_names[len(problem.cost) :], strict=True
+    ):
+        results.append(run(term.cost, f"The {name}", run.t.shape))
+        if results[-1].control:
+            raise ProblemError(
+                f"The {name} depends on the control, and there is none at the horizon. Move it "
+                "from terminal_cost to cost."
+            )
+    return tuple(results)

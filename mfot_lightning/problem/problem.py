@@ -13,6 +13,7 @@ from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, refuse_unknown
 from mfot_lightning.numerics.linalg import dense
 from mfot_lightning.problem import later, probe
+from mfot_lightning.problem.conditions import Condition
 from mfot_lightning.problem.costs.terms import CostTerm, Kinetic
 from mfot_lightning.problem.crowd import Crowd
 from mfot_lightning.problem.dynamics import Dynamics, LinearDynamics
@@ -73,10 +74,41 @@ def _snapshots(given: Any, initial: Distribution, horizon: float) -> dict[float,
     return dict(sorted(laws.items()))
 
 
+def _require_one_end(target: Any, terminal_cost: Any) -> None:
+    if target is None and terminal_cost is None:
+        raise ProblemError(
+            "The problem needs a target or a terminal_cost. To leave the end free and unpaid, give "
+            "terminal_cost=[]."
+        )
+    if target is not None and terminal_cost not in (None, [], ()):
+        raise ProblemError(
+            "The problem has both a target and a terminal_cost, but a target fixes what that cost "
+            "would be. Leave one out. For a soft target, add RelativeEntropy(target, weight) to "
+            "the terminal_cost."
+        )
+
+
+def _terms(given: Any, name: str, example: str) -> tuple[CostTerm, ...]:
+    listed = given if isinstance(given, list | tuple) else [given]
+    return tuple(moved(_expect(term, CostTerm, name, example), _CPU) for term in listed)
+
+
+def _names(terms: Sequence[CostTerm], prefix: str = "") -> list[str]:
+    seen: Counter[str] = Counter()
+    names = []
+    for term in terms:
+        name = prefix + type(term.part if isinstance(term, later.Later) else term).__name__
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} {seen[name]}")
+    return names
+
+
 class Problem(Part):
     """Minimise E of the integral of f(t, X, v, crowd) dt over feedback controls v(t, x), where
 
         dX = drift(t, X, v, crowd) dt + sigma dW,   X(0) ~ initial,   X(horizon) ~ target.
+
+    With a terminal cost g in place of the target, E g(X(horizon), crowd) is added to the cost.
 
     Args:
         initial: the population's law at time 0.
@@ -85,6 +117,7 @@ class Problem(Part):
         cost: the terms that add up to f; by default `Kinetic(0.5)`.
         horizon: the final time.
         snapshots: laws that the population must have on the way, by their times.
+        terminal_cost: the terms that add up to g. None of them may depend on the control.
 
     Every part is tried on a few points here, so a mistake is refused before any training.
 
@@ -96,14 +129,18 @@ class Problem(Part):
     def __init__(
         self,
         initial: Distribution | torch.distributions.Distribution,
-        target: Distribution | torch.distributions.Distribution,
+        target: Distribution | torch.distributions.Distribution | None = None,
         dynamics: Dynamics | None = None,
         cost: Sequence[CostTerm] | CostTerm | None = None,
         horizon: float = 1.0,
         snapshots: Mapping[float, Any] | None = None,
+        terminal_cost: Sequence[CostTerm] | CostTerm | None = None,
     ) -> None:
-        self.initial, self.target = _end(initial, "initial"), _end(target, "target")
-        _check_coordinates(self.initial, self.target, "target")
+        _require_one_end(target, terminal_cost)
+        self.initial = _end(initial, "initial")
+        self.target = None if target is None else _end(target, "target")
+        if self.target is not None:
+            _check_coordinates(self.initial, self.target, "target")
         self.dim = self.initial.dim
         self.horizon = checks.number(horizon, "horizon", 0, strict=True)
         self.snapshots = _snapshots(
@@ -121,19 +158,24 @@ class Problem(Part):
         self.noise_dim = self.sigma.shape[1] if self.sigma.any() else 0
 
         cost = Kinetic(0.5) if cost is None else cost
-        terms = cost if isinstance(cost, list | tuple) else [cost]
-        self.cost: tuple[CostTerm, ...] = tuple(
-            moved(_expect(term, CostTerm, "Each cost term", "Kinetic(R=0.5)"), _CPU)
-            for term in terms
-        )
-        for term in self.cost:
+        self.cost = _terms(cost, "Each cost term", "Kinetic(R=0.5)")
+        terminal_cost = () if terminal_cost is None else terminal_cost
+        self.terminal_cost = _terms(terminal_cost, "Each terminal_cost term", "QuadraticState(1)")
+        for term in (*self.cost, *self.terminal_cost):
             term.check(self.dim, self.control_dim)
+        self.destination = self.target or self.initial  # a forecast needs parts that work
         drift, *self.term_dependences = probe.dynamics_and_cost(self)
-        #: Which of "mean", "density" and "kernel" the drift and the cost depend on.
+        at_end = probe.terminal_cost(self)
+        del self.destination
+        #: What holds at the horizon.
+        self.end = Condition(
+            self.horizon, self.target, self.terminal_cost, at_end, self.control_dim
+        )
+        #: Which of "mean", "density" and "kernel" the drift and the running cost depend on.
         self.drift_coupling = drift.crowd
         self.cost_coupling = frozenset().union(*(term.crowd for term in self.term_dependences))
-        names: tuple[str, ...] = ("initial", "target", "dynamics", "cost", "horizon")
-        names += ("snapshots",) if self.snapshots else ()
+        names = ["initial", "target" if self.target else "terminal_cost", "dynamics", "cost"]
+        names += ["horizon", "snapshots"] if self.snapshots else ["horizon"]
         self._save_as(Problem, **{name: getattr(self, name) for name in names})
 
     @classmethod
@@ -161,31 +203,54 @@ class Problem(Part):
         return cls(initial, target, horizon=last - first, snapshots=snapshots, **parts)
 
     @property
+    def conditions(self) -> dict[float, Condition]:
+        """What holds at the start, at each snapshot and at the horizon, by its time, in order."""
+        given = {0.0: self.initial, **self.snapshots}
+        return {t: Condition(t, law) for t, law in given.items()} | {self.horizon: self.end}
+
+    @property
     def laws(self) -> dict[float, Distribution]:
         """Every law that the population must have, by its time, in order."""
-        return {0.0: self.initial, **self.snapshots, self.horizon: self.target}
+        return {t: each.law for t, each in self.conditions.items() if each.law is not None}
+
+    @cached_property
+    def destination(self) -> Distribution:
+        """The target; or else a rough forecast of the final law, for scales and first guesses."""
+        from mfot_lightning.problem import forecast
+
+        if self.target is not None:
+            return self.target
+        return self.legs[-1].destination if self.snapshots else forecast.final_law(self)
+
+    @property
+    def ends(self) -> tuple[Distribution, Distribution]:
+        return self.initial, self.destination
 
     def between(self, start: float, end: float) -> "Problem":
-        """The problem from one of `laws` to a later one, and no other. Its time starts at 0."""
-        if not (start in self.laws and end in self.laws and start < end):
+        """The problem from one of `conditions` to a later one, and no other. It starts at t = 0."""
+        given = self.conditions
+        if not (start in given and end in given and start < end):
             raise ProblemError(
-                f"start and end must be two of the times {[*self.laws]}, in order; got {start!r} "
-                f"and {end!r}."
+                f"start and end must be two of the times {[*given]}, in order; got {start!r} and "
+                f"{end!r}."
             )
-        parts = later.parts_after(self, start)
-        return Problem(self.laws[start], self.laws[end], *parts, horizon=end - start)
+        dynamics, cost, last = later.parts_after(self, start, given[end].terms)
+        return Problem(
+            self.laws[start], given[end].law, dynamics, cost, end - start, terminal_cost=last
+        )
 
     @cached_property
     def _legs(self) -> tuple["Problem", ...]:
-        return tuple(self.between(*times) for times in pairwise(self.laws))
+        return tuple(self.between(*times) for times in pairwise(self.conditions))
 
     @property
     def legs(self) -> tuple["Problem", ...]:
-        """The problem from each law to the next. Their optima, in turn, are this one's."""
+        """The problem from each condition to the next. Their optima, in turn, are this one's."""
         return self._legs if self.snapshots else (self,)
 
     @property
     def coupling(self) -> frozenset[str]:
+        """How an agent feels the crowd on its way. `end.coupling` is how it does at the horizon."""
         return self.drift_coupling | self.cost_coupling
 
     @property
@@ -196,13 +261,16 @@ class Problem(Part):
     @property
     def term_names(self) -> list[str]:
         """One distinct name for each cost term."""
-        seen: Counter[str] = Counter()
-        names = []
-        for term in self.cost:
-            name = type(term.part if isinstance(term, later.Later) else term).__name__
-            seen[name] += 1
-            names.append(name if seen[name] == 1 else f"{name} {seen[name]}")
-        return names
+        return _names(self.cost)
+
+    @property
+    def all_names(self) -> list[str]:
+        """Those of the running terms, and then of the terminal ones."""
+        return self.term_names + _names(self.terminal_cost, "terminal ")
+
+    @property
+    def all_dependences(self) -> list[probe.Dependence]:
+        return [*self.term_dependences, *self.end.dependences]
 
     def drift(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         """The drift at points x (..., n, d); t broadcasts to (..., n)."""
@@ -215,3 +283,10 @@ class Problem(Part):
 
     def running_cost(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         return self.cost_terms(t, x, v, crowd).sum(0)
+
+
+def altered(problem: Problem, **parts: Any) -> Problem:
+    """A problem of one leg with these parts changed. A target replaces any terminal cost."""
+    names = ["initial", "target", "dynamics", "cost", "horizon"]
+    names += [] if parts.get("target") else ["terminal_cost"]
+    return Problem(**{name: getattr(problem, name) for name in names} | parts)

@@ -13,6 +13,7 @@ from torch import Tensor
 from mfot_lightning.numerics import derivatives, sampling
 from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.problem import probe, scales
+from mfot_lightning.problem.conditions import Condition
 from mfot_lightning.problem.hamiltonian import Hamiltonian, PointwiseHamiltonian
 
 #: How far from its guess log m is sought. A root below that range stands for m = 0.
@@ -105,6 +106,18 @@ def q_step(
     H = hamiltonian.in_field(t, x, log_m)
     q2 = minimiser(H, log_m)
     return QStep(log_m, a + log_m.exp() / r_a, q2, H.drift(q2))
+
+
+@torch.no_grad()
+def end_step(
+    end: Condition, x: Tensor, a: Tensor, r: Tensor, guess: Tensor, tolerance: float, reach: float
+) -> Tensor:
+    """q1 of `q_step` at the horizon, where H is minus the terminal cost."""
+
+    def excess(log_m: Tensor) -> Tensor:
+        return a + log_m.exp() / r + end.marginal(x.expand(*log_m.shape, -1), log_m).detach()
+
+    return a + _increasing_root(excess, guess, tolerance, reach).exp() / r
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mfot_lightning.numerics import sampling, sde
 from mfot_lightning.numerics.linalg import constant
+from mfot_lightning.problem import thinning
 from mfot_lightning.problem.crowd import Crowd, GuestCrowd, ParticleCrowd
 
 if TYPE_CHECKING:
@@ -17,6 +18,15 @@ if TYPE_CHECKING:
 Control = Callable[[Tensor, Tensor], Tensor]
 #: The population within which given points move, where the drift depends on the crowd.
 HOSTS = 2048
+#: Matching the moments of many Sobol columns bends their joint law. A cost of the carried density
+#: takes that law for the initial one, and training would learn the bends. So few are stratified.
+_UNBENT = 6
+
+
+def even_normal(problem: "Problem", n: int, columns: int, rng: torch.Generator) -> Tensor:
+    """Normal numbers for the agents' starts and noise, with matched moments."""
+    even = _UNBENT if thinning.is_paid_for(problem) else sampling.SOBOL_COLUMNS
+    return sampling.matched_normal(n, columns, rng, even)
 
 
 def draw_start_and_noise(
@@ -31,7 +41,7 @@ def draw_start_and_noise(
     if not even:
         return law.sample(n, rng).double(), sampling.normal((steps, n, width), rng)
     halves = [size for size in (n - n // 2, n // 2) if size]
-    z = torch.cat([sampling.matched_normal(k, law.latent_dim + steps * width, rng) for k in halves])
+    z = torch.cat([even_normal(problem, k, law.latent_dim + steps * width, rng) for k in halves])
     start = law.place(z[:, : law.latent_dim], rng)
     return start, sampling.spread_over_time(z[:, law.latent_dim :], steps)
 

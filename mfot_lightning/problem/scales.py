@@ -83,7 +83,7 @@ def _linearise(problem: Problem, speed: Tensor) -> tuple[Tensor, Tensor, Tensor,
 
 @computing(gradients=True)
 def _measure(problem: Problem) -> Scales:
-    ends = [law.moments() for law in (problem.initial, problem.target)]
+    ends = [law.moments() for law in problem.ends]
     means = torch.stack([mean for mean, _ in ends])
     deviations = torch.stack([cov.diagonal().clamp_min(0).sqrt() for _, cov in ends])
     horizon, gap = problem.horizon, means[1] - means[0]

@@ -13,6 +13,7 @@ from scipy import sparse
 from torch import Tensor
 
 from mfot_lightning.numerics import derivatives
+from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.hamiltonian import Hamiltonian
 
 Array = np.ndarray
@@ -32,7 +33,8 @@ class Action:
     """The cost as a function of positions (steps + 1, particles), measured from `origin`.
 
     It is a weighted sum of a function of four local numbers, each linear in the positions: a
-    particle's position, its velocity, and its gaps to the left and to the right.
+    particle's position, its velocity, and its gaps to the left and to the right. A terminal cost
+    adds a last row of them, at the horizon. `free` are the times whose positions may change.
     """
 
     def __init__(
@@ -48,10 +50,18 @@ class Action:
         self.shares = np.diff(np.concatenate([[0], (levels[1:] + levels[:-1]) / 2, [1]]))
         self.weights = torch.from_numpy(np.outer(np.tile(dt, len(places)), self.shares))
         self.weights /= len(places)
+        self.end = hamiltonian.problem.end
+        self.free = slice(1, -1 if self.end.law else len(times))
 
         nodes = sparse.identity(len(times), format="csr")
         value = sparse.vstack([(1 - s) * nodes[:-1] + s * nodes[1:] for s in places])
         slope = sparse.vstack([sparse.diags(1 / dt) @ (nodes[1:] - nodes[:-1])] * len(places))
+        if self.end.law is None:
+            value, slope = (
+                sparse.vstack([value, nodes[-1:]]),
+                sparse.vstack([slope, 0 * nodes[-1:]]),
+            )
+            self.weights = torch.cat([self.weights, torch.from_numpy(self.shares)[None]])
         same = sparse.identity(n, format="csr")
         gaps = same[1:] - same[:-1]
         # The outermost particles take their only gap for both, and see no density beyond them.
@@ -73,7 +83,12 @@ class Action:
         x, log_m = local[0, ..., None] + self.origin, sides.mean(0)
         H = self.hamiltonian.in_field(self.t, x, log_m)
         p = (H.drift(torch.zeros_like(x)) - drift[..., None]) / H.curvature()[..., 0]
-        return Fields(-H.value(p) - drift * p[..., 0], log_m, H.control(p))
+        rate = -H.value(p) - drift * p[..., 0]
+        if self.end.law is None:
+            rate = torch.cat(
+                [rate[:-1], self.end.costs(x[-1:], FieldCrowd(x[-1:], log_m[-1:])).sum(0)]
+            )
+        return Fields(rate, log_m, H.control(p))
 
     def cost(self, X: Array) -> tuple[float, float]:
         """The cost, and the integral of its rate's absolute value."""
@@ -99,11 +114,11 @@ class Action:
         return (vectors * (-values).clip(0)[:, None]) @ vectors.swapaxes(1, 2)
 
     def assemble(self, blocks: Array) -> Array:
-        """The Hessian in the positions at the inner times, as its lower bands."""
+        """The Hessian in the positions at the free times, as its lower bands."""
         n, count = len(self.shares), len(blocks)
         columns = np.tile(np.arange(count)[:, None] + count * np.arange(4), (4, 1)).ravel()
         entries = (blocks.swapaxes(0, 1).ravel(), columns, 4 * np.arange(4 * count + 1))
-        inner = self.maps[:, n:-n]
+        inner = self.maps[:, n : n * self.free.stop]
         hessian = (inner.T.tocsr() @ (sparse.csr_matrix(entries) @ inner)).tocoo()
         lower = hessian.row >= hessian.col
         bands = np.zeros((n + 3, inner.shape[1]), order="F")

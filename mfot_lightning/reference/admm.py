@@ -64,7 +64,7 @@ class _Grid:
         if not is_diagonal(problem.diffusion):
             self.nu, self.frame = torch.linalg.eigh(problem.diffusion)
             mobility = mobility.log().mean().exp().expand(d)
-        self.laws = (problem.initial, problem.target)
+        self.laws = problem.ends
         if box is None:
             gap = (units.means[1] - units.means[0]) @ self.frame
             room = torch.maximum(gap.abs() / 4, (2 * self.nu * problem.horizon).clamp_min(0).sqrt())
@@ -174,6 +174,7 @@ def solve(
     box: Any = None,
     r: float = 1.0,
 ) -> Result:
+    grids.require_target(problem)
     grids.require_densities(problem, 2)
     grids.require_local(problem)
     cells = _SIZES[problem.dim][0] if cells is None else checks.count(cells, "cells", 8)

@@ -38,11 +38,12 @@ class _Level:
 
 class _Bridge:
     def __init__(self, problem: Problem) -> None:
+        grids.require_target(problem)
         grids.require_densities(problem, 2)
         self.problem, self.model = problem, recognise.linear_quadratic(problem)
         self.units = brownian.coordinates(problem, self.model)
         self.frame = self.units.frame
-        self.laws = (problem.initial, problem.target)
+        self.laws = problem.ends
         self.boxes = torch.stack([grids.support(law, self.frame, 14) for law in self.laws])
         self.width = (self.boxes[:, 1] - self.boxes[:, 0]).max().item()
         self.means = torch.stack([self.units.unframe @ law.moments()[0] for law in self.laws])

@@ -19,13 +19,18 @@ def require_densities(problem: Problem, most_dimensions: int) -> None:
             f"the state has {problem.dim} dimensions, and the limit is {most_dimensions}"
         )
     for role, law in (("initial", problem.initial), ("target", problem.target)):
-        if not law.has_density:
+        if law is not None and not law.has_density:
             raise UnsupportedProblemError(f"the {role} law, {type(law).__name__}, has no density")
 
 
+def require_target(problem: Problem) -> None:
+    if problem.target is None:
+        raise UnsupportedProblemError("there is no target")
+
+
 def require_local(problem: Problem) -> None:
-    if not problem.is_local:
-        through = " and the ".join(sorted(problem.coupling - {"density"}))
+    if others := (problem.coupling | problem.end.coupling) - {"density"}:
+        through = " and the ".join(sorted(others))
         raise UnsupportedProblemError(f"the crowd acts through the {through}, which is not local")
 
 

@@ -1,4 +1,6 @@
-"""The exact solution between Gaussian ends, for a linear drift and a quadratic cost.
+"""The exact solution from a Gaussian, for a linear drift and a quadratic cost.
+
+The end is a Gaussian target, or a quadratic terminal cost with any positive multiple of log m.
 
 The mean and the deviations from it are two separate regulators. Their paths are matrix
 exponentials; only the noise and the cost are integrated, on panels that are halved until smooth.
@@ -11,7 +13,7 @@ import numpy as np
 import torch
 from scipy.linalg import block_diag, eigvalsh
 
-from mfot_lightning.errors import ProblemError
+from mfot_lightning.errors import ProblemError, UnsupportedProblemError
 from mfot_lightning.numerics import memory
 from mfot_lightning.problem import Problem
 from mfot_lightning.reference import panels, recognise, riccati, steering
@@ -34,10 +36,11 @@ class _Flow:
     whitening: Array
     rate: Array
     miss: dict[str, float]
+    at_end: float
 
     @property
     def cost(self) -> float:
-        return float((panels.weights(self.edges) * self.rate).sum())
+        return float((panels.weights(self.edges) * self.rate).sum()) + self.at_end
 
     def rough_panels(self) -> Array:
         tables = (self.mean, self.push, self.feedback, self.whitening, self.rate)
@@ -46,11 +49,13 @@ class _Flow:
 
 
 class _Scaled:
-    """The problem with the target's mean at 0, and with widths, horizon and cost of order 1."""
+    """The problem with the final mean near 0, and with widths, horizon and cost of order 1."""
 
     def __init__(self, problem: Problem) -> None:
         start, cov0 = recognise.gaussian(problem.initial, "initial")
-        cov1 = recognise.gaussian(problem.target, "target")[1]
+        end = None if problem.target else recognise.quadratic_end(problem)
+        last = problem.destination
+        cov1 = (last.moments() if end else recognise.gaussian(last, "target"))[1]
         self.expansion = model = recognise.linear_quadratic(problem)
         d, k, horizon = problem.dim, problem.control_dim, problem.horizon
         noise = 2 * horizon * problem.diffusion.numpy()
@@ -78,6 +83,23 @@ class _Scaled:
         self.deviations = regulator(x, drift)
         self.means = regulator(np.hstack([x + mean, one]), np.vstack([drift, 0 * units]))
 
+        #: A terminal cost's weight for the mean; and for the deviations, with that of log m.
+        self.on_mean: Array | None = None
+        self.on_spread: tuple[Array, float] | None = None
+        if end:
+            units, eye = np.append(units[: 2 * d], 1.0), np.eye(2 * d + 1)
+            weight = end.weight.numpy() * units * units[:, None] / self.cost_unit
+            both = np.hstack([eye[:, :d] + eye[:, d:-1], eye[:, -1:]])
+            self.on_mean = both.T @ weight @ both
+            self.on_spread = weight[:d, :d], end.entropy / self.cost_unit
+
+    def _at_end(self, mean: Array, cov: Array) -> float:
+        if self.on_mean is None or self.on_spread is None:
+            return 0.0
+        weight, entropy = self.on_spread
+        nats = np.linalg.slogdet(2 * np.pi * np.e * cov)[1] / 2 + np.log(self.length).sum()
+        return float(mean @ self.on_mean @ mean + (weight * cov).sum() - entropy * nats)
+
     def first_edges(self) -> Array:
         """Panels that resolve the dynamics, and the last moments' noise against the target."""
         halvings = math.ceil(math.log2(max(self.means.rate, self.deviations.rate, 3) / 3))
@@ -96,10 +118,12 @@ class _Scaled:
         size = 8 * 16 * panels.ORDER * len(edges) * len(self.start) ** 2
         memory.require(size, f"The LQ solver's {len(edges) - 1} time panels", "a shorter horizon")
         mean, push = steering.steer_mean(
-            self.means, riccati.sweep(self.means, edges), edges, self.start
+            self.means, riccati.sweep(self.means, edges), edges, self.start, self.on_mean
         )
         sweep = riccati.sweep(self.deviations, edges)
-        Y = steering.terminal_weight(sweep, edges, self.ends, self.noise, guess)
+        Y, left = steering.terminal_weight(
+            sweep, edges, self.ends, self.noise, guess, self.on_spread
+        )
         cov, feedback = steering.steer_covariance(
             self.deviations, sweep, edges, Y, self.ends[0], self.noise
         )
@@ -117,7 +141,9 @@ class _Scaled:
             "mean": np.abs(final @ mean[-1, -1, :d]).max() / (1 + 1e-4 * np.abs(mean).max()),
             "covariance": np.abs(final @ cov[-1, -1] @ final.T - np.eye(d)).max(),
         }
-        return _Flow(edges, Y, mean[..., :d], push, feedback, np.tril(whitening), rate, miss)
+        miss = miss if self.on_mean is None else {"covariance": left}
+        tables = mean[..., :d], push, feedback, np.tril(whitening), rate
+        return _Flow(edges, Y, *tables, miss, self._at_end(mean[-1, -1], cov[-1, -1]))
 
 
 def _policy(problem: Problem, scaled: _Scaled, flow: _Flow) -> GaussianFlowPolicy:
@@ -143,6 +169,8 @@ def solve(problem: Problem) -> Result:
         coarse = scaled.flow(panels.split(coarse.edges, rough), coarse.Y)
     flow = scaled.flow(panels.split(coarse.edges), coarse.Y)
     for moment, miss in flow.miss.items():
+        if not (miss < _MISS or problem.target):
+            raise UnsupportedProblemError("the terminal cost is too stiff for double precision")
         if not miss < _MISS:
             raise ProblemError(
                 f"The target cannot be reached: the best control misses its {moment} by "
@@ -153,7 +181,7 @@ def solve(problem: Problem) -> Result:
     policy = _policy(problem, scaled, flow)
     scaled.expansion.verify_along(problem, policy)
     unit = float(scaled.cost_unit)
-    scale = unit * float((panels.weights(flow.edges) * np.abs(flow.rate)).sum())
+    scale = unit * float((panels.weights(flow.edges) * np.abs(flow.rate)).sum() + abs(flow.at_end))
     return Result(
         policy,
         cost=unit * flow.cost + scaled.constant,

@@ -68,16 +68,16 @@ def _moved(X: Array, step: Array, shares: Array) -> Array:
 
 def _direction(action: Action, X: Array, gradient: Array, blocks: Array) -> Array | None:
     """Newton's step. Where the cost is not convex, the local Hessians are moved towards convex."""
-    hessian, lift = action.assemble(blocks), None
+    hessian, lift, slope = action.assemble(blocks), None, gradient[action.free]
     for share in (0.0, 0.01, 0.05, 0.25, 1.0):
         if share and lift is None:
             lift = action.assemble(action.concavity(X, blocks))
         bands = hessian if lift is None else hessian + share * lift
         try:
-            step = solveh_banded(bands, -gradient[1:-1].ravel(), lower=True, check_finite=False)
+            step = solveh_banded(bands, -slope.ravel(), lower=True, check_finite=False)
         except np.linalg.LinAlgError:
             continue
-        return np.pad(step.reshape(-1, gradient.shape[1]), ((1, 1), (0, 0)))
+        return np.pad(step.reshape(slope.shape), ((1, len(X) - len(slope) - 1), (0, 0)))
     return None
 
 
@@ -91,7 +91,8 @@ def _minimise(action: Action, X: Array, tolerance: float, limit: int) -> tuple[A
         gain = -(gradient * step).sum()
         finished = gain <= tolerance * scale
         for length in 0.5 ** np.arange(1 if finished else 30):
-            trial = np.vstack([X[:1], _moved(X, length * step, action.shares)[1:-1], X[-1:]])
+            trial = X.copy()
+            trial[action.free] = _moved(X, length * step, action.shares)[action.free]
             values = action.cost(trial)
             if values[0] <= cost - 1e-2 * length * gain:
                 X, (cost, scale) = trial, values
@@ -107,8 +108,7 @@ class _Quantiles:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.hamiltonian = problem, Hamiltonian(problem)
         self.origin = problem.initial.moments()[0].item()
-        laws = (problem.initial, problem.target)
-        self.ends = [_distribution_function(law, self.origin) for law in laws]
+        self.ends = [_distribution_function(law, self.origin) for law in problem.ends]
         # Particles are spaced evenly in normal deviations, and closer where an end has a valley.
         self.z = np.linspace(-_TAIL, _TAIL, 8001)
         gaps = np.diff(self.quantiles(ndtr(self.z)))
@@ -133,16 +133,16 @@ class _Quantiles:
             gaps = np.hypot(blend @ np.diff(ends), noise[:, None] * np.diff(z))
             X = _from_gaps(gaps, blend @ ends @ action.shares, action.shares)
         else:
-            X = _refined(coarser, times, levels, ends)
+            X = _refined(coarser, times, levels, ends[: len(self.problem.laws)])
         X, count, finished = _minimise(action, X, tolerance, limit)
         return _Flow(times, levels, X, *action.cost(X), count, finished)
 
     def policy(self, flow: _Flow) -> TablePolicy:
         """Tables at both ends, and in the middle of each step, where velocities are best."""
         action = Action(self.hamiltonian, self.origin, flow.times, flow.levels, (0.5,))
-        local = action.local(flow.X)
-        X = np.vstack([flow.X[:1], local[0].numpy(), flow.X[-1:]])
-        v = np.pad(action.fields(local).control.numpy(), ((1, 1), (0, 0), (0, 0)), "edge")
+        local, steps = action.local(flow.X), len(flow.times) - 1
+        X = np.vstack([flow.X[:1], local[0, :steps].numpy(), flow.X[-1:]])
+        v = np.pad(action.fields(local).control[:steps].numpy(), ((1, 1), (0, 0), (0, 0)), "edge")
         log_m = np.log(np.diff(flow.levels) / np.diff(X))
         cells = 6 * (len(flow.levels) - 1)
         at = X[:, :1] + (X[:, -1:] - X[:, :1]) * (np.arange(cells) + 0.5) / cells
@@ -150,7 +150,7 @@ class _Quantiles:
         controls = [[np.interp(at[k], X[k], column) for column in v[k].T] for k in rows]
         middles = (X[:, 1:] + X[:, :-1]) / 2
         return TablePolicy(self.problem, len(X), cells).filled(
-            times=np.concatenate([[0], action.t[:, 0].numpy(), flow.times[-1:]]),
+            times=np.concatenate([[0], action.t[:steps, 0].numpy(), flow.times[-1:]]),
             frame=np.eye(1),
             windows=X[:, [0, -1], None] + self.origin,
             controls=np.array(controls).swapaxes(1, 2),
@@ -164,14 +164,14 @@ def _refined(coarse: _Flow, times: Array, levels: Array, ends: Array) -> Array:
     gaps, masses = np.diff(X), np.diff(levels)
     slope = np.gradient(np.log(np.diff(coarse.levels) / gaps), axis=1)
     odds = np.log(masses[::2] / masses[1::2]) + slope / 2
-    # Each end's own split is followed for as long as the gap stays like that end's.
-    for row, end, nearness in ((0, ends[0], times[::-1]), (-1, ends[1], times)):
+    # Each given end's own split is followed for as long as the gap stays like that end's.
+    for row, end, nearness in zip((0, -1), ends, (times[::-1], times), strict=False):
         halves = np.diff(end)
         likeness = np.minimum(gaps / gaps[row], gaps[row] / gaps) * nearness[:, None] / times[-1]
         odds = odds + likeness * (np.log(halves[::2] / halves[1::2]) - odds[row])
     fine = np.empty((len(times), len(levels)))
     fine[:, ::2], fine[:, 1::2] = X, X[:, :-1] + gaps * expit(odds)
-    fine[[0, -1]] = ends
+    fine[[0, -1][: len(ends)]] = ends
     return fine
 
 
@@ -184,6 +184,8 @@ def solve(
 ) -> Result:
     grids.require_densities(problem, 1)
     grids.require_local(problem)
+    if not (problem.target or problem.noise_dim or "density" in problem.end.coupling):
+        raise UnsupportedProblemError("with no noise, the crowd may part or gather at its free end")
     cells = 4 * math.ceil(checks.count(cells, "cells", 32) / 4)
     steps = 4 * math.ceil(checks.count(steps, "steps", 8) / 4)
     tolerance = checks.number(tolerance, "tolerance", 0, strict=True)

@@ -11,6 +11,7 @@ from torch import Tensor
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import derivatives, sampling
 from mfot_lightning.problem import Distribution, Problem, probe, scales, terrain
+from mfot_lightning.problem.conditions import Condition
 from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.reference.policies import ReferencePolicy
 
@@ -62,6 +63,10 @@ class Expansion:
         x = torch.stack([policy.sample(time.item(), 128, rng) for time in t])
         v = torch.stack([policy.control(time[0], at) for time, at in zip(t, x, strict=True)])
         self.verify(problem, probe.Trial(t.expand(x.shape[:-1]), x, v, probe.crowds(x)))
+        if problem.end.terms:
+            quadratic_end(problem).verify(
+                problem.end, policy.sample(problem.horizon, 2048, rng)[None]
+            )
 
 
 _known: WeakKeyDictionary[Problem, Expansion] = WeakKeyDictionary()
@@ -85,7 +90,7 @@ def _expand(problem: Problem, origin: Tensor) -> Expansion:
 
 
 def linear_quadratic(problem: Problem) -> Expansion:
-    """The problem's expansion about the target's mean. Raises unless it is exact.
+    """The problem's expansion about the final mean. Raises unless it is exact.
 
     It is tested on the wide probe. The search for rough terrain looks wider still.
     """
@@ -106,6 +111,49 @@ def linear_quadratic(problem: Problem) -> Expansion:
     if torch.linalg.cholesky_ex(R).info != 0:
         raise UnsupportedProblemError("the cost is not strictly convex in the control")
     _known[problem] = expansion
+    return expansion
+
+
+@dataclass(frozen=True)
+class EndExpansion:
+    """g = z' weight z + entropy log m, with z = (x - origin, mean - origin, 1)."""
+
+    origin: Tensor
+    weight: Tensor
+    entropy: float
+
+    def verify(self, end: Condition, x: Tensor) -> None:
+        """Raise unless the terminal cost agrees, at crowds of points (k, n, d)."""
+        crowd = probe.crowds(x)
+        z = torch.cat([x - self.origin, (crowd.mean - self.origin).expand_as(x)], -1)
+        z, own = torch.cat([z, 0 * x[..., :1] + 1], -1), self.entropy * crowd.log_density
+        size = ((z.abs() @ self.weight.abs()) * z.abs()).sum(-1) + own.abs()
+        error = end.costs(x, crowd).sum(0) - ((z @ self.weight) * z).sum(-1) - own
+        if not (error.abs() <= _TOLERANCE * size.mean(1, keepdim=True)).all() or self.entropy < 0:
+            raise UnsupportedProblemError(
+                "the terminal cost is not a quadratic function of the state and the mean, plus a "
+                "positive multiple of log m"
+            )
+
+
+@torch.enable_grad()
+def quadratic_end(problem: Problem) -> EndExpansion:
+    """The terminal cost's expansion, about the same origin. Raises unless it is exact."""
+    d, units = problem.dim, scales.measure(problem)
+    z = units.means.new_zeros((2 * d, 1, 2 * d + 1), requires_grad=True)
+    x, mean, log_m = z[..., :d] + units.means[1], z[..., d:-1] + units.means[1], z[..., -1]
+    try:
+        g = problem.end.costs(x, FieldCrowd(x, log_m, mean, 0 * log_m.detach() + 1)).sum(0)[:, 0]
+        linear = derivatives.gradient(g, z)[:, 0]
+        hessian = derivatives.gradient(linear.diagonal(), z)[:, 0, :-1]
+    except RuntimeError as error:
+        raise UnsupportedProblemError(
+            f"the terminal cost has no second derivative ({error})"
+        ) from error
+    weight = torch.block_diag((hessian + hessian.T) / 4, g[:1, None]).detach()
+    weight[-1, :-1] = weight[:-1, -1] = linear[0, :-1].detach() / 2
+    expansion = EndExpansion(units.means[1], weight, linear[0, -1].item())
+    expansion.verify(problem.end, probe.wide(problem, 1.0).x)
     return expansion
 
 

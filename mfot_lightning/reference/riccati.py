@@ -11,7 +11,7 @@ from mfot_lightning.reference import panels
 
 Array = np.ndarray
 NO_MINIMUM = (
-    "The cost has no minimum: the state cost is so negative that a wider detour always pays. "
+    "The cost has no minimum: a state cost is so negative that going further always pays. "
     "Make Q and Q + Q_bar less negative, or shorten the horizon."
 )
 
@@ -61,6 +61,7 @@ class Sweep:
     F: Array
     G: Array
     H: Array
+    base: float
 
 
 def _sweep(regulator: Regulator, edges: Array, base: float) -> Sweep:
@@ -74,7 +75,7 @@ def _sweep(regulator: Regulator, edges: Array, base: float) -> Sweep:
         F[k], H[k] = f @ inverse, symmetrised(both[:, d:] @ inverse)
         G[k] = symmetrised(g + F[k] @ back[:, :d, d:] @ f.T)
         f, g, h = F[k, 0], G[k, 0], H[k, 0]
-    return Sweep(F, G, H)
+    return Sweep(F, G, H, base)
 
 
 def _is_regular(G: Array) -> bool:

@@ -2,29 +2,60 @@
 
 The mean's terminal adjoint solves a linear system. The covariance's is y = Y x(1) for a symmetric
 Y, which maximises a concave dual function whose gradient is the miss in the final covariance.
+
+A terminal cost x' W x + w log m makes the whole adjoint (2 W - w covariance^-1) x(1). Then the
+covariance to reach is itself a function of Y, and without log m there is nothing to solve.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse.linalg import LinearOperator, cg
 
+from mfot_lightning.errors import ProblemError
 from mfot_lightning.reference import panels
-from mfot_lightning.reference.riccati import Array, Regulator, Sweep, symmetrised, transposed
+from mfot_lightning.reference.riccati import (
+    NO_MINIMUM,
+    Array,
+    Regulator,
+    Sweep,
+    symmetrised,
+    transposed,
+)
 
 #: Directions whose Gramian is this small, relative to the largest, count as out of reach.
 _UNREACHABLE = 1e-14
 
 
-def steer_mean(
-    regulator: Regulator, sweep: Sweep, edges: Array, start: Array
-) -> tuple[Array, Array]:
-    """States and controls at the nodes, from `start` to 0. The last coordinate is a constant 1."""
-    n, G = regulator.dim, sweep.G[0, 0, :-1, :-1]
+def _beyond_base(sweep: Sweep, weight: Array) -> Array:
+    """The Y of the terminal cost x' weight x. Raises if that rewards going without end."""
+    eye, root = np.eye(len(weight)), _power(sweep.G[0, 0], 0.5)
+    Y = 2 * weight - sweep.base * eye
+    if not np.linalg.eigvalsh(eye + root @ Y @ root)[0] > _UNREACHABLE**0.5:
+        raise ProblemError(NO_MINIMUM)
+    return Y
+
+
+def _last_adjoint(sweep: Sweep, start: Array, weight: Array | None) -> Array:
+    G, free = sweep.G[0, 0], sweep.F[0, 0] @ start
+    if weight is not None:
+        Y = _beyond_base(sweep, weight)
+        return Y @ np.linalg.solve(np.eye(len(G)) + G @ Y, free)
+    G = G[:-1, :-1]
     size = np.sqrt(np.maximum(G.diagonal(), 1e-24 * G.max()) + 1e-300)
     inverse = np.linalg.pinv(G / size / size[:, None], _UNREACHABLE, hermitian=True)
-    y = np.append(inverse @ ((sweep.F[0, 0] @ start)[:-1] / size) / size, 0.0)
+    return np.append(inverse @ (free[:-1] / size) / size, 0.0)
+
+
+def steer_mean(
+    regulator: Regulator, sweep: Sweep, edges: Array, start: Array, weight: Array | None = None
+) -> tuple[Array, Array]:
+    """States and controls at the nodes, from `start` to 0, or else at the cost x' weight x.
+
+    The last coordinate is a constant 1.
+    """
+    n, y = regulator.dim, _last_adjoint(sweep, start, weight)
     path, x = np.empty((len(edges) - 1, panels.ORDER, 2 * n)), start
     for k, width in enumerate(np.diff(edges)):
         back, H, push = regulator.steps_back(width), sweep.H[k, -1], y @ sweep.F[k, -1]
@@ -49,6 +80,7 @@ class _Trial:
     error: float
     K: Array
     C: Array
+    total: Array
 
 
 class _Dual:
@@ -81,15 +113,15 @@ class _Dual:
         L = np.linalg.inv(self.eye + self.G @ Y)
         carried = L @ self.sources
         C = carried @ transposed(L)
-        miss = symmetrised(C.sum(0)) - self.target
+        total = symmetrised(C.sum(0))
+        miss = total - self.target
         error = float(np.linalg.norm(self.whiten @ miss @ self.whiten))
-        return _Trial(
-            Y, float((Y * (carried.sum(0) - self.target)).sum()), miss, error, L @ self.G, C
-        )
+        value = float((Y * (carried.sum(0) - self.target)).sum())
+        return _Trial(Y, value, miss, error, L @ self.G, C, total)
 
     def newton_step(self, trial: _Trial) -> Array:
         """Conjugate gradients, preconditioned by the Lyapunov equation of the averaged sources."""
-        d, total = len(self.eye), trial.miss + self.target
+        d, total = len(self.eye), trial.total
         share = np.einsum("jab,ab->j", trial.C, np.linalg.inv(total)) / d
         values, basis = eigh(symmetrised(np.tensordot(share, trial.K, 1)), total)
         sums = values[:, None] + values
@@ -109,11 +141,58 @@ class _Dual:
         return symmetrised(change(cg(operator, reduced(trial.miss), rtol=accuracy, maxiter=200)[0]))
 
 
+class _SoftDual(_Dual):
+    """With the cost `entropy` log m, the covariance to reach is entropy (`most` - Y)^-1."""
+
+    def __init__(
+        self, sweep: Sweep, edges: Array, ends: Array, noise: Array, most: Array, entropy: float
+    ) -> None:
+        super().__init__(sweep, edges, ends, noise)
+        self.most, self.entropy = most, entropy
+
+    def guess(self) -> Array:
+        """The Y that asks for the forecast covariance, or else for a wider one."""
+        slope = self.entropy * self.whiten @ self.whiten
+        tries = (self.most - slope * 0.5**k for k in range(100))
+        return next((Y for Y in tries if self.at(Y)), self.most)
+
+    def at(self, Y: Array) -> _Trial | None:
+        values, axes = np.linalg.eigh(self.most - Y)
+        if not values[0] > 0 or (trial := super().at(Y)) is None:
+            return None
+        wanted, whiten = (
+            axes * (self.entropy / values) @ axes.T,
+            axes * (values / self.entropy) ** 0.5,
+        )
+        miss = trial.total - wanted
+        return replace(
+            trial,
+            value=trial.value + (Y * self.target).sum() + self.entropy * np.log(values).sum(),
+            miss=miss,
+            error=float(np.linalg.norm(whiten.T @ miss @ whiten)),
+            K=np.concatenate([trial.K, wanted[None] / (2 * self.entropy)]),
+            C=np.concatenate([trial.C, wanted[None]]),
+        )
+
+
 def terminal_weight(
-    sweep: Sweep, edges: Array, ends: Array, noise: Array, start: Array | None
-) -> Array:
-    """The Y that takes the covariance ends[0] closest to ends[1], by damped Newton steps."""
-    dual = _Dual(sweep, edges, ends, noise)
+    sweep: Sweep,
+    edges: Array,
+    ends: Array,
+    noise: Array,
+    start: Array | None,
+    cost: tuple[Array, float] | None = None,
+) -> tuple[Array, float]:
+    """The Y that takes the covariance ends[0] closest to ends[1], by damped Newton steps.
+
+    With the `cost` (W, w), ends[1] is only a guess. Also returns the relative miss that is left.
+    """
+    if cost is None:
+        dual = _Dual(sweep, edges, ends, noise)
+    elif cost[1]:
+        dual = _SoftDual(sweep, edges, ends, noise, _beyond_base(sweep, cost[0]), cost[1])
+    else:
+        return _beyond_base(sweep, cost[0]), 0.0
     best = (None if start is None else dual.at(start)) or dual.at(dual.guess())
     best = best or dual.at(0 * dual.eye)
     for _ in range(100):
@@ -128,7 +207,7 @@ def terminal_weight(
                 break
         else:
             break
-    return 0 * dual.eye if best is None else best.Y
+    return (0 * dual.eye, np.inf) if best is None else (best.Y, best.error)
 
 
 def steer_covariance(

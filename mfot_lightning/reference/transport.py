@@ -18,7 +18,7 @@ from mfot_lightning.numerics.linalg import mean_and_covariance
 from mfot_lightning.problem import Distribution, Problem, Samples
 from mfot_lightning.problem.laws.distributions import pick
 from mfot_lightning.problem.laws.samples import cannot_spread
-from mfot_lightning.reference import recognise
+from mfot_lightning.reference import grids, recognise
 from mfot_lightning.reference.policies import ReferencePolicy
 from mfot_lightning.reference.result import Result
 
@@ -80,7 +80,7 @@ def straight_lines(
     problem: Problem, metric: Tensor, sizes: list[int]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The lines' starts and moves (lines, d), and their weights."""
-    (x, a), (y, b) = map(atoms, (problem.initial, problem.target), sizes)
+    (x, a), (y, b) = map(atoms, problem.ends, sizes)
     here, there = ((z - z.mean(0)) @ metric for z in (x, y))  # a shift leaves the plan alone
     if problem.dim == 1:
         arrays = (each.flatten().numpy() for each in (here, there, a, b))
@@ -97,9 +97,10 @@ def straight_lines(
 
 
 def solve(problem: Problem, points: int = 4096) -> Result:
+    grids.require_target(problem)
     if problem.noise_dim:
         raise UnsupportedProblemError("there is noise")
-    if cannot_spread(problem.initial, problem.target):
+    if cannot_spread(*problem.ends):
         raise UnsupportedProblemError("a few starting points cannot spread without noise")
     model, d = recognise.linear_quadratic(problem), problem.dim
     B, R = model.plain()
@@ -116,12 +117,12 @@ def solve(problem: Problem, points: int = 4096) -> Result:
 
     starts, moves, weights = straight_lines(problem, metric, [most, most])
     least, error = cost(moves, weights), 0.0
-    fewer = [most // (1 + (_count(law) > most)) for law in (problem.initial, problem.target)]
+    fewer = [most // (1 + (_count(law) > most)) for law in problem.ends]
     if min(fewer) < most:  # the bias falls as points^(-2 / d)
         error = abs(cost(*straight_lines(problem, metric, fewer)[1:]) - least) / (
             2 ** (2 / max(d, 2)) - 1
         )
-        for law, kept in ((problem.initial, starts), (problem.target, starts + moves)):
+        for law, kept in ((problem.initial, starts), (problem.destination, starts + moves)):
             covs = law.moments()[1], mean_and_covariance(kept, weights)[1]
             own, got = ((metric.T @ cov @ metric).diagonal().clamp_min(0).sqrt() for cov in covs)
             error += (own - got).square().sum().item()  # both samples may lack a rare, far row

@@ -12,6 +12,7 @@ from torch import Tensor
 from mfot_lightning.errors import CheckpointError, ProblemError, suggestion
 from mfot_lightning.io import files
 from mfot_lightning.io.configs import name_and_arguments
+from mfot_lightning.problem.costs.densities import Hill, RelativeEntropy
 from mfot_lightning.problem.costs.kernels import RadialKernel
 from mfot_lightning.problem.costs.moving import MovingObstacle
 from mfot_lightning.problem.costs.obstacles import Obstacle
@@ -139,13 +140,15 @@ class _Builder:
 
     def _argument(self, cls: type, key: str, data: Any, where: str) -> Any:
         if cls is Problem and key != "horizon":
+            if data is None and key != "initial":
+                return None
             if key in ("initial", "target"):
                 return self.part(data, _LAW, where)
-            if data is None:
-                return None
             if key == "snapshots":
                 return self._snapshots(data, where)
-            return self._cost(data, where) if key == "cost" else self._dynamics(data, where)
+            return self._dynamics(data, where) if key == "dynamics" else self._cost(data, where)
+        if issubclass(cls, RelativeEntropy | Hill) and key == "law":
+            return self.part(data, _LAW, where)
         if issubclass(cls, MovingObstacle) and key == "obstacle":
             return self.part(data, (Obstacle,), where)
         if issubclass(cls, Potential | Interaction) and key in ("function", "kernel"):
@@ -219,7 +222,7 @@ def from_plain(data: Any, *, trust: bool, base: Path | None = None) -> Problem:
     """Build the problem that `to_plain` saved, or that a config holds under `problem:`.
 
     Args:
-        data: the problem's initial, target, dynamics, cost, horizon and snapshots.
+        data: the arguments of `Problem`.
         trust: whether the data may name code to import and files to read. Without it, only the
             classes in the catalogue are called, and anything else raises `CheckpointError`.
         base: the folder that relative paths and modules are looked for in.

@@ -1,6 +1,6 @@
 """The only classes that a checkpoint from someone else may name."""
 
-from mfot_lightning.problem.costs import kernels, moving, obstacles, terms
+from mfot_lightning.problem.costs import densities, kernels, moving, obstacles, terms
 from mfot_lightning.problem.costs.mask import Mask
 from mfot_lightning.problem.costs.polygon import Polygon
 from mfot_lightning.problem.dynamics import LinearDynamics
@@ -21,6 +21,8 @@ _OWN: tuple[type, ...] = (
     terms.QuadraticState,
     terms.Aversion,
     terms.Entropy,
+    densities.RelativeEntropy,
+    densities.Hill,
     terms.Potential,
     terms.Interaction,
     moving.Attraction,

@@ -22,6 +22,7 @@ from mfot_lightning.storage.saving import has_own_code, to_plain
 _POINTS, _COORDINATES = 1024, 2**15
 #: Two machines round the same float32 code differently, by less than this share.
 _ROUNDING = 1e-5
+_COSTS = ("cost", "terminal_cost")
 
 
 def _points(problem: Problem) -> dict[str, Tensor]:
@@ -54,10 +55,15 @@ def _values(part: Any, t: Tensor, x: Tensor, v: Tensor, log_m: Tensor) -> Tensor
         return None
 
 
+def _numbered(lists: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"{key}[{i}]": term for key in _COSTS for i, term in enumerate(lists.get(key, ()))}
+
+
 def _parts(problem: Problem) -> dict[str, Any]:
-    named = {name: getattr(problem, name) for name in ("initial", "target", "dynamics", "horizon")}
+    named = {name: getattr(problem, name) for name in ("initial", "dynamics", "horizon")}
+    named |= {"target": problem.target} if problem.target else {}
     named |= {f"snapshots[{i}]": law for i, law in enumerate(problem.snapshots.values())}
-    return named | {f"cost[{i}]": term for i, term in enumerate(problem.cost)}
+    return named | _numbered({name: getattr(problem, name) for name in _COSTS})
 
 
 @computing(gradients=True)
@@ -65,7 +71,7 @@ def describe(problem: Problem) -> dict[str, Any]:
     """The "problem" as plain data, and a "fingerprint" if it has code of the user's."""
     plain, parts = to_plain(problem), _parts(problem)
     if type(problem) is Problem:
-        data = plain | {f"cost[{i}]": term for i, term in enumerate(plain["cost"])}
+        data = plain | _numbered(plain)
         pairs = plain["snapshots"]["value"] if problem.snapshots else []
         data |= {f"snapshots[{i}]": law for i, (_, law) in enumerate(pairs)}
         parts = {name: part for name, part in parts.items() if has_own_code(data[name])}

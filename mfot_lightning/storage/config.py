@@ -10,8 +10,8 @@ from mfot_lightning.problem.problem import Problem
 from mfot_lightning.storage import catalogue, imports
 from mfot_lightning.storage.building import from_plain, located
 
-_PROBLEM_KEYS = ("initial", "target", "dynamics", "cost", "horizon", "snapshots")
-_CODE_KEYS = ("class_path", "function_path", "function", "kernel")
+_PROBLEM_KEYS = ("initial", "target", "dynamics", "cost", "horizon", "snapshots", "terminal_cost")
+_CODE_KEYS = ("class_path", "function_path", "function", "kernel", "law")
 _FILE_KEYS = {key for cls in catalogue.NAMES for key in getattr(cls, "file_arguments", ())}
 
 
@@ -25,7 +25,7 @@ def read_problem(path: str | Path) -> Problem:
     if stray or "problem" not in data:
         raise ProblemError(
             f"{path} must have a top-level key problem:, with "
-            f"{', '.join(stray or _PROBLEM_KEYS[:-1])} indented under it."
+            f"{', '.join(stray or _PROBLEM_KEYS[:-2])} indented under it."
         )
     try:
         return from_plain(data["problem"], trust=True, base=files.existing(path).parent)
@@ -35,7 +35,9 @@ def read_problem(path: str | Path) -> Problem:
 
 def _anchor(data: Any, base: Path, key: Any = None) -> Any:
     if isinstance(data, list):
-        return [_anchor(item, base, key if key == "cost" else None) for item in data]
+        return [
+            _anchor(item, base, key if key in ("cost", "terminal_cost") else None) for item in data
+        ]
     if isinstance(data, dict):
         return {
             imports.anchored(name, base) if isinstance(name, str) else name: _anchor(v, base, name)

@@ -7,7 +7,8 @@ import torch
 
 import mfot_lightning as mfot
 from mfot_lightning.methods.admm.lagrangian import Lagrangian
-from mfot_lightning.methods.residuals import end_errors, place_points, residuals
+from mfot_lightning.methods.end_misses import end_misses
+from mfot_lightning.methods.residuals import place_points, residuals
 from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.jets import Jet
@@ -88,7 +89,8 @@ def test_the_four_losses_of_dgm_vanish_only_there(error, solved):
     batch, points = batch_and_points(fields, 500)
     r = residuals(fields, fields.hamiltonian, points, fields.hamiltonian.nu)
     assert [bool(each.abs().max() < 1e-9) for each in (r.hjb, r.kfp)] == [solved] * 2
-    assert max(end_errors(fields, points, batch)) < 1e-12
+    first, last = end_misses(fields, points, batch).values()
+    assert max(miss(fields).square().mean() for miss in (first, last)) < 1e-12
 
 
 def lagrangian(error, n):

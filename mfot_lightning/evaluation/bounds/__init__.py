@@ -30,7 +30,7 @@ class Bound:
 
 def _of_moments(problem: Problem, cost: float) -> float:
     """The standard error that a cost gets from ends whose moments are estimated from a sample."""
-    units, ends = scales.measure(problem), (problem.initial, problem.target)
+    units, ends = scales.measure(problem), problem.ends
     sampled = [type(law).moments is Distribution.moments for law in ends]
     spread = (units.deviations[sampled] / units.reach).square().amax(1).sum().item()
     return 2 * math.sqrt((abs(cost) + spread) * spread / MOMENT_POINTS)
@@ -47,7 +47,7 @@ def _with_no_crowd(relaxed: Relaxation) -> tuple[float, float] | None:
 def _sources(solution: Solution, seed: int) -> Iterator[Callable[[], tuple[float, float] | None]]:
     if solution.problem.dim <= _MOST_DIMENSIONS and (relaxed := Relaxation.of(solution.problem)):
         yield partial(_with_no_crowd, relaxed)
-        if relaxed.local:
+        if relaxed.local and solution.problem.target:
             yield partial(quadratic.lower_bound, relaxed, seed)
     if isinstance(solution.policy, FieldNetworks):
         yield partial(duality.lower_bound, solution.policy, seed)

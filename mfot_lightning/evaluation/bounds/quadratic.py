@@ -50,7 +50,7 @@ class _Dual:
         self.R, B = model.weight[2 * d :, 2 * d :], model.slope[:, 2 * d :] / length[:, None]
         self.mobility = T * self.unit * B @ torch.linalg.solve(self.R, B.T) / 4
         self.nu = T * own.diffusion / length / length[:, None]
-        covs = torch.stack([law.moments()[1] for law in (problem.initial, problem.target)])
+        covs = torch.stack([law.moments()[1] for law in problem.ends])
         self.covs, gap = covs / length / length[:, None], units.means[1] - units.means[0]
 
         self.eye = eye = identity(d + 2, length)

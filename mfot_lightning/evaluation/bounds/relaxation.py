@@ -3,6 +3,7 @@
 Its ends keep only their means and covariances. Quadratic terms stay. Terms that are never negative,
 such as walls, go. A term that depends on the crowd becomes what a lone agent would pay, unless it
 depends on the density and the control alone. All this is found from values on the wide probe.
+A terminal cost keeps the terms that a Gaussian makes cheapest, and loses those never negative.
 """
 
 from dataclasses import dataclass, replace
@@ -23,6 +24,7 @@ from mfot_lightning.problem import (
     terrain,
 )
 from mfot_lightning.problem.crowd import FieldCrowd, Kernel
+from mfot_lightning.problem.problem import altered
 from mfot_lightning.reference import recognise
 
 #: log m where there is nobody: about the least that double precision holds.
@@ -70,18 +72,22 @@ def _is_uniform(term: CostTerm, at: probe.Trial) -> bool:
 
 @dataclass(frozen=True)
 class Relaxation:
-    """`quadratic` terms, and `local` ones that depend on the density and the control alone."""
+    """`quadratic` terms, and `local` ones that depend on the density and the control alone.
+
+    `last` are the terms of a terminal cost that stay.
+    """
 
     original: Problem
     trial: probe.Trial
     quadratic: list[CostTerm]
     local: list[CostTerm]
+    last: list[CostTerm]
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
         """None if the drift is not linear, or a term has no floor that can be found."""
         at = probe.wide(problem, scales.measure(problem).control)
-        found = cls(problem, at, [], [])
+        found = cls(problem, at, [], [], [])
         if not found._is_quadratic([]):
             return None
         for i, (term, on) in enumerate(zip(problem.cost, problem.term_dependences, strict=True)):
@@ -96,6 +102,14 @@ class Relaxation:
                 found.quadratic.append(alone)
             elif not (paid >= 0).all():
                 return None
+        paid = problem.end.costs(at.x, at.crowd)
+        for term, values in zip(problem.terminal_cost, paid, strict=True):
+            try:
+                recognise.quadratic_end(altered(problem, terminal_cost=term))
+                found.last.append(term)
+            except ProblemError:
+                if not (values >= 0).all():
+                    return None
         return found
 
     def is_least_alone(self, term: CostTerm) -> bool:
@@ -108,9 +122,7 @@ class Relaxation:
         own, units = self.original, scales.measure(self.original)
         cost = [Kinetic(units.cost / own.horizon / units.control**2), *terms]
         try:
-            recognise.linear_quadratic(
-                Problem(own.initial, own.target, own.dynamics, cost, own.horizon)
-            )
+            recognise.linear_quadratic(Problem(*own.ends, own.dynamics, cost, own.horizon))
         except ProblemError:
             return False
         return True
@@ -119,7 +131,8 @@ class Relaxation:
         """The linear-quadratic problem in which the local terms see this density."""
         own = self.original
         jitter = (_JITTER * scales.measure(own).length ** 2).diag()
-        ends = (law.moments() for law in (own.initial, own.target))
+        ends = (law.moments() for law in own.ends)
         initial, target = (Gaussian(mean, (cov + cov.T) / 2 + jitter) for mean, cov in ends)
         cost = self.quadratic + [_AtLevel(term, log_m) for term in self.local]
-        return Problem(initial, target, own.dynamics, cost, own.horizon)
+        end = {"target": target} if own.target else {"terminal_cost": self.last}
+        return altered(own, initial=initial, cost=cost, **end)

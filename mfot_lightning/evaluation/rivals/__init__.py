@@ -1,4 +1,4 @@
-"""Cheap rivals, which end where a control ends. One that costs less refutes it, on any problem."""
+"""Cheap rivals, which meet the laws that a control meets. One that costs less refutes it."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -33,8 +33,9 @@ def _rivals(solution: Solution, steps: int, size: float, seed: int) -> Iterator[
         return
     bent, own = bending.savings(walk, size, seed)
     counted = _ESTIMATED if "density" in solution.problem.coupling else 1
+    same = " between the same ends" if solution.problem.target else ""
     for saved in bent:
-        yield Rival(counted * _share(saved, own), "other paths between the same ends")
+        yield Rival(counted * _share(saved, own), f"other paths{same}")
     if solution.problem.dim > 1:
         saved = swirl.savings(walk, seed)[-len(own) :]
         yield Rival(_ESTIMATED * _share(saved, own), "the same flow without its swirl")

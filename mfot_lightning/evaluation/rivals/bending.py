@@ -1,8 +1,11 @@
-"""A rival that bends each agent's path, and leaves both of its ends where they were.
+"""A rival that bends each agent's path, and leaves the ends that are given where they were.
 
 The bent path is X + D. Over each span of time, dD/dt is an affine function of what is known at the
 span's start, plus the pull that brings D back to 0 at the horizon. So it is a control that agents
 could follow, with the same noise, and it arrives exactly as the original does.
+
+With a terminal cost there is a second such function, with no pull, which moves the ends. If that
+cost depends on the density, it only shifts and stretches the crowd, which changes log m exactly.
 """
 
 import math
@@ -11,6 +14,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mfot_lightning.evaluation.rivals.walk import Walk
 from mfot_lightning.evaluation.simulation import PARTNERS, SPANS, GaussianCrowd
@@ -59,12 +63,36 @@ class _Bending:
             [torch.ones_like(z[:, :, :1]), z / (z.std(1, keepdim=True) + least)], 2
         )
 
+        self.final, self.bent = walk.x[-1], self.features.shape[2]
+        if problem.target is None:
+            self.features = torch.cat([self.features, self._end_features()], 2)
+
+    def _end_features(self) -> Tensor:
+        if "density" not in self.problem.end.coupling:
+            return self.features
+        self.log_m = kde.log_density_within(self.final, _BLOCK)
+        self.width = self.final.std(0) + 1e-300
+        place = (self.final - self.final.mean(0)) / self.width * (not self.problem.noise_dim)
+        return torch.stack([torch.ones_like(place), place], 1).expand(SPANS, -1, -1, -1)
+
+    def _at_end(self, gains: Tensor, D: Tensor, agents: Tensor) -> Tensor:
+        """The terminal cost (terms, rivals, agents)."""
+        y, end = self.final[agents] + D[:, -1], self.problem.end
+        crowd = ParticleCrowd(y, partners=PARTNERS)
+        if "density" in end.coupling:
+            stretch = 1 + self.knots.diff() @ gains[:, :, -1] * self.speed / self.width
+            thinning = stretch.abs().log().sum(1, keepdim=True) * (not self.problem.noise_dim)
+            crowd.log_density = self.log_m[agents] - thinning
+        return end.costs(y, crowd)
+
     def _offsets(self, gains: Tensor, agents: Tensor) -> Tensor:
         """D (rivals, knots, agents, d)."""
-        push = self.speed * (gains[:, :-1, None] * self.features[:-1, agents]).sum(3)
+        push, free = (gains[:, :, None] * self.features[:, agents]).tensor_split([self.bent], 3)
+        push, free = self.speed * push[:, :-1].sum(3), self.speed * free.sum(3)
         left = (self.knots[-1] - self.knots[1:-1])[:, None, None]
         inner = left * (self.knots.diff()[:-1, None, None] * push / left).cumsum(1)
-        return torch.nn.functional.pad(inner, (0, 0, 0, 0, 1, 1))
+        free = (self.knots.diff()[:, None, None] * free).cumsum(1)
+        return pad(inner, (0, 0, 0, 0, 1, 1)) + pad(free, (0, 0, 0, 0, 1, 0))
 
     def _rates(
         self, D: Tensor, steps: Tensor, agents: Tensor, crowd_of: Callable[[Tensor], Crowd]
@@ -89,8 +117,9 @@ class _Bending:
             steps = (
                 each * (torch.arange(times, device="cpu") + sampling.uniform((times,), self.rng))
             ).long()
-            rates = self._rates(self._offsets(gains, some), steps, some, crowd_of)
+            rates = self._rates(D := self._offsets(gains, some), steps, some, crowd_of)
             costs = rates.sum(0).mean(-1) @ self.dt[steps]
+            costs = costs + self._at_end(gains, D, some).sum(0).mean(-1) / each
             gains.grad = torch.autograd.grad(costs.sum(), gains)[0].nan_to_num(0, 0, 0)
             adam.param_groups[0]["lr"] = _RATE * (1 - k / count) ** 2
             adam.step()
@@ -131,7 +160,7 @@ class _Bending:
                 ParticleCrowd, block=_BLOCK, partners=PARTNERS // 4, bandwidth=bandwidth
             )
             costs.append(self.dt[steps] @ self._rates(D, steps, agents, crowd_of))
-        return torch.stack(costs).sum(0)
+        return torch.cat([torch.stack(costs).sum(0), self._at_end(gains, D, agents)])
 
 
 def savings(walk: Walk, size: float, seed: int) -> tuple[Tensor, Tensor]:

@@ -16,18 +16,21 @@ _ABREAST = 4
 
 def _describe(problem: Problem) -> str:
     ends = " to ".join(type(law).__name__ for law in problem.laws.values())
+    ends += "" if problem.target else " to a free end"
     noise = "with noise" if problem.noise_dim else "without noise"
     return (
         f"{ends} in {problem.dim}-D over a horizon of {problem.horizon:g}, {noise}. "
-        f"Cost: {' + '.join(problem.term_names)}."
+        f"Cost: {' + '.join(problem.all_names)}."
     )
 
 
 def _captions(problem: Problem) -> dict[str, str]:
     d, k = problem.dim, problem.control_dim
+    goal = ", moving to the grey target" if problem.target else ""
+    outline = " The purple outline holds 90% of the target." if problem.target else ""
     if d == 1:
         return {
-            "Animation": "The density of the simulated agents, moving to the grey target.",
+            "Animation": f"The density of the simulated agents{goal}.",
             "Density": "The simulated population at five times.",
             "Paths": "Single agents' positions against time.",
             "Control": "The control at five times, where 99% of the agents are.",
@@ -35,7 +38,7 @@ def _captions(problem: Problem) -> dict[str, str]:
     if d == 2:
         shown = "Arrows show the control" if k == 2 else "Colour shows the control"
         return {
-            "Animation": "Simulated agents. The purple outline holds 90% of the target.",
+            "Animation": f"Simulated agents.{outline}",
             "Density": "The simulated population at five times. Each time has its own scale.",
             "Paths": "Single agents' paths, coloured by time.",
             "Control": f"{shown} where the agents are, in a close-up at each of three times.",
@@ -45,7 +48,7 @@ def _captions(problem: Problem) -> dict[str, str]:
         which = f"the {MOST_COORDINATES} of {d} coordinates that change most"
     against = "its own coordinate, with one dot for each agent" if k == d else "time"
     return {
-        "Animation": "Simulated agents in two coordinates. The outline holds 90% of the target.",
+        "Animation": f"Simulated agents in two coordinates.{outline}",
         "Density": f"Marginals of the simulated population in {which}.",
         "Paths": f"Single agents against time, in {which}.",
         "Control": f"Components of the control, each against {against}.",

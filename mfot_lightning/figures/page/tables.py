@@ -11,10 +11,10 @@ Reports = Mapping[str, Mapping[str, Any]]
 
 #: The report's key, its name on the page, and what it means.
 MERITS = (
-    ("cost", "Cost", "Mean running cost of the simulated agents, with its standard error."),
+    ("cost", "Cost", "Mean cost of the simulated agents, with its standard error."),
     ("optimal_cost", "Optimal cost", "The least possible, from a reference solver."),
     ("relative_error", "Error in cost", "Distance from the optimal cost, as a share of it."),
-    ("lower_bound", "Lower bound", "No control that reaches the target costs less."),
+    ("lower_bound", "Lower bound", "No control that solves the problem costs less."),
     ("gap", "Gap", "How far the cost is above the reference, or else above the lower bound."),
     ("w2", "Distance to target", "W2 between the final population and the target."),
     ("w2_floor", "Sampling floor", "The same distance between two samples of the target."),
@@ -127,7 +127,7 @@ def snapshots(reports: Reports) -> Html:
 
     def row(t: float) -> Html:
         def cell(report: Mapping[str, Any]) -> Html:
-            if (found := report.get("snapshots", {}).get(t)) is None:
+            if "w2" not in (found := report.get("snapshots", {}).get(t, {})):
                 return tag("td", number(None))
             note = (
                 f"{'reached' if found['reached'] else 'missed'}; floor {number(found['w2_floor'])}"
@@ -136,5 +136,6 @@ def snapshots(reports: Reports) -> Html:
 
         return _row(tag("th", f"W2 at t = {t:g}", scope="row"), reports, cell)
 
-    times = dict.fromkeys(t for report in reports.values() for t in report.get("snapshots", ()))
+    rows = (each for report in reports.values() for each in report.get("snapshots", {}).items())
+    times = dict.fromkeys(t for t, found in rows if "w2" in found)
     return _table(reports, [row(t) for t in times])

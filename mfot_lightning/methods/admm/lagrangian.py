@@ -5,15 +5,19 @@
 Lambda u, q and lambda are stacked as (n, 1 + d). Densities are held divided by the density that
 the points were drawn with, so that each integral is a mean and nothing underflows in many
 dimensions.
+
+A terminal cost g makes the horizon one more slice of points. There Lambda u is -u, the Hamiltonian
+is -g, and lambda is m.
 """
 
 import torch
 from torch import Tensor
 
 from mfot_lightning.data.collocation import CollocationBatch
+from mfot_lightning.methods.end_misses import at_horizon
 from mfot_lightning.methods.residuals import Points, inside
 from mfot_lightning.networks.bodies import VectorField
-from mfot_lightning.networks.fields import FieldNetworks
+from mfot_lightning.networks.fields import FieldNetworks, Place
 from mfot_lightning.numerics import derivatives
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.problem import proximal
@@ -42,6 +46,52 @@ _Q_TOLERANCE, _Q_REACH, _Q_START = 1e-3, 8, 5
 
 def _join(first: Tensor, rest: Tensor) -> Tensor:
     return torch.cat([first[:, None], rest], 1)
+
+
+def _ratio(fields: FieldNetworks, log_ratio: Tensor) -> Tensor:
+    return log_ratio.exp().clamp_max(_MOST_WEIGHT) if fields.base else log_ratio.exp()
+
+
+def _divergence(log_ratio: Tensor, wanted: Tensor) -> Tensor:
+    m, capped = wanted.clamp_min(0), log_ratio.clamp_max(_LINEAR_ABOVE)
+    # A q network's errors can ask for a negative m. Clipping those would create mass.
+    return capped.exp() * (1 + log_ratio - capped) - wanted * log_ratio + torch.xlogy(m, m) - m
+
+
+class _FreeEnd:
+    """What a terminal cost adds. Its q is always the pointwise minimiser."""
+
+    @torch.no_grad()
+    def __init__(self, L: "Lagrangian", points: Points, r: float, floor: float) -> None:
+        fields, end = L.fields, L.problem.end
+        self.fields, (self.x, self.log_proposal) = fields, at_horizon(fields, points, L.batch)
+        self.inside, place = inside(L.batch.box, self.x), self._place()
+        log_m, a, proposal = fields.log_m(place), -fields.u_value(place), self.log_proposal.exp()
+        m = _ratio(fields, log_m - self.log_proposal)
+        self.r = r * (floor + (1 - floor) * m) / fields.unit if fields.base else r / proposal
+        self.pull = -m
+        if L.by_base:
+            self.pull += _ratio(fields, fields.base_flow(place, L.nu)[0] - self.log_proposal)
+        guess = torch.maximum(log_m, self.log_proposal - _Q_START)
+        self.q = proximal.end_step(
+            end, self.x, a - m / self.r, self.r * proposal, guess, _Q_TOLERANCE, _Q_REACH
+        )
+        self.wanted = m - self.r * (a - self.q)
+
+    def _place(self) -> Place:
+        t = self.x.new_full((), self.fields.horizon)
+        return self.fields.locate(t, self.x, fixed_frame=True)
+
+    def u_loss(self) -> Tensor:
+        a = -self.fields.u_value(self._place())
+        loss = self.pull * a + self.r / 2 * (a - self.q) ** 2
+        return (self.inside * loss).mean() / self.fields.unit
+
+    def lambda_loss(self) -> Tensor:
+        log_ratio = self.fields.log_m(self._place()) - self.log_proposal
+        if self.fields.base:
+            return (self.inside * _divergence(log_ratio, self.wanted)).mean()
+        return (self.inside * (log_ratio.exp() - self.wanted) ** 2 * self.log_proposal.exp()).mean()
 
 
 class Lagrangian:
@@ -81,8 +131,10 @@ class Lagrangian:
         self.Lu = self.operator()
         self.log_m, self.drift = self.flow()
         self.previous = self._multiplier(self.log_m, self.drift).detach()
+        floor = _FLOOR if flux is None else _FLOOR_WITH_NETWORKS
+        self.by_base = fields.base is not None and batch.box is None
+        self.end = _FreeEnd(self, points, r, floor) if fields.is_free else None
         if fields.base:
-            floor = _FLOOR if flux is None else _FLOOR_WITH_NETWORKS
             self.weight = floor + (1 - floor) * self.previous[:, :1]
             self.r = r * self.weight * unit / horizon / self.q_unit**2
         else:
@@ -90,8 +142,7 @@ class Lagrangian:
             self.r = r * self.weight.expand_as(self.previous)
 
     def _multiplier(self, log_m: Tensor, drift: Tensor) -> Tensor:
-        m = (log_m - self.log_proposal).exp()
-        m = m.clamp_max(_MOST_WEIGHT) if self.fields.base else m
+        m = _ratio(self.fields, log_m - self.log_proposal)
         return _join(m, m[:, None] * drift)
 
     def integral(self, values: Tensor) -> Tensor:
@@ -118,17 +169,16 @@ class Lagrangian:
         The base solves the Fokker-Planck equation, so F(u) is <base, Lambda u> plus what the base
         misses at the ends. Sampling it at the same points cancels most of the noise.
         """
-        pull, by_base = -self.previous, self.base_multiplier is not None and self.batch.box is None
+        pull, by_base = -self.previous, self.by_base
         if by_base and self.base_multiplier is not None:
             pull = pull + self.base_multiplier
         loss = self.integral((pull * Lu + self.r / 2 * (Lu - q) ** 2).sum(1))
         if self.fields.base:
             loss = loss + self.outskirts_loss(Lu)
+        loss = loss + self.end.u_loss() if self.end else loss
         if by_base and self.fields.pinned:
             return loss
-        for sign, time, x in zip(
-            (-1, 1), (0.0, self.problem.horizon), self.batch.ends, strict=True
-        ):
+        for sign, time, x in zip((-1, 1), self.problem.laws, self.batch.ends, strict=False):
             t = x.new_full((), time)
             value = self._u(t, x) * inside(self.batch.box, x)
             if by_base:
@@ -176,18 +226,15 @@ class Lagrangian:
 
     def lambda_loss(self, log_m: Tensor, drift: Tensor, wanted: Tensor) -> Tensor:
         """The distance from lambda to `wanted`: with a base, m's is Kullback-Leibler."""
+        at_end = self.end.lambda_loss() if self.end else 0.0
         if self.fields.base is None:
             squares = (self._multiplier(log_m, drift) - wanted).square().sum(1)
-            return (self.spacing * squares * self.log_proposal.exp()).mean()
-        m, log_ratio = wanted[:, 0].clamp_min(0), log_m - self.log_proposal
-        capped = log_ratio.clamp_max(_LINEAR_ABOVE)
-        # A q network's errors can ask for a negative m. Clipping those would create mass.
-        loss = capped.exp() * (1 + log_ratio - capped) - wanted[:, 0] * log_ratio
-        loss = loss + torch.xlogy(m, m) - m
+            return (self.spacing * squares * self.log_proposal.exp()).mean() + at_end
+        m, loss = wanted[:, 0].clamp_min(0), _divergence(log_m - self.log_proposal, wanted[:, 0])
         if self.flux is not None:
             miss = (m[:, None] * drift - wanted[:, 1:]) / self.speed
             loss = loss + miss.square().sum(1) / (2 * m + _THIN)
-        return (self.spacing * loss).mean()
+        return (self.spacing * loss).mean() + at_end
 
     def mean_square(self, difference: Tensor) -> Tensor:
         """The squared norm of a difference of two q, without r; rescaled if there is a base."""

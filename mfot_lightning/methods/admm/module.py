@@ -17,9 +17,9 @@ from mfot_lightning.methods.admm.lagrangian import Lagrangian
 from mfot_lightning.methods.admm.schedule import R_POINTWISE, R_WITH_NETWORK, Clock, Penalty
 from mfot_lightning.methods.base import MethodModule, Scalars
 from mfot_lightning.methods.declaration import Offer
+from mfot_lightning.methods.end_misses import CostMiss, end_misses
 from mfot_lightning.methods.residuals import (
     Points,
-    end_errors,
     place_points,
     refusal_of_hamiltonian,
     residuals,
@@ -30,7 +30,7 @@ from mfot_lightning.networks.layers import follow_average, parameters_of
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.soap import OPTIMISERS
-from mfot_lightning.problem import Problem, proximal
+from mfot_lightning.problem import Problem, convexity, proximal
 from mfot_lightning.problem.hamiltonian import Hamiltonian
 
 #: Iterations between two measurements of the residuals, each of which takes about as long as one.
@@ -119,7 +119,7 @@ class DeepADMMModule(MethodModule):
         self.penalty = Penalty(first, bounds=(lowest, highest))
         self.state = (self.penalty, self.clock)
 
-        ends, d = (self.problem.initial, self.problem.target), self.problem.dim
+        ends, d = self.problem.laws.values(), self.problem.dim
         exact = all(law.components() is not None for law in ends)
         self.policy = FieldNetworks(
             self.problem, network, width, depth, time_terms, base, density_cap, exact, seed
@@ -134,11 +134,16 @@ class DeepADMMModule(MethodModule):
 
     @classmethod
     def refusal(cls, problem: Problem) -> str | None:
-        if not problem.is_local:
-            through = " and ".join(sorted(problem.coupling - {"density"}))
+        if others := (problem.coupling | problem.end.coupling) - {"density"}:
+            through = " and ".join(sorted(others))
             return (
                 "DeepADMM needs local interactions, but this problem depends on the crowd through "
                 f"a {through}."
+            )
+        if not convexity.ends_convexly(problem):
+            return (
+                "DeepADMM needs a terminal cost that is convex in the density, and this one is not "
+                "(a negative weight on Aversion, Entropy or RelativeEntropy does that)."
             )
         if (reason := refusal_of_hamiltonian(problem)) or proximal.is_convex(Hamiltonian(problem)):
             return reason
@@ -262,10 +267,10 @@ class DeepADMMModule(MethodModule):
             weights.mean(),
         )
         scalars: Scalars = {"loss/hjb": hjb, "loss/kfp": kfp, "mass": mass}
-        if problem.initial.has_density and problem.target.has_density:
-            scalars["loss/initial_bc"], scalars["loss/terminal_bc"] = end_errors(
-                fields, points, batch
-            )
+        for tag, miss in end_misses(fields, points, batch).items():
+            scalars[tag] = miss(fields).square().mean()
+            if isinstance(miss, CostMiss):  # which is a part of the equation for u
+                hjb += self.mean_over_ranks((weights * miss(fields) ** 2).mean())[0]
         if self.iteration == 0 and self._is_started:
             self.clock.begin(hjb, kfp, problem.dim)
         if self.iteration > 0:

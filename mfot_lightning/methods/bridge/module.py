@@ -90,6 +90,8 @@ class BridgeModule(MethodModule):
 
     @classmethod
     def refusal(cls, problem: Problem) -> str | None:
+        if problem.target is None:
+            return "The bridge method needs a target, and this problem leaves its end free."
         try:
             _steering(problem)
         except UnsupportedProblemError as error:
@@ -98,6 +100,8 @@ class BridgeModule(MethodModule):
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer | None:
+        if problem.target is None:
+            return None
         try:
             is_even = _noise_is_even(problem)
         except UnsupportedProblemError:

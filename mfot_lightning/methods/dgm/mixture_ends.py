@@ -34,8 +34,7 @@ def _energy(fields: FieldNetworks, units: Scales, rng: torch.Generator) -> float
 
 def replaced(problem: Problem) -> list[tuple[Distribution, float]]:
     """The ends that are not mixtures themselves, each with its time."""
-    ends = (problem.initial, 0.0), (problem.target, problem.horizon)
-    return [(law, time) for law, time in ends if law.components() is None]
+    return [(law, time) for time, law in problem.laws.items() if law.components() is None]
 
 
 @torch.no_grad()

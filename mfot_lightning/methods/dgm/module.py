@@ -1,9 +1,9 @@
 """The Deep Galerkin Method's iteration (the paper's section 3.2)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
-from itertools import repeat
+from itertools import compress
 from typing import Any
 
 import torch
@@ -19,11 +19,9 @@ from mfot_lightning.methods.dgm import METHOD, mixture_ends
 from mfot_lightning.methods.dgm.continuation import Continuation, GaussianStage
 from mfot_lightning.methods.dgm.levenberg_marquardt import Chunk, LevenbergMarquardt
 from mfot_lightning.methods.dgm.stopping import DOUBTFUL_LOSS, NOISY_LOSS, Stall
+from mfot_lightning.methods.end_misses import CostMiss, LawMiss, end_misses
 from mfot_lightning.methods.residuals import (
     Points,
-    end_errors,
-    end_misses,
-    end_points,
     place_points,
     refusal_of_hamiltonian,
     residuals,
@@ -43,12 +41,12 @@ _CHUNK, _DENSITY_CHUNK = 512, 8192
 _MOST_RATIO = 20
 #: Losses on fresh points scatter by about this share, within which later weights are preferred.
 _SLACK = 1 / 3
-#: The parts of the loss, by their tags. The last two count only where the ends are penalised.
+#: The parts of the loss, by their tags. The last two count unless m has them built in.
 _PARTS = {
     "loss/hjb": "The HJB loss",
     "loss/kfp": "The Fokker-Planck loss",
     "loss/initial_bc": "The loss at the initial law",
-    "loss/terminal_bc": "The loss at the target",
+    "loss/terminal_bc": "The loss at the horizon",
 }
 
 
@@ -57,7 +55,8 @@ class DGMModule(MethodModule):
 
     By default both ends are built into m, the Fokker-Planck residual is taken for log m, both
     residuals are rescaled and weighted by m, and each iteration is a damped Gauss-Newton step.
-    With `exact_ends=False` the loss is the paper's, in the user's units.
+    With `exact_ends=False` the loss is the paper's, in the user's units. A terminal cost leaves m
+    free at the horizon, and adds the miss of u there to the loss.
 
     Args:
         problem: the problem to solve.
@@ -71,7 +70,7 @@ class DGMModule(MethodModule):
         hjb_weight: the weight of the HJB loss.
         kfp_weight: the weight of the Fokker-Planck loss.
         initial_weight: the weight of the initial condition, without exact ends.
-        terminal_weight: the weight of the terminal condition, without exact ends.
+        terminal_weight: the weight of the terminal condition, without exact ends or a target.
         continuation: start from a noisier problem with no crowd, with "gauss_newton".
         tolerance: stop at this loss. Unless it is 0, "gauss_newton" also stops when the loss no
             longer falls, and the learning rate of the others falls.
@@ -115,11 +114,14 @@ class DGMModule(MethodModule):
         self.warm_start = checks.count(warm_start, "warm_start", 0)
         self.learning_rate = checks.number(learning_rate, "learning_rate", 0, strict=True)
         names = ("hjb_weight", "kfp_weight", "initial_weight", "terminal_weight")
-        self.loss_weights = [checks.number(self.options[name], name, 0) for name in names]
+        weights = [checks.number(self.options[name], name, 0) for name in names]
+        counted = (True, True, not exact_ends, not (exact_ends and self.problem.target))
+        #: The weight of each part of the loss that counts, by its tag.
+        self.loss_weights = dict(compress(zip(_PARTS, weights, strict=True), counted))
         self.tolerance = checks.number(tolerance, "tolerance", 0)
         self.iterations = checks.count(iterations, "iterations")
         self.exact_ends, self.hamiltonian = exact_ends, Hamiltonian(self.problem)
-        self.needs_ends, self._kinds = not exact_ends, 2 if exact_ends else len(_PARTS)
+        self.needs_ends, self._kinds = not exact_ends, len(self.loss_weights)
         self.policy = FieldNetworks(
             self.problem, network, width, depth, time_terms, exact_ends, None, True, seed
         )
@@ -137,13 +139,13 @@ class DGMModule(MethodModule):
     @classmethod
     def refusal(cls, problem: Problem) -> str | None:
         for role, law in (("initial", problem.initial), ("target", problem.target)):
-            if not law.has_density:
+            if law is not None and not law.has_density:
                 return f"DGM needs a density at both ends, but {role} is {type(law).__name__}."
         return refusal_of_hamiltonian(problem)
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer | None:
-        why = "both ends are Gaussians or mixtures of them, and the cost is smooth"
+        why = "the given ends are Gaussians or mixtures of them, and the cost is smooth"
         return Offer(30, why) if suits_fields(problem) else None
 
     def check_data(self, data: Any) -> None:
@@ -194,18 +196,18 @@ class DGMModule(MethodModule):
         points = place_points(self.policy, self.hamiltonian, batch)
         weights, mass = self._weights(points)
         size = len(weights) if self.first_order else _CHUNK
-        ends = end_points(points, batch).split(size, 1) if self.needs_ends else repeat(None)
-        chunks: list[Chunk] = [
-            (partial(self._rows, nu, part, w, x, batch.uniform), w)
-            for part, w, x in zip(points.split(size), weights.split(size), ends, strict=False)
-        ]
+        misses = end_misses(self.policy, points, batch)
+        ends = [misses.pop(tag) for tag in self.loss_weights if tag in misses]
+        chunks: list[Chunk] = []
+        for k, (some, w) in enumerate(zip(points.split(size), weights.split(size), strict=True)):
+            own = [miss[k * size : (k + 1) * size] for miss in ends]
+            chunks.append((partial(self._rows, nu, some, w, own), w))
         scalars: Scalars = {"mass": mass, "anneal/continuation": self.continuation.progress}
-        if self.exact_ends:
-            with torch.no_grad():
-                scalars |= zip([*_PARTS][2:], end_errors(self.policy, points, batch), strict=True)
+        with torch.no_grad():
+            scalars |= {tag: miss(self.policy).square().mean() for tag, miss in misses.items()}
         parts = self._gradient_step(chunks) if self.first_order else self._gauss_newton_step(chunks)
 
-        for tag, part, weight in zip(_PARTS, parts, self.loss_weights, strict=False):
+        for (tag, weight), part in zip(self.loss_weights.items(), parts, strict=True):
             scalars[tag] = part / (weight or 1)
         self._advance(sum(parts))
         return {"loss/total": sum(parts), **scalars}
@@ -214,6 +216,7 @@ class DGMModule(MethodModule):
     def _needs_start(self) -> bool:
         """Between two Gaussians in few dimensions, the Gaussian stage gets there sooner."""
         is_easy = self.stage.applies and self.problem.dim <= FULL_MATRIX_LIMIT
+        is_easy = is_easy and not self.policy.is_free
         return bool(self.warm_start) and not is_easy and field_start.applies_to(self.policy)
 
     @torch.no_grad()
@@ -229,15 +232,22 @@ class DGMModule(MethodModule):
         return weights / self.ranks.sum(weights.sum()), (ratio * spacing).mean()
 
     def _rows(
-        self, nu: Tensor, points: Points, weights: Tensor, ends: Tensor | None, uniform: bool
+        self, nu: Tensor, points: Points, weights: Tensor, ends: list[LawMiss | CostMiss]
     ) -> list[Tensor]:
         """The weighted residuals of each part, whose squares add up to the loss."""
         r, horizon = residuals(self.policy, self.hamiltonian, points, nu), self.problem.horizon
-        if ends is None:
+        if self.exact_ends:
             rows = [r.hjb * horizon / self.policy.unit, r.kfp * horizon]
         else:
-            rows = [r.hjb, r.kfp * r.log_m.exp(), *end_misses(self.policy, ends, uniform)]
-        return [(c * weights).sqrt() * row for c, row in zip(self.loss_weights, rows, strict=False)]
+            rows = [r.hjb, r.kfp * r.log_m.exp()]
+        rows += [miss(self.policy) for miss in ends]
+        return [
+            (c * weights).sqrt() * row
+            for c, row in zip(self.loss_weights.values(), rows, strict=True)
+        ]
+
+    def _named(self, parts: Iterable[Tensor]) -> dict[str, Tensor]:
+        return {_PARTS[tag]: part for tag, part in zip(self.loss_weights, parts, strict=True)}
 
     def _gradient_step(self, chunks: list[Chunk]) -> list[float]:
         """Returns the parts of the loss before the step."""
@@ -245,7 +255,7 @@ class DGMModule(MethodModule):
         parts = [row.square().sum() * self.ranks.size for row in rows()]
         factor = rates.falling(self.iteration, self.iteration / self.iterations)
         optimiser = self.optimiser_at(self.learning_rate * (factor if self.tolerance else 1))
-        named = dict(zip(_PARTS.values(), parts, strict=False))
+        named = self._named(parts)
         self.descend(optimiser, torch.stack(parts).sum(), "the loss", named)
         return self.mean_over_ranks(*parts)
 
@@ -254,7 +264,7 @@ class DGMModule(MethodModule):
         policy, solver = self.policy, self.solver
         parameters = policy.gaussian_parameters() if self.stage.active else [*policy.parameters()]
         system, losses = solver.linearise(policy, parameters, chunks, self._kinds, self.ranks)
-        parts = self.finite_means(dict(zip(_PARTS.values(), losses, strict=False)))
+        parts = self.finite_means(self._named(losses))
         loss = sum(parts)
         if self.continuation.progress == 1:
             self.keep_if_best(policy, loss, slack=_SLACK * loss)

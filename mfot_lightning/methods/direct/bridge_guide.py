@@ -19,7 +19,7 @@ _STEPS, _GRADING = 96, 0.6
 
 def applies_to(problem: Problem) -> bool:
     """Whether there is a state or crowd cost, and an end that is more than one Gaussian."""
-    has_more = any(on.crowd or not on.control for on in problem.term_dependences)
+    has_more = any(on.crowd or not on.control for on in problem.all_dependences)
     return has_more and not sizes.between_gaussians(problem)
 
 
@@ -27,11 +27,11 @@ def applies_to(problem: Problem) -> bool:
 def teach(problem: Problem, units: Scales, seed: int) -> lessons.Lessons | None:
     """None if the fit fails. Every rank, and a resumed run, finds the same."""
     dynamics, T = LinearDynamics(sigma=problem.dynamics.sigma), problem.horizon
-    free = Problem(problem.initial, problem.target, dynamics, horizon=T)
+    free = Problem(*problem.ends, dynamics, horizon=T)
     bridge = BridgePolicy(free, seed)
     bridge.aim((units.reach**2 / 2).diag(), identity(problem.dim, units.reach) / T)
     try:
-        bridge.adopt(bridge.search(free.initial, free.target, bridge.standard, most=_COMPONENTS))
+        bridge.adopt(bridge.search(*free.ends, bridge.standard, most=_COMPONENTS))
     except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
         return None
     times, n = sde.time_grid(T, _STEPS, _GRADING), lessons.count(problem) // _STEPS

@@ -8,6 +8,7 @@ from mfot_lightning.methods.direct import lessons
 from mfot_lightning.numerics import derivatives, sampling
 from mfot_lightning.problem import CostTerm, Crowd, Kinetic, LinearDynamics, Problem, StateCost
 from mfot_lightning.problem.crowd import ParticleCrowd
+from mfot_lightning.problem.problem import altered
 from mfot_lightning.problem.scales import Scales
 from mfot_lightning.reference.dispatch import quick_result
 from mfot_lightning.reference.result import Result
@@ -40,13 +41,13 @@ def _stand_in(problem: Problem, units: Scales) -> Problem:
     cost = [_AtSpeed(term, units.control) if on.control else term for term, on in terms]
     cost.append(Kinetic(problem.horizon / units.reach**2))
     dynamics = LinearDynamics(sigma=sigma)
-    return Problem(problem.initial, problem.target, dynamics, cost, problem.horizon)
+    return altered(problem, dynamics=dynamics, cost=cost)
 
 
 def _cost_of_following(problem: Problem, result: Result) -> float:
     """That of the terms which ignore the crowd, since they need no estimate of the density."""
     costs = simulate(Solution(problem, result.policy, "reference"), *_TRIAL, seed=0).costs
-    return costs[[not on.crowd for on in problem.term_dependences]].mean(1).sum().item()
+    return costs[[not on.crowd for on in problem.all_dependences]].mean(1).sum().item()
 
 
 def _promised(result: Result) -> float:
@@ -88,4 +89,5 @@ def teach(problem: Problem, units: Scales, seed: int) -> lessons.Lessons | None:
             drift = drift + score @ (problem.diffusion - solved.diffusion)
         rows.append((t.expand(n), x, drift))
     t, x, drift = map(torch.cat, zip(*rows, strict=True))
-    return lessons.Lessons(t, x, drift, _promised(result) if solved is problem else None)
+    is_known = solved is problem and not problem.end.coupling  # which a control could trade against
+    return lessons.Lessons(t, x, drift, _promised(result) if is_known else None)

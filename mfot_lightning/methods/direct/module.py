@@ -14,11 +14,11 @@ from mfot_lightning.data.particles import FIRST_TIME_STEPS, ParticleBatch
 from mfot_lightning.evaluation.terminal import arrival
 from mfot_lightning.methods.base import MethodModule, Scalars
 from mfot_lightning.methods.declaration import Offer
-from mfot_lightning.methods.direct import METHOD, bridge_guide, lessons, sizes, trial
+from mfot_lightning.methods.direct import METHOD, bridge_guide, lessons, mixture_guide, sizes, trial
 from mfot_lightning.methods.direct import routes as routing
 from mfot_lightning.methods.direct.particles import MANY_PARTNERS, Run, Simulator
 from mfot_lightning.methods.direct.schedule import USELESS_ERROR, Clipping, Easing, Grid, Plateau
-from mfot_lightning.methods.direct.terminal import TerminalGap
+from mfot_lightning.methods.direct.terminal import gap_to
 from mfot_lightning.methods.direct.warm_start import BRIDGE_TIMES, bridge_matching_loss, bridge_rate
 from mfot_lightning.networks.control import ControlNetwork
 from mfot_lightning.networks.layers import follow_average
@@ -42,7 +42,8 @@ class DirectControlModule(MethodModule):
         running cost + C_W G(W2(final law, target)) + multiplier . gap + C_W |gap|^2,
 
     where the gap is in moments and smooth features of the final law. The last two terms are an
-    augmented Lagrangian, which reaches the target without a huge C_W.
+    augmented Lagrangian, which reaches the target without a huge C_W. A terminal cost takes the
+    place of the last three.
 
     Args:
         problem: the problem to solve.
@@ -131,7 +132,7 @@ class DirectControlModule(MethodModule):
         checks.count(iterations, "iterations")
         self.use_multiplier, self.ease_in = multiplier, ease_in
 
-        self.gap = TerminalGap(self.problem.target, self.scales, multiplier)
+        self.gap = gap_to(self.problem.end, self.scales, multiplier)
         can_learn = checks.flag(routes, "routes") and warm_start > 0
         self._build(can_learn and routing.apply_to(self.problem), sizes.is_plain(self.problem))
 
@@ -141,7 +142,7 @@ class DirectControlModule(MethodModule):
         size = sizes.choose(options, problem.dim, guided, plain)
         self.warm_start, ripples = size.warm_start, size.ripples
         self.facts["routes"] = guided
-        self.schedule = Plateau(budget=options["iterations"], precise=plain)
+        self.schedule = Plateau(budget=options["iterations"], precise=plain or not problem.target)
         shape = size.width, size.depth, options["activation"], options["time_terms"]
         self.policy = ControlNetwork(problem, *shape, self.seed, size.waves, ripples)
         if ripples:
@@ -168,6 +169,8 @@ class DirectControlModule(MethodModule):
         """What the warm start learns. Without it, that is bridges between paired points."""
         if self.guided:
             return routing.find(self.problem, self.scales, self.seed)
+        if mixture_guide.applies_to(self.problem):
+            return mixture_guide.teach(self.problem, self.seed)
         applies = bridge_guide.applies_to(self.problem)
         return bridge_guide.teach(self.problem, self.scales, self.seed) if applies else None
 
@@ -212,10 +215,11 @@ class DirectControlModule(MethodModule):
         optimiser = self.optimiser_at(self.learning_rate * factor * self.schedule.ramp(k))
 
         # Simulate the particles, descend their cost, and ascend in the multiplier.
-        run = self.simulate(self.policy, batch)
-        running = run.terms.sum() / self.scales.cost
+        run, paid = self.simulate(self.policy, batch), len(self.problem.cost)
+        running, last = (each.sum() / self.scales.cost for each in run.terms.tensor_split([paid]))
         penalty, gap = self.terminal_penalty(run.final, self.ranks.gather(batch.target))
-        names = [f"The cost term {name}" for name in self.problem.term_names]
+        penalty = penalty + last
+        names = [f"The cost term {name}" for name in self.problem.all_names]
         parts = dict(zip([*names, "The terminal penalty"], [*run.terms, penalty], strict=True))
         norm = self.descend(optimiser, running + penalty, "the loss", parts, self.clipping.limit)
         if gap is not None:
@@ -278,7 +282,7 @@ class DirectControlModule(MethodModule):
 
     def _needs_no_polish(self, found: trial.Findings, run: Run) -> bool:
         """Whether the control arrives, and is as good as its guide or too sharp for any grid."""
-        alone = [not on.crowd for on in self.problem.term_dependences]
+        alone = [not on.crowd for on in self.problem.all_dependences]
         (cost,) = self.mean_over_ranks(sum(itertools.compress(run.terms, alone), 0.0))
         allowed = routing.AS_GOOD * found.size * self.scales.cost
         promised = self.guide.cost if self.guide else None

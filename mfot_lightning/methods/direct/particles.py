@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -11,11 +11,12 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from mfot_lightning.data.particles import ParticleBatch
+from mfot_lightning.methods.direct.volumes import Volumes
 from mfot_lightning.networks.control import ControlNetwork
 from mfot_lightning.numerics import kde, sampling, sde
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.ranks import Ranks
-from mfot_lightning.problem import Problem, terrain
+from mfot_lightning.problem import Problem, terrain, thinning
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.placement import beside
 from mfot_lightning.problem.rollout import follow
@@ -34,6 +35,8 @@ _recomputed = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
 @dataclass(frozen=True)
 class Run:
     """Each cost term along this rank's paths (terms, n), and all ranks' final positions.
+
+    The terms of a terminal cost come last.
 
     `late` holds this rank's controls shortly before the end, where a network is still reliable.
     `state_spread` is the deviation of the cost rate that does not depend on the control, and
@@ -80,7 +83,8 @@ class Simulator:
             return used[-1]
 
         crowd_of = partial(ParticleCrowd, ranks=ranks, partners=MANY_PARTNERS)
-        controls = [partial(noted, control) for control in policy.on_grid(times)]
+        on_grid = policy.on_grid(times)
+        controls = [partial(noted, control) for control in on_grid]
         states = follow(problem, controls, batch.start, times, batch.noise, self.scheme, crowd_of)
         x, v = (torch.stack(each) for each in zip(*states, strict=True))
 
@@ -92,17 +96,25 @@ class Simulator:
             stages = [(v, left / 2), (torch.stack([used[0], *used[1::2]]), left.roll(1) / 2)]
 
         # Pair sums need everyone. The ranks wait at each exchange, so one serves all times.
-        everyone = ranks.gather(x, -2) if problem.cost_coupling - {"mean"} else None
+        felt, log_m = problem.cost_coupling | problem.end.coupling, None
+        if thinning.is_paid_for(problem):
+            felt -= {"density"}
+            shadowed = [partial(call, control) for control in on_grid]
+            log_m = self._volumes.log_density(times, x, shadowed, hash(batch.shift), ranks)
+        everyone = ranks.gather(x, -2) if felt - {"mean"} else None
 
         def crowd_during(chunk: slice, bandwidth: Tensor | None = None) -> ParticleCrowd:
             whole = None if everyone is None else everyone[chunk]
             own = x[chunk] if whole is None else ranks.share(whole, -2)
-            return crowd_of(own, bandwidth=bandwidth, everyone=whole)
+            crowd = crowd_of(own, bandwidth=bandwidth, everyone=whole)
+            if log_m is not None:
+                crowd.log_density = log_m[chunk]
+            return crowd
 
         size = max(1, _CHUNK // (n * ranks.size))
         chunks = [slice(first, first + size) for first in range(0, steps + 1, size)]
         chosen = times[:0]
-        if "density" in problem.cost_coupling:
+        if "density" in felt:
             chosen = _bandwidths([crowd_during(chunk) for chunk in chunks], bandwidths).to(times)
 
         within = self._within_steps(times, x, batch, ranks)
@@ -119,7 +131,14 @@ class Simulator:
             [1 if t.control else state_weight for t in problem.term_dependences], times
         )
         total = eased[:, None] * torch.stack(costs).sum(0)
+        if problem.end.terms:
+            crowd = crowd_during(slice(-1, None), chosen[-1:].to(policy.last))
+            total = torch.cat([total, problem.end.costs(crowd.x, crowd)[:, 0]])
         return Run(total, ranks.gather(x[-1]), v[-1 - steps // _LATE].detach(), spread, chosen)
+
+    @cached_property
+    def _volumes(self) -> Volumes:
+        return Volumes(self.problem, self.scheme)
 
     def _within_steps(
         self, times: Tensor, x: Tensor, batch: ParticleBatch, ranks: Ranks

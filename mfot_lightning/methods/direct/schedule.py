@@ -11,7 +11,7 @@ _RAMP = 20
 _GAP_PROGRESS = 2 / 3
 #: Within this distance of the target the merit is precise; further off it needs more checks.
 _NEAR, _PATIENCE_NEAR, _PATIENCE_FAR = 0.015, 2, 5
-#: Between Gaussians a check has little sampling error, so within this distance one is enough.
+#: Between Gaussians, or with no target, a check is precise: within this distance one is enough.
 _CLEAR = 0.03
 #: A check cannot tell distances under this apart.
 _RESOLVED = 0.003

@@ -30,7 +30,7 @@ class Sizes:
 
 
 def between_gaussians(problem: Problem) -> bool:
-    ends = (law.components() for law in (problem.initial, problem.target))
+    ends = (law.components() for law in problem.ends)
     return all(parts is not None and len(parts[0]) == 1 for parts in ends)
 
 

@@ -7,6 +7,7 @@ from mfot_lightning.numerics import memory, sampling, sinkhorn
 from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.numerics.ranks import ALONE, Ranks
 from mfot_lightning.problem import Distribution, Problem
+from mfot_lightning.problem.conditions import Condition
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.scales import Scales
 
@@ -27,6 +28,10 @@ _FLATTEST = 100
 _BLOCK, _SMALL_BLOCK, _SMALL_BLOCK_DIM = 256, 64, 3
 #: The step of a central difference, as a share of the horizon.
 _NUDGE = 1e-4
+
+
+def _unit(units: Scales) -> Tensor:
+    return units.reach * units.narrowing * units.cost**0.5
 
 
 class TerminalGap(nn.Module):
@@ -59,7 +64,7 @@ class TerminalGap(nn.Module):
         memory.require(size, f"The terminal penalty in {target.dim}-D", "fewer coordinates")
         mean, cov = target.moments()
         self.register_buffer("origin", mean)
-        self.register_buffer("unit", units.reach * units.narrowing * units.cost**0.5)
+        self.register_buffer("unit", _unit(units))
         floor = (units.deviations[1] / self.unit).square().mean().item()
         #: The target's root mean square radius.
         self.spread = (floor * len(mean)) ** 0.5
@@ -147,3 +152,32 @@ class TerminalGap(nn.Module):
     def ascend(self, gap: Tensor, weight: float, rate: float) -> None:
         """One step of the method of multipliers, for the penalty `weight` |gap|^2."""
         self.multiplier += rate * (2 * weight * gap - self.leak * self.multiplier)
+
+
+class NoGap(nn.Module):
+    """Stands for a `TerminalGap` where there is no target, and so nothing to miss."""
+
+    spread = 1.0
+    unit: Tensor
+    multiplier: Tensor
+
+    def __init__(self, units: Scales) -> None:
+        super().__init__()
+        self.register_buffer("unit", _unit(units), persistent=False)
+        self.register_buffer("multiplier", self.unit.new_zeros(1), persistent=False)
+
+    def squared_distance(self, x: Tensor, *_: object) -> Tensor:
+        return x.new_zeros(())
+
+    def features(self, x: Tensor, groups: int = 2) -> Tensor:
+        return x.new_zeros(groups, 1)
+
+    def balance(self, *_: object) -> None:
+        """There is no multiplier to set."""
+
+    def ascend(self, *_: object) -> None:
+        """There is no multiplier to move."""
+
+
+def gap_to(end: Condition, units: Scales, multiplier: bool) -> TerminalGap | NoGap:
+    return NoGap(units) if end.law is None else TerminalGap(end.law, units, multiplier)

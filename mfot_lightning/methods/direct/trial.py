@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfot_lightning.data.particles import ParticleBatch, draw_particles
 from mfot_lightning.methods.direct.particles import Run
-from mfot_lightning.methods.direct.terminal import TerminalGap
+from mfot_lightning.methods.direct.terminal import NoGap, TerminalGap
 from mfot_lightning.numerics import sampling, sde
 from mfot_lightning.numerics.ranks import Ranks
 from mfot_lightning.problem import Problem
@@ -101,7 +101,9 @@ def _significant_norm(values: Tensor) -> Tensor:
     return (mean.square().sum() - _VARIANCES * variance).clamp_min(0).sqrt()
 
 
-def compare(fine: Run, coarse: Run, gap: TerminalGap, unit: float, ranks: Ranks) -> list[Tensor]:
+def compare(
+    fine: Run, coarse: Run, gap: TerminalGap | NoGap, unit: float, ranks: Ranks
+) -> list[Tensor]:
     """The fields of `Findings`, in their order."""
     costs = ranks.gather(fine.costs, 1) / unit
     change = (costs - ranks.gather(coarse.costs, 1) / unit).sum(0).view(_GROUPS, -1).mean(1)

@@ -68,7 +68,7 @@ class _Search:
         self.temperature = 2 * self.noise.square().mean().item()
 
     def pairs(self, n: int) -> tuple[Tensor, Tensor]:
-        laws, reach = (self.problem.initial, self.problem.target), self.units.reach
+        laws, reach = self.problem.ends, self.units.reach
         start, end = (law.even_sample(n, self.rng) for law in laws)
         end = paired(start, end[sampling.uniform((n,), self.rng).argsort()], reach)
         return (start / reach)[:, None], (end / reach)[:, None]

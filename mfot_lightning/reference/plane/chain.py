@@ -16,6 +16,8 @@ from mfot_lightning.reference.plane.lattice import NOTHING, Window, resampled
 _LARGEST_UPDATE = 1.0
 #: The change in log m over which the slope of the crowd's first variation is taken.
 _NUDGE = 0.01
+#: The least log of a mass at a free end, which double precision still holds.
+_EMPTIEST_AT_END = -600.0
 #: The most steps that Anderson's method remembers, and the most numbers in all of them.
 _DEPTH, _REMEMBERED = 10, 4e7
 #: A mixed step is taken back if it leaves the residual this many times the least so far.
@@ -37,6 +39,9 @@ class Chain:
 
     where a and b are the ends, V is the fixed rate, and ahead_0 makes the first marginal a. At the
     optimum the last is b, and each W_k is the first variation of the crowd's terms.
+
+    With a terminal cost, its fixed terms stand for -log b, and -psi is the first variation of the
+    others. `b` is then the last marginal, once it has been measured.
     """
 
     def __init__(
@@ -45,6 +50,7 @@ class Chain:
         self.ground, self.rates = ground, ground.rates
         self.windows, self.steps = windows, len(windows) - 1
         self.a, self.b = (ground.masses(ends[i], windows[-i]) for i in (0, 1))
+        self.log_b, self.is_free = ground.last(ends[1], windows[-1]), not self.rates.problem.target
         self.V = [ground.rate(k / self.steps, window) for k, window in enumerate(windows)]
         self._varied = [windows[-1], *(windows[1:-1] if self.rates.of_crowd else ())]
         self.unknowns = self.a.new_zeros(
@@ -86,7 +92,7 @@ class Chain:
     def _look_ahead(self) -> None:
         """For each time before the last, log of the weight of all the ways to go on."""
         self.ahead: list[Tensor] = []
-        weights = _log(self.b) + self.psi
+        weights = self.log_b + self.psi
         for k in reversed(range(self.steps)):
             self.ahead.append(self.ground.step(weights, self.windows[k + 1], self.windows[k], True))
             weights = self.ahead[-1] - self.killing(k)
@@ -112,10 +118,22 @@ class Chain:
         for k, behind in self._go_forward():
             if self.W and k < self.steps:
                 of_W[k - 1].copy_(self._update_crowd(k, self._log_masses(k, behind), renew))
-        change = _centred(-behind - self.psi, self.b)
+        change = self._free_end(behind) if self.is_free else _centred(-behind - self.psi, self.b)
         self.psi += change
         of_psi.copy_(self.b.sqrt() * change)
         return residual
+
+    def _arrive(self, behind: Tensor) -> Tensor:
+        """Set `b` to the last marginal, and return its log."""
+        log_m = (behind + self.log_b + self.psi).flatten().log_softmax(0).view_as(behind)
+        self.b = (log_m := log_m.clamp_min(_EMPTIEST_AT_END)).exp()
+        return log_m
+
+    def _free_end(self, behind: Tensor) -> Tensor:
+        """A Newton step on -psi = the first variation, which for a relative entropy is exact."""
+        log_m, window = self._arrive(behind), self.windows[-1]
+        variation, more = (self.rates.crowd_at_end(window, log_m + k)[1] for k in (0, _NUDGE))
+        return _centred(-variation - self.psi, self.b) / (1 + (more - variation).abs() / _NUDGE)
 
     def _update_crowd(self, k: int, log_m: Tensor, renew: bool) -> Tensor:
         """A Newton step on W_k = the first variation at m_k, which W_k itself thins out."""
@@ -154,11 +172,15 @@ class Chain:
     def _measure(self) -> None:
         """The marginals, and the cost in nats with its parts. Its error is of second order."""
         self._look_ahead()
-        inner = [
-            self._log_masses(k, ways).float() for k, ways in self._go_forward() if k < self.steps
-        ]
+        inner, self.at_end, last = [], 0.0, self.windows[-1]
+        for k, behind in self._go_forward():
+            if k < self.steps:
+                inner.append(self._log_masses(k, behind).float())
+            elif self.is_free:
+                cost = self.rates.crowd_at_end(last, self._arrive(behind))[0] - self.log_b
+                self.at_end = (self.b * cost).sum().item()
         self.log_masses = [_log(self.a).float(), *inner, _log(self.b).float()]
-        value = (self.b * (_log(self.b) + self.psi)).sum() - (self.a * self.ahead[0]).sum()
+        value = (self.b * (self.log_b + self.psi)).sum() - (self.a * self.ahead[0]).sum()
         self.moving, self.fixed, self.crowd = value.item(), 0.0, 0.0
         for k, log_m in enumerate(each.double() for each in self.log_masses):
             m, is_end = log_m.clamp_min(-2 * MOST_KILLING).exp(), k in (0, self.steps)
@@ -173,7 +195,7 @@ class Chain:
         """Where (n, 2) some of the chain's paths are at the times k and k + 1."""
         here, there = self.windows[k : k + 2]
         is_last = k + 1 == self.steps
-        weights = _log(self.b) + self.psi if is_last else self.ahead[k + 1] - self.killing(k + 1)
+        weights = self.log_b + self.psi if is_last else self.ahead[k + 1] - self.killing(k + 1)
         total = self.log_masses[k].flatten().double().exp().cumsum(0)
         chosen = torch.searchsorted(total, sampling.sobol(n, 1, rng)[:, 0] * total[-1])
         start = torch.stack(torch.unravel_index(chosen, here.shape), 1) + chosen.new_tensor(
@@ -184,4 +206,4 @@ class Chain:
 
     @property
     def cost(self) -> float:
-        return self.moving + self.fixed + self.crowd
+        return self.moving + self.fixed + self.crowd + self.at_end

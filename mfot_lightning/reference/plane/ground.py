@@ -65,6 +65,12 @@ class Ground:
         masses = end.masses(window) * (-grids.EMPTY * self.walls[window.within(self.outer)]).exp()
         return masses / masses.sum()
 
+    def last(self, end: End, window: Window) -> Tensor:
+        """log of the weight of ending in each cell, before any potential."""
+        if self.rates.problem.target is None:
+            return -_usable(self.rates.fixed_at_end(window.points())).clamp_max(-NOTHING)
+        return self.masses(end, window).log().clamp_min(NOTHING)
+
     def rate(self, s: float, window: Window) -> Tensor:
         rate, rates = self.steady[window.within(self.outer)], self.rates
         if rates.changing:

@@ -45,8 +45,7 @@ class _Ladder:
     solid: bool
 
     def __post_init__(self) -> None:
-        laws = self.rates.problem.initial, self.rates.problem.target
-        self.ends = [End(law, self.rates, s) for s, law in enumerate(laws)]
+        self.ends = [End(law, self.rates, s) for s, law in enumerate(self.rates.problem.ends)]
         self.detours, self.allowance = region.Detours(self.rates, self.ends), 2 * region.SLACK
 
     def _require_room(self, windows: list[Window], share: float) -> None:
@@ -65,7 +64,7 @@ class _Ladder:
             self._require_room(windows, _CROWD_SHARE if self.rates.of_crowd else 1)
             chain = Chain(ground, self.ends, windows, chain)
             chain.optimise(self.tolerance, self.max_iterations)
-            needed = self.detours.allowance(chain.cost - min(chain.crowd, 0))
+            needed = self.detours.allowance(chain.cost - chain.at_end - min(chain.crowd, 0))
             if has_room := needed <= self.allowance and not region.is_cramped(chain):
                 self.allowance = min(self.allowance, _GROWTH * needed)
                 break
@@ -76,7 +75,7 @@ class _Ladder:
     def result(self, chain: Chain, has_room: bool, costs: list[float]) -> Result:
         policy, units = LatticePolicy.of(chain), self.rates.units
         (cost, moved), skipped = errors.extrapolated(costs), errors.skipped(chain)
-        scale, reason = abs(chain.moving) + abs(chain.fixed) + abs(chain.crowd), None
+        scale, reason = sum(map(abs, (chain.moving, chain.fixed, chain.crowd, chain.at_end))), None
         if not chain.residual < self.tolerance:
             reason = (
                 f"Its iteration was still off by {chain.residual:.2g} nats after "

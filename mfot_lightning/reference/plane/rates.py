@@ -62,13 +62,18 @@ class Rates:
             raise UnsupportedProblemError("the state is not a point of the plane")
         terms = list(zip(problem.cost, problem.term_dependences, strict=True))
         moving = [term for term, needs in terms if needs.control]
-        free = Problem(problem.initial, problem.target, problem.dynamics, moving, problem.horizon)
+        free = Problem(*problem.ends, problem.dynamics, moving, problem.horizon)
         self.problem, self.free, self.model = problem, free, recognise.linear_quadratic(free)
         self.units = brownian.coordinates(free, self.model)
         self.of_crowd = [term for term, needs in terms if needs.crowd and not needs.control]
         fixed = [term for term, needs in terms if not (needs.crowd or needs.control)]
         self.changing = [term for term in fixed if self._uses_time(term)]
         self.steady = [term for term in fixed if term not in self.changing]
+        end, needs = problem.end, problem.end.dependences
+        self._fixed_end, self._crowd_end = (
+            [term for term, on in zip(end.terms, needs, strict=True) if bool(on.crowd) == feels]
+            for feels in (False, True)
+        )
         self.spectrum = lru_cache(_SPECTRA)(self._spectrum)
 
     def _spectrum(self, kernel: Kernel, cell: float, size: tuple[int, ...]) -> Tensor:
@@ -93,9 +98,25 @@ class Rates:
         return self._sum(terms, s, z.reshape(-1, 2) @ self.units.frame.T).view(z.shape[:-1])
 
     @torch.enable_grad()
+    def _varied(
+        self, terms: list[CostTerm], s: float, window: Window, log_masses: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        masses = log_masses.exp().requires_grad_()
+        crowd = LatticeCrowd(window, self.units.frame, masses, self.spectrum)
+        rate = self._sum(terms, s, crowd.x, crowd).view(window.shape)
+        return rate.detach(), derivatives.gradient((masses * rate).sum(), masses).detach()
+
     def crowd(self, s: float, window: Window, log_masses: Tensor) -> tuple[Tensor, Tensor]:
         """The crowd's terms at each cell, and their first variation."""
-        masses = log_masses.clamp_min(log_masses.max() - _EMPTIEST).exp().requires_grad_()
-        crowd = LatticeCrowd(window, self.units.frame, masses, self.spectrum)
-        rate = self._sum(self.of_crowd, s, crowd.x, crowd).view(window.shape)
-        return rate.detach(), derivatives.gradient((masses * rate).sum(), masses).detach()
+        return self._varied(
+            self.of_crowd, s, window, log_masses.clamp_min(log_masses.max() - _EMPTIEST)
+        )
+
+    def fixed_at_end(self, z: Tensor) -> Tensor:
+        """In nats, the terminal cost's terms that ignore the crowd."""
+        return self.fixed(1.0, z, self._fixed_end) / self.problem.horizon
+
+    def crowd_at_end(self, window: Window, log_masses: Tensor) -> tuple[Tensor, Tensor]:
+        """In nats, its other terms at each cell, and their first variation."""
+        cost, variation = self._varied(self._crowd_end, 1.0, window, log_masses)
+        return cost / self.problem.horizon, variation / self.problem.horizon

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from mfot_lightning.numerics import sampling
+from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.reference.plane.chain import Chain
 from mfot_lightning.reference.plane.ends import End
 from mfot_lightning.reference.plane.ground import MOST_KILLING, Ground
@@ -23,6 +25,8 @@ _KEPT = 2.5e7
 _TAIL, _MARGIN = 1e-5, 0.4
 #: The crowd presses on a window if the outermost so many cells ever hold this much of it.
 _RIM, _PRESSING = 2, 3e-4
+#: So many agents show where a free end may lie. It gains this times the root of the allowance.
+_AGENTS, _ROOM = 32, 0.2
 
 
 def least_moving_cost(ends: list[End]) -> float:
@@ -31,10 +35,22 @@ def least_moving_cost(ends: list[End]) -> float:
     return (gap.square().sum() + widening**2).item() / 2
 
 
+def _regret(rates: Rates, z: Tensor) -> Tensor:
+    """The fewest nats that any lone agent loses by ending at z (..., 2), and not at its best."""
+    problem, units, rng = rates.problem, rates.units, sampling.generator(0)
+    start, nodes = (law.even_sample(_AGENTS, rng) for law in problem.ends)
+    x, level = z.flatten(0, -2) @ units.frame.T, -(2.5 * nodes.std(0)).log().sum()
+    crowd = FieldCrowd(x, level.expand(len(x)), nodes, torch.full_like(nodes[:, 0], 1 / _AGENTS))
+    cost = torch.cdist(start @ units.unframe.T, z.flatten(0, -2)).square() / 2
+    cost = (cost + problem.end.costs(x, crowd).sum(0) / units.epsilon).nan_to_num(math.inf)
+    return (cost - cost.amin(1, keepdim=True)).amin(0).view(z.shape[:-1])
+
+
 class Detours:
     """Bounds how far from the straight lines between the ends an optimal path can be.
 
-    To be r away at the time s takes r^2 / (2 s (1 - s)) nats more than to go straight.
+    To be r away at the time s takes r^2 / (2 s (1 - s)) nats more than to go straight. A free
+    end is looked for where it is forecast, and wherever a lone agent would lose little by ending.
     """
 
     def __init__(self, rates: Rates, ends: list[End]) -> None:
@@ -44,7 +60,8 @@ class Detours:
         box = torch.stack([low - far, high + far])
         z = Window.around(box, (box[1] - box[0]).max().item() / _PROBES).points()
         self.price = 2 * torch.maximum(low - z, z - high).amax(-1).clamp_min(0).square()
-        self.rate = rates.fixed(0.0, z)
+        self.rate, self.z = rates.fixed(0.0, z), z
+        self.regret = None if rates.problem.target else _regret(rates, z)
         for k in range(1, _PROBE_TIMES if rates.changing else 0):
             self.rate = self.rate.fmin(rates.fixed(k / (_PROBE_TIMES - 1), z))
 
@@ -57,6 +74,9 @@ class Detours:
         sides, times = self.boxes[0].new_tensor([[-1], [1]]), [k / steps for k in range(steps + 1)]
         reach = [sides * math.sqrt(2 * s * (1 - s) * allowance) for s in times]
         first, last = self.boxes
+        if self.regret is not None:
+            last = torch.stack(torch.cat([last, self.z[self.regret <= allowance]]).aminmax(dim=0))
+            last = last + sides * _ROOM * math.sqrt(allowance)
         boxes = (torch.lerp(first, last, s) + r for s, r in zip(times, reach, strict=True))
         return [Window.around(box, steps**-0.5) for box in boxes]
 
@@ -84,8 +104,8 @@ def survey(ground: Ground, ends: list[End], outer: list[Window], guess: Chain) -
         rate = ground.rate(k / steps, outer[k]) + guess.crowd_rate_on(k / steps, outer[k])
         return (rate / steps).clamp_max_(MOST_KILLING)
 
-    log_a, log_b = (ground.masses(ends[i], outer[-i]).log().clamp_min(NOTHING) for i in (0, 1))
-    weights, kept = log_b + guess.psi_on(outer[-1]), {}
+    log_a = ground.masses(ends[0], outer[0]).log().clamp_min(NOTHING)
+    weights, kept = ground.last(ends[1], outer[-1]) + guess.psi_on(outer[-1]), {}
     for k in reversed(range(steps)):
         ahead = ground.step(weights, outer[k + 1], outer[k], True)
         weights, kept[k] = ahead - killing(k), ahead[::stride, ::stride].float()
@@ -104,5 +124,5 @@ def _used_by(chain: Chain, s: float, cell: float) -> Window:
 
 
 def is_cramped(chain: Chain) -> bool:
-    masses = (log_m.double().exp() for log_m in chain.log_masses[1:-1])
+    masses = (log_m.double().exp() for log_m in chain.log_masses[1 : None if chain.is_free else -1])
     return any(m.sum() - m[_RIM:-_RIM, _RIM:-_RIM].sum() > _PRESSING for m in masses)

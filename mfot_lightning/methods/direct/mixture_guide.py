@@ -1,0 +1,28 @@
+"""Lessons from Gaussian paths to the forecast of a free end, which is a mixture as it stands."""
+
+import torch
+
+from mfot_lightning.methods.direct import lessons
+from mfot_lightning.networks.fields import FieldNetworks
+from mfot_lightning.numerics import sampling
+from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem import Problem
+
+#: The most lessons, which a smooth flow needs few of, and how many are made at once.
+_LESSONS, _CHUNK = 2**16, 2**11
+
+
+def applies_to(problem: Problem) -> bool:
+    return problem.target is None and problem.initial.components() is not None
+
+
+@computing(gradients=False)
+def teach(problem: Problem, seed: int) -> lessons.Lessons:
+    """Every rank, and a resumed run, finds the same."""
+    paths = FieldNetworks(problem, "mlp", 1, 1, 0, True, None, True, seed)
+    n, rng, rows = min(_LESSONS, lessons.count(problem)), sampling.generator(seed, 4), []
+    for t in (problem.horizon * sampling.uniform((n,), rng)).split(_CHUNK):
+        x = paths.propose(t, sampling.normal((len(t), problem.dim + 1), rng))[0]
+        rows.append((t, x, paths.base_flow(paths.locate(t, x), paths.hamiltonian.nu)[1]))
+    t, x, drift = map(torch.cat, zip(*rows, strict=True))
+    return lessons.Lessons(t, x, drift)
