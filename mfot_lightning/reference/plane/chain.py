@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -18,6 +19,8 @@ _LARGEST_UPDATE = 1.0
 _NUDGE = 0.01
 #: The least log of a mass at a free end, which double precision still holds.
 _EMPTIEST_AT_END = -600.0
+#: The shares of a step at a free end that are tried.
+_SHARES = [0.5**k for k in range(12)]
 #: The most steps that Anderson's method remembers, and the most numbers in all of them.
 _DEPTH, _REMEMBERED = 10, 4e7
 #: A mixed step is taken back if it leaves the residual this many times the least so far.
@@ -26,6 +29,10 @@ _SETBACK = 3.0
 
 def _log(masses: Tensor) -> Tensor:
     return masses.log().clamp_min(NOTHING)
+
+
+def _normalised(weights: Tensor) -> Tensor:
+    return weights.flatten().log_softmax(0).view_as(weights).clamp_min(_EMPTIEST_AT_END)
 
 
 def _centred(values: Tensor, masses: Tensor) -> Tensor:
@@ -61,7 +68,7 @@ class Chain:
             psi.copy_(guess.psi_on(windows[-1]))
             for k, rate in enumerate(W, 1):
                 rate[:] = guess.crowd_rate_on(k / self.steps, windows[k])
-        self.residual, self.iterations = math.inf, 0
+        self.residual, self.iterations, self._share = math.inf, 0, 1.0
         self._damping: dict[int, Tensor] = {}
 
     def _parts(self, unknowns: Tensor) -> list[Tensor]:
@@ -118,22 +125,36 @@ class Chain:
         for k, behind in self._go_forward():
             if self.W and k < self.steps:
                 of_W[k - 1].copy_(self._update_crowd(k, self._log_masses(k, behind), renew))
-        change = self._free_end(behind) if self.is_free else _centred(-behind - self.psi, self.b)
-        self.psi += change
-        of_psi.copy_(self.b.sqrt() * change)
+        if self.is_free:
+            of_psi.copy_(self._update_end(behind, renew))
+        else:
+            self.psi += (change := _centred(-behind - self.psi, self.b))
+            of_psi.copy_(self.b.sqrt() * change)
         return residual
 
     def _arrive(self, behind: Tensor) -> Tensor:
         """Set `b` to the last marginal, and return its log."""
-        log_m = (behind + self.log_b + self.psi).flatten().log_softmax(0).view_as(behind)
-        self.b = (log_m := log_m.clamp_min(_EMPTIEST_AT_END)).exp()
+        self.b = (log_m := _normalised(behind + self.log_b + self.psi)).exp()
         return log_m
 
-    def _free_end(self, behind: Tensor) -> Tensor:
-        """A Newton step on -psi = the first variation, which for a relative entropy is exact."""
-        log_m, window = self._arrive(behind), self.windows[-1]
-        variation, more = (self.rates.crowd_at_end(window, log_m + k)[1] for k in (0, _NUDGE))
-        return _centred(-variation - self.psi, self.b) / (1 + (more - variation).abs() / _NUDGE)
+    def _update_end(self, behind: Tensor, renew: bool) -> Tensor:
+        """A Newton step on -psi = the first variation, which for a relative entropy is exact.
+
+        It is shortened until it pays, since a cost of the mean or a kernel would overshoot.
+        """
+        log_m, crowd = self._arrive(behind), partial(self.rates.crowd_at_end, self.windows[-1])
+        variation, more = (crowd(log_m, denser)[1] for denser in (0, _NUDGE))
+        change = _centred(-variation - self.psi, self.b) / (1 + (more - variation).abs() / _NUDGE)
+
+        def cost(share: float) -> float:
+            new = _normalised(log_m + share * change)
+            return (new.exp() * (new - behind - self.log_b + crowd(new)[0])).sum().item()
+
+        if renew:
+            self._share = min(_SHARES, key=cost)
+        self.psi += self._share * change
+        # Where the mass would go counts too: a crowd in one cell has no residual of its own.
+        return ((self.b + _normalised(log_m + change).exp()) / 2).sqrt() * change
 
     def _update_crowd(self, k: int, log_m: Tensor, renew: bool) -> Tensor:
         """A Newton step on W_k = the first variation at m_k, which W_k itself thins out."""

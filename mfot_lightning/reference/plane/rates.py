@@ -1,5 +1,6 @@
 """A problem's state costs on a lattice, as rates in nats over the horizon."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any
@@ -99,10 +100,11 @@ class Rates:
 
     @torch.enable_grad()
     def _varied(
-        self, terms: list[CostTerm], s: float, window: Window, log_masses: Tensor
+        self, terms: list[CostTerm], s: float, window: Window, log_masses: Tensor, denser: float = 0
     ) -> tuple[Tensor, Tensor]:
         masses = log_masses.exp().requires_grad_()
         crowd = LatticeCrowd(window, self.units.frame, masses, self.spectrum)
+        crowd.area = crowd.area / math.exp(denser)
         rate = self._sum(terms, s, crowd.x, crowd).view(window.shape)
         return rate.detach(), derivatives.gradient((masses * rate).sum(), masses).detach()
 
@@ -116,7 +118,12 @@ class Rates:
         """In nats, the terminal cost's terms that ignore the crowd."""
         return self.fixed(1.0, z, self._fixed_end) / self.problem.horizon
 
-    def crowd_at_end(self, window: Window, log_masses: Tensor) -> tuple[Tensor, Tensor]:
-        """In nats, its other terms at each cell, and their first variation."""
-        cost, variation = self._varied(self._crowd_end, 1.0, window, log_masses)
+    def crowd_at_end(
+        self, window: Window, log_masses: Tensor, denser: float = 0
+    ) -> tuple[Tensor, Tensor]:
+        """In nats, its other terms at each cell, and their first variation.
+
+        `denser` is added to the log density alone, and leaves the mean and kernels as they are.
+        """
+        cost, variation = self._varied(self._crowd_end, 1.0, window, log_masses, denser)
         return cost / self.problem.horizon, variation / self.problem.horizon
