@@ -15,6 +15,8 @@ from mfot_lightning.storage.building import from_plain
 from mfot_lightning.storage.config import anchor_paths
 
 _KEYS = ("problem", *recipes.KEYS, "ckpt_path", "folder", "strict")
+#: The lists of terms, each with what it holds if it is not given.
+_COSTS = {"cost": [{"Kinetic": {"R": 0.5}}], "terminal_cost": []}
 
 
 def _is_name(key: Any, value: Any) -> bool:
@@ -52,11 +54,11 @@ def _parts(problem: Any) -> Any:
 
 
 def _merged_problem(earlier: Any, later: Any) -> Any:
-    """Parts of one class merge by argument. Any other part, and the cost, is replaced whole."""
+    """Parts of one class merge by argument. Any other part, and a cost, is replaced whole."""
     earlier, later = _parts(earlier), _parts(later)
     result = _merged_part(earlier, later)
-    if isinstance(later, dict) and "cost" in later and "class_path" not in result:
-        result["cost"] = later["cost"]
+    if isinstance(later, dict) and "class_path" not in result:
+        result |= {key: later[key] for key in _COSTS if key in later}
     return result
 
 
@@ -64,16 +66,18 @@ def _nested(keys: list[str], value: Any) -> Any:
     return {keys[0]: _nested(keys[1:], value)} if keys else value
 
 
-def _changed_cost(cost: Any, term: str, change: Any) -> list[Any]:
+def _changed_cost(problem: dict[str, Any], key: str, term: str, change: Any) -> list[Any]:
+    cost = problem.get(key) or _COSTS[key]
     if isinstance(cost, dict) and "class_path" not in cost:
         cost = [{name: arguments} for name, arguments in cost.items()]
-    terms = list(cost) if isinstance(cost, list) else [cost or {"Kinetic": {"R": 0.5}}]
+    terms = list(cost) if isinstance(cost, list) else [cost]
     names = [str(_split(each)[0]).partition("@")[0].rpartition(".")[2] for each in terms]
     found = [i for i, name in enumerate(names) if term in (name, str(i))]
     if len(found) != 1:
         raise ProblemError(
-            f"--problem.cost.{term} must pick one of the terms {', '.join(names)}, by its name or "
-            "by its position counting from 0. To add a term, give the whole of --problem.cost."
+            f"--problem.{key}.{term} must pick one of the terms {', '.join(names) or '(none)'}, by "
+            "its name or by its position counting from 0. To add a term, give the whole of "
+            f"--problem.{key}."
         )
     terms[found[0]] = _merged_part(terms[found[0]], change)
     return terms
@@ -83,9 +87,9 @@ def _overridden(problem: Any, option: str, text: str) -> Any:
     """The problem after `option`, such as --problem.dynamics.sigma, is set to YAML `text`."""
     keys, problem = option.split(".")[1:], _parts(problem)
     change = anchor_paths({"problem": _nested(keys, read_value(text))}, Path.cwd())["problem"]
-    if len(keys) > 1 and keys[0] == "cost" and isinstance(problem, dict):
-        [term] = change["cost"].values()
-        return problem | {"cost": _changed_cost(problem.get("cost"), keys[1], term)}
+    if len(keys) > 1 and keys[0] in _COSTS and isinstance(problem, dict):
+        [term] = change[keys[0]].values()
+        return problem | {keys[0]: _changed_cost(problem, keys[0], keys[1], term)}
     return _merged_problem(problem, change)
 
 

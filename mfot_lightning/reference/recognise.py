@@ -174,3 +174,14 @@ def gaussian(law: Distribution, role: str) -> tuple[Tensor, Tensor]:
     if not same_density or gaps.abs().max() > 6 / math.sqrt(n):
         raise refusal
     return mean, cov
+
+
+def stays_gaussian(problem: Problem) -> bool:
+    """Whether a problem with a terminal cost is linear-quadratic, and starts from a Gaussian."""
+    try:
+        gaussian(problem.initial, "initial")
+        linear_quadratic(problem)
+        quadratic_end(problem)
+    except UnsupportedProblemError:
+        return False
+    return True

@@ -34,6 +34,7 @@ from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.soap import OPTIMISERS
 from mfot_lightning.problem import Problem
 from mfot_lightning.problem.hamiltonian import Hamiltonian
+from mfot_lightning.reference import recognise
 
 #: Points whose Jacobian is held at once, and points whose density alone is.
 _CHUNK, _DENSITY_CHUNK = 512, 8192
@@ -41,6 +42,8 @@ _CHUNK, _DENSITY_CHUNK = 512, 8192
 _MOST_RATIO = 20
 #: Losses on fresh points scatter by about this share, within which later weights are preferred.
 _SLACK = 1 / 3
+#: Up to this dimension, the direct method's kernel estimate serves for the density.
+_MOST_ESTIMATED = 3
 #: The parts of the loss, by their tags. The last two count unless m has them built in.
 _PARTS = {
     "loss/hjb": "The HJB loss",
@@ -71,13 +74,15 @@ class DGMModule(MethodModule):
         kfp_weight: the weight of the Fokker-Planck loss.
         initial_weight: the weight of the initial condition, without exact ends.
         terminal_weight: the weight of the terminal condition, without exact ends or a target.
-        continuation: start from a noisier problem with no crowd, with "gauss_newton".
+        continuation: start from a noisier problem with no crowd, with "gauss_newton". A terminal
+            cost has the warm start in its place.
         tolerance: stop at this loss. Unless it is 0, "gauss_newton" also stops when the loss no
             longer falls, and the learning rate of the others falls.
         iterations: the most iterations.
         seed: the seed of the weights.
         warm_start: steps that first fit the Gaussian parts to the cost, where there are several
-            paths or over 12 dimensions. If the network of u is needed, it gets four times as many.
+            paths, over 12 dimensions or a terminal cost. If the network of u is needed, it gets
+            four times as many.
     """
 
     declared, method = METHOD, METHOD.name
@@ -129,9 +134,11 @@ class DGMModule(MethodModule):
             self.policy.flatten()
         # Full matrices have more weights, which take more points to determine.
         self.default_points = POINTS * (2 if 1 < self.problem.dim <= FULL_MATRIX_LIMIT else 1)
-        self.continuation = Continuation(0.0 if continuation and not self.first_order else 1.0)
         one_path = self.policy.head is not None and self.policy.options["paths"] == 1
         self.stage, self.solver = GaussianStage(applies=one_path), LevenbergMarquardt()
+        # Added noise would carry a free end away from where the warm start has put it.
+        is_eased = continuation and not (self.policy.is_free and self._needs_start)
+        self.continuation = Continuation(0.0 if is_eased and not self.first_order else 1.0)
         self.stall = Stall(weights=sum(p.numel() for p in self.policy.parameters()))
         self.state = (self.solver, self.stall, self.stage)
         self.prepare(torch.float32 if self.first_order else torch.float64)
@@ -145,8 +152,15 @@ class DGMModule(MethodModule):
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer | None:
+        if not suits_fields(problem):
+            return None
         why = "the given ends are Gaussians or mixtures of them, and the cost is smooth"
-        return Offer(30, why) if suits_fields(problem) else None
+        if problem.target or recognise.stays_gaussian(problem):
+            return Offer(30, why)
+        is_noisy = problem.noise_dim and "density" in problem.end.coupling
+        if is_noisy and problem.dim > _MOST_ESTIMATED:
+            return Offer(30, "the terminal cost needs a density that particles cannot give")
+        return Offer(120, why)
 
     def check_data(self, data: Any) -> None:
         """Also refuse to begin where the mixtures that are built into m would spoil the answer."""

@@ -89,5 +89,4 @@ def teach(problem: Problem, units: Scales, seed: int) -> lessons.Lessons | None:
             drift = drift + score @ (problem.diffusion - solved.diffusion)
         rows.append((t.expand(n), x, drift))
     t, x, drift = map(torch.cat, zip(*rows, strict=True))
-    is_known = solved is problem and not problem.end.coupling  # which a control could trade against
-    return lessons.Lessons(t, x, drift, _promised(result) if is_known else None)
+    return lessons.Lessons(t, x, drift, _promised(result) if solved is problem else None)

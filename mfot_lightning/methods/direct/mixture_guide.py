@@ -1,6 +1,7 @@
 """Lessons from Gaussian paths to the forecast of a free end, which is a mixture as it stands."""
 
 import torch
+from torch import Tensor
 
 from mfot_lightning.methods.direct import lessons
 from mfot_lightning.networks.fields import FieldNetworks
@@ -16,10 +17,22 @@ def applies_to(problem: Problem) -> bool:
     return problem.target is None and problem.initial.components() is not None
 
 
+def _paths(problem: Problem) -> FieldNetworks:
+    return FieldNetworks(problem, "mlp", 1, 1, 0, True, None, True, 0)
+
+
+@computing(gradients=False)
+def pairs(problem: Problem, n: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Where n agents on those paths start and end. Pairing two samples fails in many dimensions."""
+    paths, normal = _paths(problem), sampling.matched_normal(n, problem.dim + 1, rng)
+    start, end = (paths.propose(0 * normal[:, 0] + t, normal)[0] for t in (0, problem.horizon))
+    return start, end
+
+
 @computing(gradients=False)
 def teach(problem: Problem, seed: int) -> lessons.Lessons:
     """Every rank, and a resumed run, finds the same."""
-    paths = FieldNetworks(problem, "mlp", 1, 1, 0, True, None, True, seed)
+    paths = _paths(problem)
     n, rng, rows = min(_LESSONS, lessons.count(problem)), sampling.generator(seed, 4), []
     for t in (problem.horizon * sampling.uniform((n,), rng)).split(_CHUNK):
         x = paths.propose(t, sampling.normal((len(t), problem.dim + 1), rng))[0]

@@ -74,7 +74,7 @@ class DirectControlModule(MethodModule):
         seed: the seed of the weights.
         routes: where there are walls or other hills, warm-start on routes round them, which in the
             plane come from a coarse grid. The run then has one more hidden layer, five times
-            `warm_start`, and at most a sixteenth of `iterations`.
+            `warm_start`, and with a target at most a sixteenth of `iterations`.
     """
 
     declared, method = METHOD, METHOD.name
@@ -142,6 +142,8 @@ class DirectControlModule(MethodModule):
         size = sizes.choose(options, problem.dim, guided, plain)
         self.warm_start, ripples = size.warm_start, size.ripples
         self.facts["routes"] = guided
+        #: Routes to a target need only polishing. Those to a free end lead to a rough forecast.
+        self.polishes = guided and problem.target is not None
         self.schedule = Plateau(budget=options["iterations"], precise=plain or not problem.target)
         shape = size.width, size.depth, options["activation"], options["time_terms"]
         self.policy = ControlNetwork(problem, *shape, self.seed, size.waves, ripples)
@@ -182,7 +184,7 @@ class DirectControlModule(MethodModule):
         per_particle = 30 * (options["width"] + options["waves"]) * options["depth"]
         per_particle += 5000 * ("density" in problem.coupling)
         per_particle += 40 * MANY_PARTNERS * problem.dim * ("kernel" in problem.coupling)
-        per_particle += 200 * problem.dim * self.grid.most_steps * (1 + self.guided)
+        per_particle += 200 * problem.dim * self.grid.most_steps * (1 + self.polishes)
         per_particle += 30 * options["ripples"] + 16 * 256 * 4
         size = max(data.particles, trial.PARTICLES // 2) * per_particle
         size += 100 * (problem.dim * max(options["time_terms"], 4)) ** 2
@@ -207,7 +209,7 @@ class DirectControlModule(MethodModule):
         k = self.iteration - self.warm_start
         if k < 0:
             return self._regress(batch, share_left=-k / self.warm_start)
-        if self.guided:
+        if self.polishes:
             self.schedule.budget = routing.polishing_budget(self.options["iterations"], self.grid)
         if k == 0:
             self._begin(batch)
@@ -267,12 +269,12 @@ class DirectControlModule(MethodModule):
     @torch.no_grad()
     def _keep_warm_start(self) -> None:
         """Its control is the solution until simulation finds a better one."""
-        if self.guided:
+        if self.polishes:
             self.grid.time_steps = max(self.grid.time_steps, self.grid.most_steps // 2)
         found, run = self._judge(self.policy)
         self.keep_if_best(self.policy, found.score)
         self.measured.bandwidths = None
-        if self.guided:
+        if self.polishes:
             self.finished = bool(self.tolerance) and self._needs_no_polish(found, run)
             self.schedule.stage = routing.POLISHING_STAGE
             self.grid.refine(found.grid_error, self.measured.distance, self.schedule)
@@ -320,7 +322,7 @@ class DirectControlModule(MethodModule):
         """Follow a control with one fixed population, on this grid and on a finer one."""
         measured, self.facts["time_steps"] = self.measured, self.grid.time_steps
         steps = self.grid.time_steps
-        finer = routing.FINER * self.grid.most_steps // steps if self.guided else 2
+        finer = routing.FINER * self.grid.most_steps // steps if self.polishes else 2
         batch = trial.population(self.problem, finer * steps, self.seed, self.ranks)
         batch = self.transfer_batch_to_device(batch, self.device, 0)
         measured.bandwidths = None
@@ -337,10 +339,10 @@ class DirectControlModule(MethodModule):
         measured, (found, _) = self.measured, self._judge(self.average)
         measured.batch_noise = found.noise / particles**0.5 / self.gap.spread
         if self.easing.eased == 1:  # until then, it is another problem that is being solved
-            self.keep_if_best(self.average, found.score, 0 if self.guided else found.slack)
+            self.keep_if_best(self.average, found.score, 0 if self.polishes else found.slack)
             if self.tolerance:
                 merit = found.cost + found.gap_price + self.c_w * found.miss**2
                 self.schedule.observe(merit, self.tolerance * found.size, measured.distance)
         self.facts["settled"] = measured.has_settled(self.best_score, found.size)
-        if self.tolerance and not self.guided:
+        if self.tolerance and not self.polishes:
             self.grid.refine(found.grid_error, measured.distance, self.schedule)

@@ -13,7 +13,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from mfot_lightning.methods.direct import lessons
+from mfot_lightning.methods.direct import lessons, mixture_guide
 from mfot_lightning.methods.direct.warm_start import paired
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem import Problem, terrain
@@ -69,8 +69,11 @@ class _Search:
 
     def pairs(self, n: int) -> tuple[Tensor, Tensor]:
         laws, reach = self.problem.ends, self.units.reach
-        start, end = (law.even_sample(n, self.rng) for law in laws)
-        end = paired(start, end[sampling.uniform((n,), self.rng).argsort()], reach)
+        if mixture_guide.applies_to(self.problem):
+            start, end = mixture_guide.pairs(self.problem, n, self.rng)
+        else:
+            start, end = (law.even_sample(n, self.rng) for law in laws)
+            end = paired(start, end[sampling.uniform((n,), self.rng).argsort()], reach)
         return (start / reach)[:, None], (end / reach)[:, None]
 
     def look(self, tubes: _Tubes) -> tuple[Tensor, Tensor, Tensor]:

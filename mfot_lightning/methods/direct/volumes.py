@@ -4,10 +4,12 @@ A quadrature of div b would do for a given control. Training, however, learns to
 ridges that the steps jump. The scheme's own Jacobian leaves nothing to cheat.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import repeat
 
 import torch
+from scipy.linalg import hadamard
 from torch import Tensor
 
 from mfot_lightning.numerics import sampling, sde
@@ -22,23 +24,28 @@ _EVERY_AXIS = 3
 _LEAST_VOLUME = 1e-6
 
 
-def _hadamard(steps: int, n: int, dim: int, rng: torch.Generator) -> Tensor:
-    """Random signs (steps, n, d), whose outer products add up to a multiple of the identity."""
-    bits = (dim - 1).bit_length()
-    rows = sampling.uniform((steps, n), rng).argsort()[..., None] % 2**bits
-    overlap, parity = rows & torch.arange(dim, device="cpu"), torch.zeros_like(rows)
-    for bit in range(bits):
-        parity = parity ^ (overlap >> bit & 1)
-    return (1 - 2 * parity) * sampling.normal((steps, 1, dim), rng).sign()
+def _directions(n: int, dim: int, key: int) -> Iterator[Tensor]:
+    """For each step, (shadows, n, d). Neighbours are opposite, so that the shadows' mean stays put.
 
-
-def _directions(steps: int, n: int, dim: int, key: int) -> Tensor:
-    """(steps, shadows, n, d). Neighbours are opposite, so that the shadows' mean stays put."""
+    One shadow follows a row of a Hadamard matrix. Their outer products add up to a multiple of I.
+    """
     sides = 1.0 - 2 * (torch.arange(n, dtype=torch.float64, device="cpu")[:, None] % 2)
     if dim <= _EVERY_AXIS:
-        return (identity(dim, sides)[:, None] * sides).expand(steps, -1, -1, -1)
-    signs = _hadamard(steps, (n + 1) // 2, dim, sampling.generator(key, 1))
-    return (signs.repeat_interleave(2, 1)[:, :n] * sides)[:, None]
+        yield from repeat(identity(dim, sides)[:, None] * sides)
+    rng, signs = sampling.generator(key, 1), torch.from_numpy(hadamard(1 << (dim - 1).bit_length()))
+    while True:
+        rows = sampling.uniform(((n + 1) // 2,), rng).argsort() % len(signs)
+        flips = sampling.normal((dim,), rng).sign()
+        yield (signs[rows.repeat_interleave(2)[:n], :dim] * flips * sides)[None]
+
+
+def _growth(along: Tensor, moved: Tensor) -> Tensor:
+    """log det (n,) of a step that takes the offsets `along` to `moved`."""
+    if along.shape[-1] <= _EVERY_AXIS:
+        jacobian = (moved * along.sum(-1, keepdim=True)).transpose(0, 1)
+        return torch.linalg.det(jacobian).clamp_min(_LEAST_VOLUME).log()
+    change = (moved - along)[0]  # log det(I + E) is tr E - tr E^2 / 2, to second order
+    return (change * (along[0] - change / 2)).sum(-1)
 
 
 class Volumes:
@@ -65,19 +72,12 @@ class Volumes:
             v = controls[k](y.flatten(0, 1)).unflatten(0, y.shape[:2])
             return self.problem.drift(times[k], y, v, ParticleCrowd(y, ranks))
 
-        (count, n, d), shifts = x.shape, constant(self.shifts, x)
-        along = constant(ranks.share(_directions(count - 1, n * ranks.size, d, key), 2), x)
-        starts, still = x[:-1, None] + shifts * along, x.new_zeros(())
-        ends = [
-            self.step(partial(drift, k + 1), dt, y, drift(k, y), still)
-            for k, (dt, y) in enumerate(zip(times.diff(), starts, strict=True))
-        ]
-        moved = (torch.stack(ends) - x[1:, None]) / shifts
-        if d <= _EVERY_AXIS:
-            jacobian = (moved * along.sum(-1, keepdim=True)).transpose(1, 2)
-            growth = torch.linalg.det(jacobian).clamp_min(_LEAST_VOLUME).log()
-        else:  # log det(I + E) is tr E - tr E^2 / 2, to third order
-            change = (moved - along)[:, 0]
-            growth = (change * (along[:, 0] - change / 2)).sum(-1)
+        (_, n, d), shifts = x.shape, constant(self.shifts, x)
         first = self.problem.initial.log_density(x[0].detach().cpu())  # it need not know a GPU
-        return constant(first, x) - torch.nn.functional.pad(growth.cumsum(0), (0, 0, 1, 0))
+        log_m, directions = [constant(first, x)], _directions(n * ranks.size, d, key)
+        for k, (dt, here, there) in enumerate(zip(times.diff(), x, x[1:], strict=False)):
+            along = constant(ranks.share(next(directions), 1), x)
+            y = here + shifts * along
+            y = self.step(partial(drift, k + 1), dt, y, drift(k, y), x.new_zeros(()))
+            log_m.append(log_m[-1] - _growth(along, (y - there) / shifts))
+        return torch.stack(log_m)
