@@ -28,6 +28,9 @@ def test_the_order_follows_the_problem():
             ["bridge", "direct"],
         ),
         (mfot.read_problem(shipped.find("pillar")), ["direct"]),
+        (problem("soft"), ["dgm", "direct", "admm"]),
+        (problem("soft_mean"), ["dgm", "direct"]),
+        (mfot.read_problem(shipped.find("ring_2d")), ["direct", "admm", "dgm"]),
     ]:
         assert list(auto.offers(each)) == order
     assert auto.offers(problem())["bridge"].trusted_if == "arrives"

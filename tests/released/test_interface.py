@@ -110,6 +110,7 @@ def test_released_names_take_the_released_arguments(package):
 def test_the_public_names_are_those_of_the_release():
     """A new name is a promise: add it here on purpose, until the next release records it."""
     unreleased = {"BridgeModule", "EndsDataModule", "Polygon", "leave_one_out"}
+    unreleased |= {"Hill", "RelativeEntropy"}
     top = {path.split(":")[1] for path in RELEASED["names"] if path.startswith("mfot_lightning:")}
     assert set(mfot.__all__) == {name for name in top if "." not in name} | unreleased
     assert set(mfot.__all__) <= set(dir(mfot))

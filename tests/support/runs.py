@@ -26,11 +26,14 @@ CASES = {
     "direct": ("lq", "direct", DIRECT),
     "direct_density": ("congestion", "direct", DIRECT),
     "direct_mean": ("mean", "direct", DIRECT),
+    "direct_free": ("soft", "direct", DIRECT),
     "dgm": ("congestion", "dgm", FIELDS),
     "dgm_penalised": ("lq", "dgm", FIELDS | {"exact_ends": False, "sampling": "uniform"}),
     "dgm_adam": ("lq", "dgm", FIELDS | {"optimiser": "adam"}),
+    "dgm_free": ("soft_mean", "dgm", FIELDS),
     "admm": ("congestion", "admm", FIELDS),
     "admm_q": ("lq", "admm", FIELDS | {"q_network": True, "flux_network": True}),
+    "admm_free": ("soft", "admm", FIELDS),
 }
 
 
@@ -38,6 +41,9 @@ def problem(name="lq"):
     ends = mfot.Gaussian([0.0], 0.3), mfot.Gaussian([1.0], 0.2)
     if name == "congestion":
         return mfot.Problem(*ends, mfot.LinearDynamics(sigma=0.3), mfot.Congestion(0.5, 0.1, 1.0))
+    if name.startswith("soft"):
+        last = [mfot.RelativeEntropy(ends[1], 2.0), mfot.QuadraticState(0, 0.5)]
+        return mfot.Problem(ends[0], terminal_cost=last[: 1 + (name == "soft_mean")])
     if name == "mean":
         cost = [mfot.Kinetic(0.5), mfot.QuadraticState(0.1, Q_bar=0.5)]
         return mfot.Problem(*ends, mfot.LinearDynamics(A_bar=0.5, sigma=0.3), cost)

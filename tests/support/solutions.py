@@ -18,6 +18,7 @@ from mfot_lightning.problem import (
     Potential,
     Problem,
     Quadric,
+    RelativeEntropy,
     Samples,
 )
 from mfot_lightning.solution import Solution
@@ -60,6 +61,11 @@ def _awkward_ends(initial, target):
     return direct(Problem(Samples(initial), Samples(target)), size=0.0)
 
 
+def _soft(dim):
+    initial, wanted = shift(dim).ends
+    return direct(Problem(initial, terminal_cost=RelativeEntropy(wanted)))
+
+
 def _busy_floor():
     return [
         Kinetic(0.5),
@@ -87,4 +93,7 @@ AWKWARD = {
     "one control of three": lambda: direct(shift(3, B=[[1], [1], [1]])),
     "far away": lambda: direct(shift(2, origin=1e9)),
     "busy floor": lambda: direct(shift(2, _busy_floor())),
+    "no target 1-D": lambda: _soft(1),
+    "no target 2-D": lambda: _soft(2),
+    "no target 3-D": lambda: _soft(3),
 }
