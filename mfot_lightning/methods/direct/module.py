@@ -339,10 +339,13 @@ class DirectControlModule(MethodModule):
         measured, (found, _) = self.measured, self._judge(self.average)
         measured.batch_noise = found.noise / particles**0.5 / self.gap.spread
         if self.easing.eased == 1:  # until then, it is another problem that is being solved
-            self.keep_if_best(self.average, found.score, 0 if self.polishes else found.slack)
+            is_exact = self.polishes or self.problem.target is None
+            self.keep_if_best(self.average, found.score, 0 if is_exact else found.slack)
             if self.tolerance:
                 merit = found.cost + found.gap_price + self.c_w * found.miss**2
                 self.schedule.observe(merit, self.tolerance * found.size, measured.distance)
         self.facts["settled"] = measured.has_settled(self.best_score, found.size)
         if self.tolerance and not self.polishes:
             self.grid.refine(found.grid_error, measured.distance, self.schedule)
+            if self.problem.target is None and self.grid.time_steps > self.facts["time_steps"]:
+                self.best_score = self._judge(self.best)[0].score  # on the grid of its challengers

@@ -79,7 +79,7 @@ class Simulator:
         call: Any = _recomputed if n * steps > _KEPT and torch.is_grad_enabled() else operator.call
 
         def noted(control: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
-            used.append(call(control, y))
+            used.append(call(control, y.detach() if self._is_lean else y))
             return used[-1]
 
         crowd_of = partial(ParticleCrowd, ranks=ranks, partners=MANY_PARTNERS)
@@ -135,6 +135,15 @@ class Simulator:
             crowd = crowd_during(slice(-1, None), chosen[-1:].to(policy.last))
             total = torch.cat([total, problem.end.costs(crowd.x, crowd)[:, 0]])
         return Run(total, ranks.gather(x[-1]), v[-1 - steps // _LATE].detach(), spread, chosen)
+
+    @cached_property
+    def _is_lean(self) -> bool:
+        """Whether gradients leave out how the control reacts to a change of path.
+
+        That part has mean zero at the optimum of a free end (Domingo-Enrich et al., "Adjoint
+        Matching", 2024). Where noise shares the crowd among wells, its rare huge values rule a batch.
+        """
+        return self.problem.target is None and self.problem.noise_dim > 0
 
     @cached_property
     def _volumes(self) -> Volumes:

@@ -106,11 +106,13 @@ def compare(
 ) -> list[Tensor]:
     """The fields of `Findings`, in their order."""
     costs = ranks.gather(fine.costs, 1) / unit
-    change = (costs - ranks.gather(coarse.costs, 1) / unit).sum(0).view(_GROUPS, -1).mean(1)
+    change = (costs - ranks.gather(coarse.costs, 1) / unit).unflatten(1, (_GROUPS, -1)).mean(2)
+    if not isinstance(gap, NoGap):  # at a free end, only each term shows that the final law moves
+        change = change.sum(0, keepdim=True)
     size = costs.mean(1).abs().sum() + _LEAST_SIZE
     gaps = gap.features(fine.final, _GROUPS)
     moved = _significant_norm(gaps - gap.features(coarse.final, _GROUPS)) / gap.spread
-    cost_moved = (change.mean().abs() - _ERRORS * change.std() / _GROUPS**0.5) / size
+    cost_moved = (change.mean(1).abs() - _ERRORS * change.std(1) / _GROUPS**0.5).max() / size
     noise = (gaps.var(0).sum() * len(fine.final) / _GROUPS).sqrt()
     grid_error = torch.maximum(cost_moved, moved / _LAW_PER_COST)
     price = gap.multiplier @ gaps.mean(0)
