@@ -10,8 +10,8 @@ solution move the same agents through the same noise, so that sampling error can
     control_error  the integral over time of E|v - v*|^2 along the optimal flow
     w2             W2 between the two final populations: exact in 1-D, and else an upper bound
 
-Among walls the same noise does not lead along the same route, so the figures are the report's: its
-cost against the optimum, and its W2 to a sample of the target.
+Among walls the same noise does not lead along the same route, and a terminal cost may have no
+reference. The figures are then the report's: its cost against the optimum, and W2 to any target.
 
 It exits with status 1 if a figure is over its limit.
 """
@@ -59,7 +59,7 @@ def _control_error(solution: mfot.Solution, reference: mfot.Solution) -> float:
 def judge(
     solution: mfot.Solution, optimum: float, mirror: list[float] | None = None
 ) -> dict[str, float]:
-    if terrain.of(solution.problem).rough:
+    if terrain.of(solution.problem).rough or solution.problem.target is None:
         report = solution.report()
         figures = {key: report.get(key, math.nan) for key in FIGURES}
         return figures | {"cost_error": abs(report["cost"] / optimum - 1)}

@@ -117,3 +117,17 @@ mixture:
   optimum: 49.21
   limits:
     direct: [0.03, .inf, 2.0]
+lq_terminal_2d:
+  optimum: 3.15307
+  quick: [dgm]
+  limits:
+    direct: [0.005, 0.01, .inf]
+    dgm: [0.005, 0.001, .inf]
+ring_2d:
+  optimum: 10.69
+  limits:
+    direct: [0.02, .inf, .inf]
+ring_50d:
+  optimum: 10.69  # the added coordinates start as the soft target has them, and need not move
+  limits:
+    direct: [0.04, .inf, .inf]

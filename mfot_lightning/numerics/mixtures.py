@@ -8,9 +8,11 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 from mfot_lightning.numerics import sampling
-from mfot_lightning.numerics.linalg import identity, mean_and_covariance
+from mfot_lightning.numerics.linalg import constant, identity, mean_and_covariance
 
 Mixture = tuple[Tensor, Tensor, Tensor]
+#: The rounds of expectation and maximisation that take a good guess to its points.
+_ROUNDS = 3
 
 
 def _expectation_maximisation(z: Tensor, k: int, floor: float) -> tuple[Mixture, float]:
@@ -49,6 +51,30 @@ def fit(x: Tensor, deviations: Tensor, distinct: int) -> Mixture:
             best, best_score = mixture, score
     assert best is not None
     return best[0], centre + best[1] * deviations, best[2] * deviations * deviations[:, None]
+
+
+def log_density_near(guess: Mixture, x: Tensor) -> Tensor:
+    """log m (n,) at a sample's own points (n, d), under a mixture that is fitted from `guess`.
+
+    Each component has its own variances. They share one correlation matrix, since one may hold
+    fewer points than there are dimensions.
+    """
+    weights, centres, covs = (constant(each, x) for each in guess)
+    prior = covs.diagonal(0, 1, 2)
+    levels = weights.log() - prior.log().sum(1) / 2
+    joint = levels[:, None] - ((x - centres[:, None]).square() / prior[:, None]).sum(-1) / 2
+    for _ in range(_ROUNDS):
+        shares = joint.detach().softmax(0)
+        counts = shares.sum(1, keepdim=True) + 1  # one point more keeps an empty one at its guess
+        offsets = x - ((shares @ x + centres) / counts)[:, None]
+        variances = ((shares[..., None] * offsets.square()).sum(1) + prior) / counts
+        z = offsets / variances.sqrt()[:, None]
+        pooled = (shares[..., None] * z).flatten(0, 1).T @ z.flatten(0, 1)
+        factor = torch.linalg.cholesky_ex((pooled + identity(x.shape[1], x)) / len(x)).L
+        z = torch.linalg.solve_triangular(factor.T, z, upper=True, left=False)
+        levels = (counts / counts.sum()).log() - variances.log().sum(1, keepdim=True) / 2
+        joint = levels - z.square().sum(-1) / 2 - factor.diagonal().log().sum()
+    return joint.logsumexp(0) - x.shape[1] * math.log(2 * math.pi) / 2
 
 
 def pair(first: Mixture, second: Mixture, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:

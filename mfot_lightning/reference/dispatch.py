@@ -30,7 +30,7 @@ SOLVERS: dict[str, Callable[..., Result]] = {
 QUICK: dict[str, dict[str, Any]] = {
     "lq": {},
     "bridge": {},
-    "quantile": {"max_iterations": 25},
+    "quantile": {"max_iterations": 60},
     "plane": {"accuracy": 5e-3, "max_iterations": 100, "max_cells": 16_000_000},
     "transport": {"points": 2048},
     "grid": {"cells": 36, "steps": 21, "tolerance": 3e-3, "max_iterations": 100},

@@ -5,15 +5,15 @@ from pathlib import Path
 
 import pytest
 import torch
-import yaml
 from support.free_ends import soft, soft_optimum, two_wells, two_wells_optimum
 from support.planted import report_on
 from support.runs import problem, run
 from support.solutions import direct
 
 import mfot_lightning as mfot
+from mfot_lightning.evaluation.simulation import simulate
 from mfot_lightning.methods.direct.volumes import Volumes
-from mfot_lightning.numerics import sampling, sde
+from mfot_lightning.numerics import kde, mixtures, sampling, sde
 from mfot_lightning.numerics.ranks import Ranks
 
 QUICK = {
@@ -41,22 +41,37 @@ def test_each_method_finds_a_soft_targets_optimum(method):
 
 
 def test_the_direct_method_shares_the_crowd_between_two_wells():
-    report = solve(two_wells(), "direct", iterations=400, width=32, waves=8).report(1024)
-    assert report["cost"] == pytest.approx(two_wells_optimum(), abs=0.06)
+    solution = solve(given := two_wells(), "direct", warm_start=200, iterations=160, waves=8)
+    cost = simulate(solution, 4096, 128, 0).path_costs.mean().item()
+    assert cost == pytest.approx(two_wells_optimum(), abs=0.04)
+    assert len(given.destination.components()[0]) == 2
+
+
+def test_a_fitted_mixture_gives_the_density_of_modes_that_a_kernel_blurs():
+    means, covs = [[-2.0] + [0.0] * 9, [2.0] * 10], [0.1 * torch.eye(10), 0.4 * torch.eye(10)]
+    law = mfot.GaussianMixture([0.3, 0.7], means, torch.stack(covs))
+    x = law.sample(2048, sampling.generator(0))
+    weights, centres, covs = law.components()
+    found = mixtures.log_density_near((weights.flip(0), centres + 0.5, 3 * covs), x)
+    assert (found - law.log_density(x)).abs().mean() < 0.3
+    assert (kde.log_density_within(x, 256) - law.log_density(x)).abs().mean() > 1
 
 
 def test_dgm_takes_columns_in_very_different_units():
     last = mfot.RelativeEntropy(mfot.Gaussian([3000.0, 1.0], [400.0, 0.02]), 3.0)
     parts = mfot.LinearDynamics(sigma=[5.0, 0.05]), mfot.Kinetic([1e-4, 1.0])
-    far = mfot.Problem(mfot.Gaussian([1000.0, 0.0], [100.0, 0.01]), None, *parts, terminal_cost=last)
+    far = mfot.Problem(
+        mfot.Gaussian([1000.0, 0.0], [100.0, 0.01]), None, *parts, terminal_cost=last
+    )
     assert solve(far, "dgm").report(1024)["relative_error"] < 1e-3
 
 
 @pytest.mark.parametrize(
-    ("term", "message"), [(mfot.QuadraticState(1, 1), "mean"), (mfot.Entropy(-0.1), "convex")]
+    ("term", "message"),
+    [(mfot.QuadraticState(1, 1), "mean"), (mfot.Entropy(-0.1), "terminal.*convex")],
 )
 def test_admm_says_why_it_refuses_a_terminal_cost(term, message):
-    with pytest.raises(mfot.UnsupportedProblemError, match=f'terminal.*{message}.*"direct"'):
+    with pytest.raises(mfot.UnsupportedProblemError, match=f'{message}.*"direct"'):
         solve(mfot.Problem(soft().initial, terminal_cost=term), "admm")
 
 
@@ -65,11 +80,11 @@ def test_the_bridge_method_needs_a_target():
         mfot.solve(soft(), "bridge")
 
 
-@pytest.mark.parametrize(("dim", "limit"), [(2, 2e-3), (6, 0.02)])
-def test_the_carried_density_has_the_jacobian_of_the_steps(dim, limit):
+@pytest.mark.parametrize(("dim", "size", "limit"), [(2, 0.1, 2e-3), (6, 0.02, 0.012)])
+def test_the_carried_density_has_the_jacobian_of_the_steps(dim, size, limit):
     """Above three dimensions it is estimated, so only its mean is right."""
     given, times = soft(dim), torch.linspace(0, 1, 7).double()
-    controls = direct(given, 0.1).policy.double().on_grid(times)
+    controls = direct(given, size).policy.double().on_grid(times)
 
     def path(x):
         xs = [x]
@@ -122,10 +137,11 @@ def test_a_saved_solution_keeps_its_terminal_cost(small_results):
 def test_the_command_runs_it_and_sets_a_terms_argument(fit, command, small_results):
     weight = "--problem.terminal_cost.RelativeEntropy.weight"
     fit("-c", "ring_2d", "-c", "direct", weight, 2, "--folder", "run")
-    [term] = yaml.safe_load(Path("run/config.yaml").read_text())["problem"]["terminal_cost"]
-    assert term["RelativeEntropy"]["weight"] == 2
-    assert mfot.load("run").problem.terminal_cost[0].law.dim == 2
-    assert "terminal RelativeEntropy" in json.loads(Path("run/report.json").read_text())["cost_terms"]
+    for kept in (mfot.read_problem("run/config.yaml"), mfot.load("run").problem):
+        assert (kept.terminal_cost[0].weight, kept.terminal_cost[0].law.dim) == (2, 2)
+    assert (
+        "terminal RelativeEntropy" in json.loads(Path("run/report.json").read_text())["cost_terms"]
+    )
     command("report", "run", "--output", "page.html")
     assert "terminal RelativeEntropy" in Path("page.html").read_text()
     assert "terms (none)" in fit("-c", "lq_1d", weight, 2, status=2).err

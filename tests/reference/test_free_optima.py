@@ -27,7 +27,8 @@ def test_a_soft_target_with_no_noise_has_its_closed_form(solver, dim, weight):
 
 @pytest.mark.parametrize(("solver", "dim"), [("quantile", 1), ("plane", 2)])
 def test_two_wells_cost_what_hopf_and_cole_give(solver, dim):
-    assert optimum(two_wells(dim), solver) == pytest.approx(two_wells_optimum(), abs=3e-3)
+    sizes = {"cells": 80, "steps": 48} if solver == "quantile" else {}
+    assert optimum(two_wells(dim), solver, **sizes) == pytest.approx(two_wells_optimum(), abs=3e-3)
 
 
 @pytest.mark.parametrize(("solver", "dim"), [("quantile", 1), ("plane", 2)])

@@ -42,8 +42,6 @@ _CHUNK, _DENSITY_CHUNK = 512, 8192
 _MOST_RATIO = 20
 #: Losses on fresh points scatter by about this share, within which later weights are preferred.
 _SLACK = 1 / 3
-#: Up to this dimension, the direct method's kernel estimate serves for the density.
-_MOST_ESTIMATED = 3
 #: The parts of the loss, by their tags. The last two count unless m has them built in.
 _PARTS = {
     "loss/hjb": "The HJB loss",
@@ -155,12 +153,9 @@ class DGMModule(MethodModule):
         if not suits_fields(problem):
             return None
         why = "the given ends are Gaussians or mixtures of them, and the cost is smooth"
-        if problem.target or recognise.stays_gaussian(problem):
-            return Offer(30, why)
-        is_noisy = problem.noise_dim and "density" in problem.end.coupling
-        if is_noisy and problem.dim > _MOST_ESTIMATED:
-            return Offer(30, "the terminal cost needs a density that particles cannot give")
-        return Offer(120, why)
+        is_steered = problem.control_dim >= problem.dim  # or else it has no warm start
+        is_quick = problem.target or (is_steered and recognise.stays_gaussian(problem))
+        return Offer(30 if is_quick else 120, why)
 
     def check_data(self, data: Any) -> None:
         """Also refuse to begin where the mixtures that are built into m would spoil the answer."""

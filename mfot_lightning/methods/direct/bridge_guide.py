@@ -18,7 +18,7 @@ _STEPS, _GRADING = 96, 0.6
 
 
 def applies_to(problem: Problem) -> bool:
-    """Whether there is a state or crowd cost, and an end that is more than one Gaussian."""
+    """Whether there is a cost besides moving, and an end that is more than one Gaussian."""
     has_more = any(on.crowd or not on.control for on in problem.all_dependences)
     return has_more and not sizes.between_gaussians(problem)
 

@@ -14,7 +14,9 @@ _LESSONS, _CHUNK = 2**16, 2**11
 
 
 def applies_to(problem: Problem) -> bool:
-    return problem.target is None and problem.initial.components() is not None
+    """Whether the forecast keeps each group whole. Gaussian paths are a dear way to split one."""
+    first, last = (law.components() for law in problem.ends)
+    return bool(problem.target is None and first and last and len(last[0]) in (1, len(first[0])))
 
 
 def _paths(problem: Problem) -> FieldNetworks:

@@ -84,6 +84,7 @@ class DirectControlModule(MethodModule):
     )  # fmt: skip
     resumable = ("schedule", "state", "c_w", "alpha", "plain")
     policy: ControlNetwork
+    best: ControlNetwork
 
     def __init__(
         self,

@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from mfot_lightning.data.particles import ParticleBatch
 from mfot_lightning.methods.direct.volumes import Volumes
 from mfot_lightning.networks.control import ControlNetwork
-from mfot_lightning.numerics import kde, sampling, sde
+from mfot_lightning.numerics import kde, mixtures, sampling, sde
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.ranks import Ranks
 from mfot_lightning.problem import Problem, terrain, thinning
@@ -133,6 +133,8 @@ class Simulator:
         total = eased[:, None] * torch.stack(costs).sum(0)
         if problem.end.terms:
             crowd = crowd_during(slice(-1, None), chosen[-1:].to(policy.last))
+            if "density" in felt & problem.end.coupling:
+                crowd.log_density = self._final_log_density(crowd)
             total = torch.cat([total, problem.end.costs(crowd.x, crowd)[:, 0]])
         return Run(total, ranks.gather(x[-1]), v[-1 - steps // _LATE].detach(), spread, chosen)
 
@@ -141,9 +143,18 @@ class Simulator:
         """Whether gradients leave out how the control reacts to a change of path.
 
         That part has mean zero at the optimum of a free end (Domingo-Enrich et al., "Adjoint
-        Matching", 2024). Where noise shares the crowd among wells, its rare huge values rule a batch.
+        Matching"). Where noise shares the crowd among wells, its rare huge values rule a batch.
         """
         return self.problem.target is None and self.problem.noise_dim > 0
+
+    def _final_log_density(self, crowd: ParticleCrowd) -> Tensor:
+        """The kernel estimate, which blurs separate modes; or a mixture's, if that is likelier."""
+        modes, ranks = self.problem.destination.components(), crowd.ranks
+        if modes is None or len(modes[0]) == 1:
+            return crowd.log_density
+        fitted = ranks.share(mixtures.log_density_near(modes, crowd.everyone[0]))
+        gain = ranks.mean((fitted - crowd.log_density).detach().mean())
+        return torch.where(gain > 0, fitted, crowd.log_density)
 
     @cached_property
     def _volumes(self) -> Volumes:

@@ -44,7 +44,8 @@ def _growth(along: Tensor, moved: Tensor) -> Tensor:
     if along.shape[-1] <= _EVERY_AXIS:
         jacobian = (moved * along.sum(-1, keepdim=True)).transpose(0, 1)
         return torch.linalg.det(jacobian).clamp_min(_LEAST_VOLUME).log()
-    change = (moved - along)[0]  # log det(I + E) is tr E - tr E^2 / 2, to second order
+    # To second order, log det(I + E) is tr E - tr E'E / 2 for a gradient flow, and more with swirl.
+    change = (moved - along)[0]
     return (change * (along[0] - change / 2)).sum(-1)
 
 
