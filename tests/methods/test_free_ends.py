@@ -41,9 +41,9 @@ def test_each_method_finds_a_soft_targets_optimum(method):
 
 
 def test_the_direct_method_shares_the_crowd_between_two_wells():
-    solution = solve(given := two_wells(), "direct", warm_start=200, iterations=160, waves=8)
+    solution = mfot.solve(given := two_wells(), "direct", progress=False)
     cost = simulate(solution, 4096, 128, 0).path_costs.mean().item()
-    assert cost == pytest.approx(two_wells_optimum(), abs=0.04)
+    assert cost == pytest.approx(two_wells_optimum(), abs=0.025)
     assert len(given.destination.components()[0]) == 2
 
 
