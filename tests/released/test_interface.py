@@ -102,7 +102,9 @@ def test_released_names_take_the_released_arguments(package):
         if then is None:
             continue
         (old, old_named), (new, new_named) = split(then), split(now)
-        assert new[: len(old)] == old, path
+        assert len(new) >= len(old), path
+        for was, word in zip(old, new, strict=False):  # a required argument may gain a default
+            assert was in (word, word.split("=")[0]), path
         assert set(old_named) - {"*"} <= {*new, *new_named}, path
         assert all("=" in word or word[0] == "*" for word in set(now) - set(then)), path
 

@@ -95,6 +95,8 @@ def test_every_built_in_part_returns_exactly_without_trust_or_its_files(tmp_path
         parts.Quadric([0, 0], 1, 1),
         parts.Mask(picture, [0, 0], [1, 1]),
         parts.MovingObstacle(parts.Disc([0, 0], 1), [0, 1], [[0, 0], [1, 1]]),
+        parts.RelativeEntropy(END, 0.3),
+        parts.Hill(Gaussian([1], 2), -1),
         *map(parts.Interaction, kernels),
     ]
     dynamics = parts.LinearDynamics(0.1, [[1], [2]], 0.2, [0.3, 0.4])
