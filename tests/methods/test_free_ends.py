@@ -47,6 +47,22 @@ def test_the_direct_method_shares_the_crowd_between_two_wells():
     assert len(given.destination.components()[0]) == 2
 
 
+def test_the_direct_method_parts_a_noisy_crowd_in_six_dimensions():
+    """The problem is a product, so its optimum is a sum of those on lines."""
+
+    def towards(means):
+        dim, noise = len(means[0]), mfot.LinearDynamics(sigma=0.5)
+        last = mfot.RelativeEntropy(mfot.GaussianMixture([0.3, 0.7], means, 0.2), 5.0)
+        return mfot.Problem(mfot.Gaussian([0.0] * dim, 0.5), dynamics=noise, terminal_cost=last)
+
+    parted, whole = (
+        mfot.solve(towards([[-x], [x]]), "reference").info["optimal_cost"] for x in (2.0, 0.0)
+    )
+    given = towards([[x] + [0.0] * 5 for x in (-2.0, 2.0)])
+    report = mfot.solve(given, "direct", iterations=200, progress=False).report()
+    assert report["cost"] == pytest.approx(parted + 5 * whole, rel=0.05)
+
+
 def test_a_fitted_mixture_gives_the_density_of_modes_that_a_kernel_blurs():
     means, covs = [[-2.0] + [0.0] * 9, [2.0] * 10], [0.1 * torch.eye(10), 0.4 * torch.eye(10)]
     law = mfot.GaussianMixture([0.3, 0.7], means, torch.stack(covs))
