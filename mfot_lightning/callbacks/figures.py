@@ -1,6 +1,5 @@
 """Send the standard figures to TensorBoard and to the run's folder."""
 
-import io
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,6 @@ from PIL import Image
 
 from mfot_lightning.callbacks.occasional import Occasional
 from mfot_lightning.callbacks.progress import say
-from mfot_lightning.io.writing import write_bytes
 from mfot_lightning.methods.base import MethodModule
 from mfot_lightning.solution import Solution
 
@@ -23,16 +21,15 @@ FIGURES = "figures"
 def write_figures(solution: Solution, folder: Path, loggers: Iterable[Logger] = ()) -> bool:
     """Write figures/NAME.png, and say whether that worked. A failure must not cost the run."""
     try:
-        from mfot_lightning.figures import standard_figures  # matplotlib is slow to load
+        from mfot_lightning.figures import save_figures  # matplotlib is slow to load
 
-        for name, figure in standard_figures(solution).items():
-            png = io.BytesIO()
-            figure.savefig(png, format="png")
-            write_bytes(folder / FIGURES / f"{name}.png", png.getvalue())
-            pixels, step = np.array(Image.open(png).convert("RGB")), solution.info.get("steps", 0)
+        for path in save_figures(solution, folder / FIGURES):
+            with Image.open(path) as png:
+                pixels = np.array(png.convert("RGB"))
+            tag, step = f"figures/{path.stem}", solution.info.get("steps", 0)
             for logger in loggers:
                 if isinstance(logger, TensorBoardLogger) and logger.experiment is not None:
-                    logger.experiment.add_image(f"figures/{name}", pixels, step, dataformats="HWC")
+                    logger.experiment.add_image(tag, pixels, step, dataformats="HWC")
     except Exception as error:
         say(f"The figures were not drawn ({type(error).__name__}: {error}).")
         return False

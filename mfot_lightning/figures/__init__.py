@@ -7,15 +7,13 @@
 1
 """
 
-from matplotlib.figure import Figure
-
 from mfot_lightning.figures.control import control_figure
 from mfot_lightning.figures.density import density_figure
 from mfot_lightning.figures.losses import loss_figure
 from mfot_lightning.figures.paths import paths_figure
 from mfot_lightning.figures.scene import Scene
 from mfot_lightning.figures.snapshots import snapshots_figure
-from mfot_lightning.solution import Solution
+from mfot_lightning.figures.standard import save_animation, save_figures, standard_figures
 
 __all__ = [
     "Scene",
@@ -23,17 +21,8 @@ __all__ = [
     "density_figure",
     "loss_figure",
     "paths_figure",
+    "save_animation",
+    "save_figures",
     "snapshots_figure",
     "standard_figures",
 ]
-
-
-def standard_figures(solution: Solution) -> dict[str, Figure]:
-    """The "density", "control" and "paths" figures, and "snapshots" if the problem has some."""
-    scene = Scene({solution.method: solution})
-    return {
-        "density": density_figure(scene),
-        "control": control_figure(scene),
-        "paths": paths_figure(scene),
-        **({"snapshots": snapshots_figure(scene)} if solution.problem.snapshots else {}),
-    }

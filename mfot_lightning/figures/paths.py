@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from mfot_lightning.figures import style
@@ -47,7 +45,7 @@ def _in_the_plane(scene: Scene, count: int) -> Figure:
         style.note_strays(ax, flow.positions[-1], scene.window)
         if len(runs) > 1:
             style.title(ax, name)
-    style.colour_bar(figure, ScalarMappable(Normalize(0, scene.times[-1]), style.TIME), "t")
+    style.time_bar(figure, scene)
     style.legend(
         figure, target_key(scene, "90% of target", style.line(color=style.TARGET)) | terrain.key()
     )

@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
@@ -142,6 +142,10 @@ def colour_bar(figure: Figure, scale: ScalarMappable, words: str) -> None:
     bar.set_label(words, fontsize=10, color=INK)
     bar.ax.tick_params(color=MUTED, labelcolor=INK, labelsize=9, length=2.5)
     bar.ax.spines[:].set_visible(False)
+
+
+def time_bar(figure: Figure, scene: Scene) -> None:
+    colour_bar(figure, ScalarMappable(Normalize(0, scene.problem.horizon), TIME), "time t")
 
 
 def note_strays(ax: Axes, points: np.ndarray, box: np.ndarray) -> None:

@@ -8,14 +8,12 @@ import numpy as np
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from mfot_lightning.figures import smoothing, style
-from mfot_lightning.figures.density import ceiling, fill_target, outline_target
-from mfot_lightning.figures.flow import FRAMES, Flow
+from mfot_lightning.figures import style
+from mfot_lightning.figures.film import Film
+from mfot_lightning.figures.flow import FRAMES
 from mfot_lightning.figures.page.markup import Html, data_address, rendered, shortened, tag
 from mfot_lightning.figures.scene import Scene
-from mfot_lightning.figures.terrain import Layer, Terrain
 
-_AGENTS = 500
 #: Coordinates are 16-bit; this value marks an agent that is out of view.
 _HIDDEN = 2**16 - 1
 
@@ -28,63 +26,30 @@ def _packed(points: np.ndarray, box: np.ndarray) -> str:
     return base64.b64encode(codes.tobytes()).decode()
 
 
-def _ground(scene: Scene) -> list[str]:
-    """One picture of the terrain, or one for each frame if it moves."""
-    if scene.problem.dim > 2:
-        return []
-    terrain = Terrain(scene, 480)
-    if not terrain.key():
-        return []
-    layers = [terrain.layer()]
-    if scene.problem.dim == 1:  # its one layer spans time, so each frame is a strip of it
-        rows = np.linspace(0, 479, FRAMES + 1).astype(int)
-        layers = [Layer(layers[0].walls[i, :, None], layers[0].shade[i, :, None]) for i in rows]
-    elif terrain.moves:
-        layers = list(map(Terrain(scene, 160).layer, range(FRAMES + 1)))
-    return [data_address((255 * layer.pixels()).astype(np.uint8)) for layer in layers]
-
-
-def _backdrop(scene: Scene, axes: list[int], box: np.ndarray) -> tuple[Figure, list[float]]:
+def _backdrop(film: Film) -> tuple[Figure, list[float]]:
     """Empty axes with the target, and where they lie: left, bottom, width and height."""
+    scene = film.scene
     width = 5.0 if len(scene.with_reference) == 1 else 3.8
     figure = Figure((width, (width - 0.7) * scene.aspect + 0.6), layout="constrained")
     style.tidy(ax := figure.subplots())
-    if len(axes) == 1:
-        fill_target(ax, scene, 0)
-    else:
-        outline_target(ax, scene, axes)
-    ax.set(xlim=box[:, 0], ylim=box[:, 1], aspect="equal" if scene.to_scale else "auto")
-    style.label(ax, *[*(scene.labels[i] for i in axes), "density"][:2])
+    film.set_stage(ax)
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
     return figure, [round(float(each), 5) for each in ax.get_position().bounds]
 
 
-def _curves(scene: Scene, flow: Flow) -> np.ndarray:
-    m = np.stack([scene.density(flow, frame, [0]) for frame in range(FRAMES + 1)])
-    return np.stack(np.broadcast_arrays(*smoothing.centres(scene.window), m), -1)
-
-
 def animation(scene: Scene) -> Html:
     """A panel for each run and the reference, under one play button."""
-    (names, flows), axes = zip(*scene.with_reference, strict=True), scene.coordinates[:2]
-    box = scene.window[:, axes]
-    if len(axes) == 1:
-        frames = [_curves(scene, flow) for flow in flows]
-        top = ceiling([m for each in frames for m in each[..., 1]])
-        box = np.column_stack([box, [0, top]])
-        frames = [np.minimum(each, box[1]) for each in frames]
-    else:
-        frames = [flow.positions[:, :_AGENTS, axes] for flow in flows]
-    figure, place = _backdrop(scene, axes, box)
-    film: dict[str, Any] = {
+    film, names = Film(scene), [name for name, _ in scene.with_reference]
+    figure, place = _backdrop(film)
+    packed: dict[str, Any] = {
         "backdrop": rendered(figure),
-        "ground": _ground(scene),
+        "ground": [data_address((255 * pixels).astype(np.uint8)) for pixels in film.ground],
         "place": place,
-        "curve": len(axes) == 1,
+        "curve": film.is_curve,
         "horizon": scene.problem.horizon,
         "colours": [to_hex(style.colour(frame)) for frame in range(FRAMES + 1)],
-        "runs": [_packed(each, box) for each in frames],
+        "runs": [_packed(each, film.box) for each in film.runs],
     }
     width, height = (round(200 * side) for side in figure.get_size_inches())
     canvas = tag("canvas", width=width, height=height, role="img", aria_label="The moving agents")
@@ -99,5 +64,5 @@ def animation(scene: Scene) -> Html:
         controls,
         tag("div", *panels, class_="screens"),
         class_="player",
-        data_film=json.dumps(film),
+        data_film=json.dumps(packed),
     )
