@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mfot_lightning.methods.bridge.module import BridgeModule
     from mfot_lightning.methods.dgm.module import DGMModule
     from mfot_lightning.methods.direct.module import DirectControlModule
+    from mfot_lightning.paths import Paths
     from mfot_lightning.problem import *
     from mfot_lightning.solution import *
     from mfot_lightning.storage.config import read_problem

@@ -86,6 +86,12 @@ def vector(value: Any, name: str) -> Tensor:
     return result
 
 
+def column(value: Any, name: str) -> Tensor:
+    """A number for each row (n,), which may be given as (n, 1)."""
+    result = array(value, name)
+    return vector(result[:, 0] if result.shape[1:] == (1,) else result, name)
+
+
 def point(value: Any, name: str) -> Tensor:
     """A position (d,)."""
     result = vector(value, name)
@@ -113,7 +119,7 @@ def flag(value: Any, name: str) -> bool:
 
 def probabilities(value: Any, name: str) -> Tensor:
     """Non-negative weights, scaled to sum to one."""
-    weights = vector(value, name)
+    weights = column(value, name)
     if (weights < 0).any() or not weights.any():
         raise ProblemError(f"{name} must be zero or positive, and not all zero.")
     weights = weights / weights.max()

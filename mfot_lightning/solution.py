@@ -1,9 +1,7 @@
 """What every solver returns."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +10,14 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
+from mfot_lightning.io import results
+from mfot_lightning.io.points import is_table
 from mfot_lightning.networks.chain import Chain, legs_of
 from mfot_lightning.networks.policy import Policy
-from mfot_lightning.numerics import kde, memory, sampling, sde
-from mfot_lightning.numerics.modes import computing, full_precision
-from mfot_lightning.problem import Problem
-from mfot_lightning.problem.rollout import draw_start_and_noise, follow, follow_within_population
+from mfot_lightning.numerics import kde, memory
+from mfot_lightning.numerics.modes import full_precision
+from mfot_lightning.paths import Paths
+from mfot_lightning.problem import Problem, given
 
 _CHUNK = 2**14
 #: The facts of legs that make one of the whole, and how.
@@ -27,17 +27,15 @@ _JOINED: dict[str, Callable[[list[Any]], Any]] = {
 }  # fmt: skip
 
 
-@dataclass(frozen=True)
-class Paths:
-    """Simulated agents: `times` (steps + 1,), `positions` (steps + 1, n, d), `controls` (.., k)."""
-
-    times: Tensor
-    positions: Tensor
-    controls: Tensor
+def _is_floating(x: Any) -> bool:
+    return isinstance(x, Tensor) and x.is_floating_point()
 
 
 class Solution:
     """A feedback control for a problem, in the user's units.
+
+    Its methods take points as rows (n, d), or as a data frame, an AnnData or the path of a table.
+    If the problem's coordinates have names, a table's columns are matched to them by name.
 
     Attributes:
         problem: what was solved.
@@ -45,6 +43,16 @@ class Solution:
         method: the name of the method that found it, such as "direct" or "reference".
         info: plain facts about the run; docs/python.md lists the keys.
         advice: what the report suggests if a check fails.
+
+    Examples:
+        The cheapest way from N(0, 1) to N(2, 1) is the constant control v(t, x) = 2.
+
+        >>> from mfot_lightning import Gaussian, solve
+        >>> shift = solve(Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 1.0)), "reference")
+        >>> round(shift.control(0.5, [[1.0]]).item(), 6)
+        2.0
+        >>> round(shift.density(0.5, [[1.0]]).item(), 4)  # 1 / √(2π)
+        0.3989
     """
 
     def __init__(
@@ -96,14 +104,11 @@ class Solution:
     def __repr__(self) -> str:
         return f"Solution(method={self.method!r}, dim={self.problem.dim})"
 
-    def _points(self, x: Any, name: str = "x") -> Tensor:
-        usable = isinstance(x, Tensor) and x.is_floating_point()
-        points = x.cpu().double() if usable else checks.array(x, name)
-        if points.ndim != 2 or points.shape[1] != self.problem.dim:
-            raise ProblemError(
-                f"{name} must have shape (n, {self.problem.dim}); got {tuple(points.shape)}."
-            )
-        return points
+    def _points(self, x: Any) -> Tensor:
+        """A tensor of floats keeps its gradient."""
+        if _is_floating(x) and x.shape[1:] == (self.problem.dim,):
+            return x.cpu().double()
+        return given.table(self.problem, x, "x").points
 
     @full_precision()
     def _evaluate(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Tensor:
@@ -117,7 +122,7 @@ class Solution:
         times, chunks = times.clamp(0, horizon), points.split(_CHUNK)
         each = times.split(_CHUNK) if times.ndim else [times] * len(chunks)
         result = torch.cat([function(*pair) for pair in zip(each, chunks, strict=True)])
-        return result.to(x) if isinstance(x, Tensor) and x.is_floating_point() else result
+        return result.to(x) if _is_floating(x) else result
 
     def control(self, t: Any, x: Any) -> Tensor:
         """v (n, k) at a time or times (n,) and points (n, d), in the dtype of x."""
@@ -144,49 +149,58 @@ class Solution:
             m[used] += share[used] * kde.log_density_at(positions[k], x[used]).exp()
         return m
 
-    @computing(gradients=False)
     def simulate(self, n: int = 1000, steps: int = 100, seed: int = 0, start: Any = None) -> Paths:
-        """Move `n` agents from the initial law, or the given `start` points (n, d), by Heun steps.
+        """The paths of `n` agents from the initial law, or of the given `start` points.
 
-        Where the drift depends on the crowd, the given points move within a population drawn from
-        the initial law, and do not change it.
+        `steps` says how many times are returned. The integration is by Heun steps on a grid that
+        suits the control, and is never coarser for that. Where the drift depends on the crowd, the
+        given points move within a population drawn from the initial law, and do not change it.
         """
-        problem, rng = self.problem, sampling.generator(checks.count(seed, "seed", 0))
-        points = None if start is None else checks.array(self._points(start, "start"), "start")
-        n = checks.count(n, "n") if points is None else len(points)
+        from mfot_lightning.journeys import walks
+
+        problem = self.problem
+        table = None if start is None else given.table(problem, start, "start")
+        n = checks.count(n, "n") if table is None else len(table.points)
         numbers = n * (checks.count(steps, "steps") + 1) * (problem.dim + problem.control_dim)
-        memory.require(32 * numbers, f"{n} paths of {steps} steps", "fewer paths or steps")
-        times, wanted = sde.with_breaks(sde.time_grid(problem.horizon, steps), problem.snapshots)
-        if points is None:
-            points, noise = draw_start_and_noise(problem, n, len(times) - 1, rng)
-            states = follow(problem, self.policy.control, points, times, noise)
-        else:
-            states = follow_within_population(problem, self.policy.control, points, times, rng)
-        positions, controls = (
-            torch.stack(each) for each in zip(*compress(states, wanted), strict=True)
+        memory.require(walks.BYTES * numbers, f"{n} paths of {steps} steps", "fewer paths or steps")
+        parts = list(walks.batches(self, n if table is None else table.points, steps, seed))
+        return Paths(
+            parts[0].times,
+            torch.cat([part.positions for part in parts], 1),
+            torch.cat([part.controls for part in parts], 1),
+            *((problem.columns,) if table is None else (table.names, table.labels)),
         )
-        return Paths(times[wanted], positions, controls)
 
     def transport(
         self, x: Any, start: float = 0.0, end: float | None = None, *, draws: int = 1, seed: int = 0
-    ) -> Tensor:
-        """Where points x (n, d) at the time `start` are at the time `end`, by default the horizon.
+    ) -> Any:
+        """Where points x at the time `start` are at the time `end`, by default the horizon.
 
         With noise, each row is one random outcome, or the mean of so many `draws`. If `end` is
         before `start`, it is where the agents that are at x came from. With noise that takes the
         population's density, which the direct method does not learn.
 
-        >>> from mfot_lightning import Gaussian, solve
-        >>> wider = solve(Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 4.0)), "reference")
-        >>> round(wider.transport([[1.0]]).item(), 3)
-        4.0
-        >>> round(wider.transport([[4.0]], start=1, end=0).item(), 3)
-        1.0
+        Returns:
+            A tensor (n, d). If x is a table, it is a data frame with that table's index and
+            labels, and then the coordinates.
+
+        Examples:
+            From N(0, 1) to N(2, 4) without noise, x goes to 2 + 2x.
+
+            >>> from mfot_lightning import Gaussian, solve
+            >>> wider = solve(Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 4.0)), "reference")
+            >>> round(wider.transport([[1.0]]).item(), 3)
+            4.0
+            >>> round(wider.transport([[4.0]], start=1, end=0).item(), 3)
+            1.0
         """
         from mfot_lightning.journeys.transport import transport
 
-        moved = transport(self, checks.array(self._points(x), "x"), start, end, draws, seed)
-        return moved.to(x) if isinstance(x, Tensor) and x.is_floating_point() else moved
+        table = given.table(self.problem, x, "x")
+        moved = transport(self, table.points, start, end, draws, seed)
+        if is_table(x):
+            return results.of_points(moved, table.names, table.labels)
+        return moved.to(x) if _is_floating(x) else moved
 
     def transitions(
         self,

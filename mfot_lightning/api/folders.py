@@ -15,7 +15,7 @@ from mfot_lightning.callbacks.figures import write_figures
 from mfot_lightning.callbacks.progress import say
 from mfot_lightning.errors import CheckpointError
 from mfot_lightning.evaluation.report import Report
-from mfot_lightning.io.writing import write_bytes
+from mfot_lightning.io.writing import make_folder, write_bytes
 from mfot_lightning.solution import Solution
 from mfot_lightning.storage import checkpoints
 
@@ -73,19 +73,6 @@ def folder_of(checkpoint: Path) -> Path | None:
     checkpoint = checkpoint.absolute()
     folder = checkpoint.parent.parent if checkpoint.parent.name == LAST.parent.name else None
     return checkpoint.parent if checkpoint.name == SOLUTION else folder
-
-
-def make_folder(folder: Path, exclusive: bool = False) -> bool:
-    """Whether the folder is now there, and is new if it has to be."""
-    try:
-        folder.mkdir(parents=True, exist_ok=not exclusive)
-    except OSError as error:
-        if exclusive and folder.exists():
-            return False
-        raise CheckpointError(
-            f"Cannot make the folder {folder}: {error.strerror}. Choose another."
-        ) from error
-    return True
 
 
 def new_folder(root: str | Path | None = None) -> Path:

@@ -10,12 +10,13 @@ from mfot_lightning import __version__
 from mfot_lightning.cli import status
 from mfot_lightning.cli.options import COMMANDS, parse
 from mfot_lightning.errors import MFOTError, NonFiniteLossError, suggestion
+from mfot_lightning.numerics import memory
 
 
 def _usage() -> str:
     lines = [f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items()]
     opening = ["usage: mfot COMMAND [options]", "", "Mean field optimal transport.", ""]
-    closing = ["", "Try: mfot fit --config lq_1d --config direct, or mfot COMMAND --help"]
+    closing = ["", "Try: mfot solve before.csv after.csv, or mfot COMMAND --help"]
     return "\n".join(opening + lines + closing)
 
 
@@ -54,6 +55,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if os.environ.get("LOCAL_RANK", "0") == "0" or not _has_other_ranks():  # once a machine
             print(f"mfot: {error}", file=sys.stderr)
         return status.DIVERGED if isinstance(error, NonFiniteLossError) else status.REFUSED
+    except (MemoryError, RuntimeError) as error:
+        if not memory.has_run_out(error):
+            raise
+        print("mfot: out of memory. Use fewer points, agents or steps.", file=sys.stderr)
+        return status.REFUSED
     finally:
         if owns_group and _has_other_ranks():
             sys.modules["torch.distributed"].destroy_process_group()

@@ -13,6 +13,7 @@ from mfot_lightning.callbacks.figures import FIGURES
 from mfot_lightning.cli import status
 from mfot_lightning.cli.overrides import config_of, problem_in
 from mfot_lightning.errors import ProblemError
+from mfot_lightning.io.writing import make_folder
 from mfot_lightning.solution import Solution
 
 
@@ -39,8 +40,8 @@ def open_solution(options: Namespace) -> tuple[Solution, recipes.Config]:
     config["seed"] = options.seed or 0  # a config's seed is for training
     if config.get("ckpt_path") is None:
         raise ProblemError(
-            f"{options.command} needs --ckpt_path: a checkpoint, or a run's folder such as "
-            "lightning_logs/version_0."
+            f"{options.command} needs --ckpt_path, or a run after its name: a checkpoint, or a "
+            "folder such as lightning_logs/version_0."
         )
     L.seed_everything(config["seed"], workers=True, verbose=False)
     config["ckpt_path"] = folders.checkpoint_in(str(config["ckpt_path"]))
@@ -52,18 +53,21 @@ def open_solution(options: Namespace) -> tuple[Solution, recipes.Config]:
         if value is not None and known.get(name, value) != value:
             raise ProblemError(
                 f"The config has {name}={value!r}, but the checkpoint has {known[name]!r}. "
-                f"Leave the config out: {options.command} needs only --ckpt_path."
+                f"Leave the config out: {options.command} needs only the run."
             )
     return solution, config
 
 
 def validate(options: Namespace) -> int:
     solution, config = open_solution(options)
-    report, folder = solution.report(options.agents, config["seed"]), None
+    folder = None
     if options.command == "test" and config.get("folder"):
         folder = Path(config["folder"]).expanduser()
     elif options.command == "test":
         folder = folders.folder_of(config["ckpt_path"]) or folders.new_folder()
+    if folder is not None:
+        make_folder(folder)
+    report = solution.report(options.agents, config["seed"])
     return announce(solution, report, folder, (), config["strict"])
 
 

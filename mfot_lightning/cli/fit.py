@@ -3,6 +3,7 @@
 import re
 import shlex
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,11 @@ from mfot_lightning.cli.options import Parser
 from mfot_lightning.cli.overrides import config_of, problem_in
 from mfot_lightning.errors import CheckpointError, ProblemError, refuse_unknown
 from mfot_lightning.io.writing import write_bytes
+from mfot_lightning.solution import Solution
 from mfot_lightning.storage import checkpoints
+
+#: Writes more results, given the solution, the run's folder and the seed.
+Finish = Callable[[Solution, Path, int], None]
 
 
 class _SaveConfig(L.Callback):
@@ -100,13 +105,16 @@ def _conclude(run: runs.Run, folder: Path, strict: bool) -> int:
         saved = False
     outcome = announce(run.solution, run.solution.report(), folder, run.trainer.loggers, strict)
     if not saved:
-        raise CheckpointError("The end of the run was not saved. Free some space, and resume.")
+        raise CheckpointError("The end of the run was not saved. Mend the cause above, and resume.")
     print(f"Solution: {folder / folders.SOLUTION}")
     return status.DIVERGED if run.diverged else outcome
 
 
 def fit(options: Namespace) -> int:
-    config = config_of(options)
+    return train(options, config_of(options))
+
+
+def train(options: Namespace, config: recipes.Config, finish: Finish | None = None) -> int:
     folder = Path(config["folder"]).expanduser() if config.get("folder") else None
     root = config["trainer"].get("default_root_dir")
     root = dict(options.settings).get("--trainer.default_root_dir", root)
@@ -137,7 +145,10 @@ def fit(options: Namespace) -> int:
         if run.folder is None:
             return status.OK  # a launcher would answer any other status by killing rank 0
         if run.stopped_by is None:
-            return _conclude(run, run.folder, recipe["strict"])
+            outcome = _conclude(run, run.folder, recipe["strict"])
+            if finish is not None:
+                finish(run.solution, run.folder, recipe["seed"])
+            return outcome
     advice = _how_to_resume(run, run.folder / name, options.trust)
     say(f"Stopped by {run.stopped_by.name} at step {run.solution.info['steps']}. {advice}")
     return status.of_signal(run.stopped_by)

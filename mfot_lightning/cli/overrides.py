@@ -93,9 +93,9 @@ def _overridden(problem: Any, option: str, text: str) -> Any:
     return _merged_problem(problem, change)
 
 
-def config_of(options: Namespace) -> recipes.Config:
-    """Everything but the `settings.dotted`, which only `fit` takes."""
-    config = recipes.merged({}, {})
+def config_of(options: Namespace, base: recipes.Config | None = None) -> recipes.Config:
+    """Over `base`, everything but the `settings.dotted`, which only training takes."""
+    config = recipes.merged({}, base or {})
     for data, path in settings.layers(options):
         later = recipes.checked(data, path, _KEYS)
         if "problem" in later:

@@ -79,7 +79,8 @@ def _options_before_import(options: Namespace) -> dict[str, list[str] | None]:
     for key in ("model", "data"):
         names = (name_and_arguments(data.get(key))[0] for data in given)
         named[key] = [None, *filter(None, names)][-1]
-    is_open = options.ckpt_path or any(data.get("ckpt_path") or data.get("auto") for data in given)
+    is_open = options.command == "solve" or options.ckpt_path or getattr(options, "run", None)
+    is_open = is_open or any(data.get("ckpt_path") or data.get("auto") for data in given)
     possible: list[Any] = [*methods.METHODS.values()] if is_open else [methods.DEFAULT]
     possible = possible if named["model"] is None else [methods.named(named["model"])]
     found = {"trainer": _options_in_source(_TRAINER)}
@@ -116,7 +117,8 @@ def check(options: Namespace, strays: list[str], known: Mapping[str, Any] | None
     command, wrong = options.command, list(strays)
     if not (strays or dotted(options)):
         return
-    if command != "fit":
+    trains = command in ("fit", "solve")
+    if not trains:
         known = dict.fromkeys(("model", "data", "trainer"), ())
     sections: Mapping[str, Any] = known or _options_before_import(options)
     for flag, _ in dotted(options):
@@ -125,7 +127,7 @@ def check(options: Namespace, strays: list[str], known: Mapping[str, Any] | None
     if wrong:
         valid = [f"--{key}.{name}" for key, names in sections.items() for name in names or ()]
         hint = _hint(wrong[0], options.flags + valid)
-        if command != "fit" and not strays:
+        if not trains and not strays:
             hint = " It does not train, and runs in one process on the CPU."
         elif not hint and wrong[0].startswith(("--model.", "--data.")):
             hint = " Each method has its own, and --config chooses the method."

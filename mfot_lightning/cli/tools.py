@@ -5,14 +5,13 @@ from pathlib import Path
 
 from mfot_lightning.api import folders, load
 from mfot_lightning.cli import status
-from mfot_lightning.errors import ProblemError
 
 
-def _labels(runs: list[Path]) -> list[str]:
-    """Each run's folder's or file's name, or whole paths if those names are not distinct."""
-    places = [run.resolve() if run.is_dir() else folders.folder_of(run) for run in runs]
-    names = [place.name if place else run.stem for place, run in zip(places, runs, strict=True)]
-    return names if len(set(names)) == len(names) else list(map(str, runs))
+def _labels(runs: list[str]) -> list[str]:
+    """Each run's folder's or file's name, or what was given if those names are not distinct."""
+    files = [folders.checkpoint_in(run).absolute() for run in runs]
+    names = [(folders.folder_of(file) or Path(file.stem)).resolve().name for file in files]
+    return names if len(set(names)) == len(names) else runs
 
 
 def report(options: Namespace) -> int:
@@ -25,8 +24,6 @@ def report(options: Namespace) -> int:
 
 
 def export(options: Namespace) -> int:
-    if (options.run is None) == (options.ckpt_path is None):
-        raise ProblemError("export needs one run, as in `mfot export lightning_logs/version_0`.")
-    load(options.run or options.ckpt_path, options.trust).export(options.output)
+    load(options.ckpt_path, options.trust).export(options.output)
     print(f"Wrote {options.output}")
     return status.OK

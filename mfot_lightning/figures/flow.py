@@ -60,7 +60,7 @@ def simulate(solution: Solution, agents: int, seed: int) -> Flow:
     if problem.snapshots:  # each leg is stiff at its own ends
         legs = zip(problem.laws, solution.legs, strict=False)
         times = torch.cat([times, *(t + time_grid(leg, _LEG_STEPS)[:-1] for t, leg in legs)])
-        times = sde.with_breaks(times, problem.snapshots)[0]
+        times = sde.with_breaks(times, problem.snapshots)
         noise = (sampling.normal(totals.shape[1:], rng) for _ in times[1:])
     states = zip(
         times.tolist(), follow(problem, solution.policy.control, start, times, noise), strict=True

@@ -7,6 +7,7 @@ _INVISIBLE = " \t\r\n\xa0\u202f\u2009\u200b\u200e\u200f\ufeff\x1a\0"
 _GROUPING = " \xa0\u202f\u2009'\u2019"
 _MISSING = re.compile(r"(?i)|na|n/a|nan|null|none|[-+]?inf(inity)?|[-.?\u2013]+|#N/A|#\S+[!?]|##+")
 _TO_ASCII = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}
+FRACTION = re.compile(r"(?<![\w.,])\d+[.,]\d+(?![.,]?\d)")
 _OTHER = {".": ",", ",": "."}
 
 
@@ -17,6 +18,15 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 
 _PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
 _TO_PYTHON = {d: str.maketrans(d, ".", _OTHER[d] + _GROUPING) for d in ".,"}
+
+
+def at(row: list[str], index: int) -> str:
+    return row[index] if index < len(row) else ""
+
+
+def heading(cell: str) -> str:
+    """A column's name, without NumPy's mark on a header or pandas' stand-in for no name."""
+    return re.sub(r"^#(?=.)|^Unnamed: \d+(\.\d+)?$", "", cell)
 
 
 def trimmed(cell: str) -> str:
@@ -50,3 +60,30 @@ def decimal_mark(cell: str) -> str | None:
 def counts_rows(column: list[str]) -> bool:
     """Whether a column runs 0, 1, 2, ... or 1, 2, 3, ..."""
     return any(column == [str(first + i) for i in range(len(column))] for first in (0, 1))
+
+
+def mostly_numbers(column: list[str]) -> bool:
+    return 3 * sum(map(is_number, column)) >= max(1, sum(map(bool, column)))
+
+
+def is_words(column: list[str]) -> bool:
+    """Whether a column is plainly text, and not numbers that were spoilt or left out."""
+    numeric = (re.match(r"\W*\d", cell) or FRACTION.search(cell) for cell in column)
+    return not any(numeric) and not all(map(is_missing, column))
+
+
+def value(cell: object, decimal: str = ".") -> float | str:
+    """The number in a cell, or else its text. Cells that mean the same have equal values."""
+    number = parse(str(cell), decimal)
+    return trimmed(str(cell)) if number is None else number
+
+
+def fault(cell: str, decimal: str) -> str:
+    """What is wrong with a cell that is no good as a coordinate or a weight, and the remedy."""
+    if parse(cell, decimal) is not None:
+        return f"the weight {cell} is negative. Make it zero or positive"
+    if is_missing(cell):
+        return f"the number is missing{f' ({cell!r})' if cell else ''}. Fill it in"
+    if is_number(cell):
+        return f"{cell!r} does not use the decimal mark {decimal!r}. Use one throughout"
+    return f"{cell!r:.60} is not a number. Correct it"

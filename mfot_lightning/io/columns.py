@@ -1,22 +1,11 @@
 """Choose a table's columns by name or by position."""
 
 import unicodedata
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from mfot_lightning.errors import ProblemError, suggestion
-
-
-@dataclass(frozen=True)
-class Table:
-    """Points (n, d) in the file's order, their coordinates' names, and their weights (n,)."""
-
-    points: Tensor
-    names: tuple[str, ...] | None = None
-    weights: Tensor | None = None
 
 
 def is_column(value: Any) -> bool:
@@ -37,8 +26,9 @@ def as_list(columns: Any) -> list[Any]:
     return chosen
 
 
-def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+def folded(name: str) -> str:
+    """Without case, spacing, or the apostrophe that keeps a name from being a formula."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().removeprefix("'").split())
 
 
 def position(column: Any, names: list[str] | None, width: int, source: str) -> int:
@@ -56,7 +46,7 @@ def position(column: Any, names: list[str] | None, width: int, source: str) -> i
             "positions, counting from 0. If a text file does have one, pass header=True."
         )
     found = [i for i, name in enumerate(names) if name == column]
-    found = found or [i for i, name in enumerate(names) if _folded(name) == _folded(column)]
+    found = found or [i for i, name in enumerate(names) if folded(name) == folded(column)]
     if len(found) > 1:
         raise ProblemError(
             f"{source} has {len(found)} columns called {column!r}; choose one by its position: "
@@ -76,10 +66,3 @@ def positions(columns: Any, names: list[str] | None, width: int, source: str) ->
     if len(set(chosen)) < len(chosen):
         raise ProblemError(f"columns={columns!r:.80} names a column of {source} twice.")
     return chosen
-
-
-def names_of(chosen: list[int], names: list[str] | None, source: str) -> tuple[str, ...] | None:
-    """The names of the coordinates, if all have one."""
-    if not chosen:
-        raise ProblemError(f"{source} has no column besides the weights; add the coordinates.")
-    return tuple(names[i] for i in chosen) if names and all(names[i] for i in chosen) else None

@@ -1,6 +1,7 @@
 """YAML files, and the ways in which a config names a class. Nothing is built or run here."""
 
 from collections.abc import Callable, Hashable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,32 @@ import yaml
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import files
 
+#: Aliases may stand for so many more values than a config writes out. A few lines of aliases of
+#: aliases can stand for billions.
+_MOST_REPEATED = 10**6
+
+
+def _size(node: yaml.Node, known: dict[int, int]) -> int:
+    """The number of nodes with every alias written out. Each is visited once."""
+    if id(node) not in known:
+        known[id(node)] = _MOST_REPEATED  # which is what it counts as within itself
+        inner = [] if isinstance(node, yaml.ScalarNode) else node.value
+        inner = chain.from_iterable(inner) if isinstance(node, yaml.MappingNode) else inner
+        known[id(node)] = 1 + sum(_size(each, known) for each in inner)
+    return known[id(node)]
+
 
 class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, of which YAML would silently keep the last."""
+    """Refuses a repeated key, of which YAML would silently keep the last, and runaway aliases."""
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        known: dict[int, int] = {}
+        if _size(node, known) - len(known) >= _MOST_REPEATED:
+            raise ProblemError(
+                "an alias (*name) contains itself, or the aliases stand for over "
+                f"{_MOST_REPEATED:,} values. Write the values out, or put the points in a file."
+            )
+        return super().construct_document(node)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
         seen = set()
@@ -48,8 +72,10 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
 def read_value(text: str) -> Any:
     """A value from the command line."""
     try:
-        return yaml.safe_load(text)
-    except yaml.YAMLError:
+        return yaml.load(text, _Loader)
+    except ProblemError as error:
+        raise ProblemError(f"In {text:.80}, {error}") from None
+    except (yaml.YAMLError, RecursionError):
         raise ProblemError(f"{text} is not valid YAML. Check its brackets.") from None
 
 

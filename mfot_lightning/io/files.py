@@ -22,8 +22,11 @@ def is_path(value: Any) -> bool:
     return isinstance(value, os.PathLike)
 
 
-def existing(value: Any) -> Path:
-    """The path of a regular file that can be read, and is neither empty nor past the limit."""
+def existing(value: Any, whole: bool = True) -> Path:
+    """The path of a regular file that can be read, and is not empty.
+
+    One that is to be read `whole` must be within the limit.
+    """
     if not is_path(value):
         raise ProblemError(f"Expected a file's path; got {value!r:.80}.")
     path = Path(os.path.expanduser(value))  # noqa: PTH111 (Path.expanduser raises on "~$a.csv")
@@ -42,12 +45,17 @@ def existing(value: Any) -> Path:
         raise ProblemError(f"{path} cannot be read: {error.strerror}.") from None
     if size == 0:
         raise ProblemError(f"{path} is empty; save it again.")
+    check_size(path, size * whole)
+    return path
+
+
+def check_size(path: Path, size: int) -> None:
+    """Refuse a file that holds, or unpacks to, so many bytes."""
     if size > MAX_BYTES:
         raise ProblemError(
-            f"{path} takes {size / 1e9:,.1f} GB, and the limit is {MAX_BYTES / 1e9:g} GB. "
+            f"{path} holds {size / 1e9:,.1f} GB or more, and the limit is {MAX_BYTES / 1e9:g} GB. "
             "Save a random subset of its rows."
         )
-    return path
 
 
 def encoding_of(head: bytes) -> str:

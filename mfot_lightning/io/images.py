@@ -1,6 +1,7 @@
 """Pictures as grids of numbers. Row 0 is the top of the picture."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,10 @@ MAX_PIXELS = 50_000_000
 #: Larger pictures are reduced to this many pixels a side.
 MAX_SIDE = 1024
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "PPM", "WEBP")
+
+
+def is_picture(path: Path) -> bool:
+    return path.suffix.lower() in Image.registered_extensions()
 
 
 def _too_large(name: str) -> ProblemError:

@@ -1,1 +1,1 @@
-"""What a solution says of given points: where they go, and which group becomes which."""
+"""What a solution says of given points: their paths, and which group becomes which."""

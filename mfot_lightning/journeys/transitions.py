@@ -9,10 +9,12 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
+from mfot_lightning.io.points import is_table
 from mfot_lightning.journeys.transport import checked_time
 from mfot_lightning.numerics import clusters, sampling
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Samples
+from mfot_lightning.problem.given import table
 from mfot_lightning.problem.laws.distributions import pick_cumulative
 from mfot_lightning.solution import Solution
 
@@ -55,6 +57,11 @@ def _numbered(labels: Any, count: int, role: str) -> tuple[Tensor, list[Any]]:
     return torch.tensor([place[label] for label in rows], device="cpu"), names
 
 
+def _is_points(value: Any) -> bool:
+    """And not the first of two labels."""
+    return not isinstance(value, str) and (is_table(value) or np.ndim(value) == 2)
+
+
 def _groups(solution: Solution, given: Any, t: float, role: str, seed: int) -> _Groups:
     law, weights = solution.problem.laws.get(t), None
     if callable(given):
@@ -62,8 +69,8 @@ def _groups(solution: Solution, given: Any, t: float, role: str, seed: int) -> _
         points = solution.problem.laws[known].even_sample(_AGENTS, sampling.generator(seed, -14))
         points = solution.transport(points, known, t, seed=seed + 1)
         labels = given(points)
-    elif isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 2:
-        points, labels = checks.array(solution._points(given[0], role), role), given[1]
+    elif isinstance(given, tuple) and len(given) == 2 and _is_points(given[0]):
+        points, labels = table(solution.problem, given[0], role).points, given[1]
     elif isinstance(law, Samples):
         points, weights, labels = law.points, law.weights, given
     else:

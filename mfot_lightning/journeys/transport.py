@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError
-from mfot_lightning.evaluation import simulation
+from mfot_lightning.journeys import walks
 from mfot_lightning.networks.chain import Rest
 from mfot_lightning.numerics import sampling, sde
 from mfot_lightning.numerics.modes import computing
@@ -22,8 +22,6 @@ from mfot_lightning.problem.crowd import Crowd, GuestCrowd, ParticleCrowd
 from mfot_lightning.problem.rollout import HOSTS, draw_start_and_noise, follow, noise_over
 from mfot_lightning.solution import Solution
 
-#: Steps over a whole leg, and how many more for each step of training's grid.
-_STEPS, _FINER = 128, 4
 #: The most coordinates that are moved at once.
 _CHUNK = 2**20
 #: Times that differ by under this share of the horizon are the same.
@@ -50,7 +48,7 @@ class _Passage:
     def __init__(self, leg: Solution, start: float, end: float, rng: torch.Generator) -> None:
         self.problem, self.policy, self.is_backwards = leg.problem, leg.policy, end < start
         self.method, (low, high) = leg.method, sorted((start, end))
-        grid = simulation.time_grid(leg, max(_STEPS, _FINER * leg.info.get("time_steps", 0)))
+        grid = walks.grid(leg)
         grid = torch.cat([grid[grid < high], grid.new_tensor([low, high])]).unique()
         self.hosts = self._hosts(grid, rng)[-int((grid >= low).sum()) :]
         self.times = grid[grid >= low]

@@ -31,6 +31,7 @@ from mfot_lightning.methods.declaration import Method, Offer
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import memory
 from mfot_lightning.numerics.ranks import ALONE, Ranks
+from mfot_lightning.paths import tensors
 from mfot_lightning.problem import Problem, placement, scales
 from mfot_lightning.solution import Solution
 from mfot_lightning.storage import checkpoints
@@ -305,8 +306,8 @@ class MethodModule(L.LightningModule):
         self.validation_step(batch, batch_idx)
 
     def predict_step(self, batch: Any, batch_idx: int = 0) -> dict[str, Tensor]:
-        """The fields of `Paths`, from the batch's points (n, d) or from the initial law."""
-        return vars(self.solution().simulate(start=batch if isinstance(batch, Tensor) else None))
+        """The tensors of `Paths`, from the batch's points (n, d) or from the initial law."""
+        return tensors(self.solution().simulate(start=batch if isinstance(batch, Tensor) else None))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         entry = checkpoints.pack(self.solution())

@@ -10,7 +10,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def available() -> float:
-    """Bytes of memory: MFOT_MEMORY_GB if set, else the machine's or the container's."""
+    """Bytes of memory: MFOT_MEMORY_GB if set, else the machine's, container's or process's."""
     if setting := os.environ.get("MFOT_MEMORY_GB"):
         try:
             return float(setting) * 1e9
@@ -19,10 +19,21 @@ def available() -> float:
     limits = []
     with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ImportError, OSError):  # what is left under `ulimit -v`, on Linux
+        import resource
+
+        if (most := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            pages = int(Path("/proc/self/statm").read_text().split()[0])
+            limits.append(most - pages * resource.getpagesize())
     for path in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             limits.append(int(Path(path).read_text()))
     return min(limits, default=16e9)
+
+
+def has_run_out(error: BaseException) -> bool:
+    """PyTorch's allocator on the CPU raises a plain `RuntimeError`."""
+    return isinstance(error, MemoryError) or "DefaultCPUAllocator" in str(error)
 
 
 def require(size: float, job: str, remedy: str) -> None:

@@ -52,14 +52,13 @@ def boundary_grid(horizon: float, steps: int, layers: tuple[float, float]) -> Te
     return horizon * low
 
 
-def with_breaks(times: Tensor, breaks: Iterable[float]) -> tuple[Tensor, Tensor]:
-    """The times, with steps that end just before each break and start at it; and which are theirs.
+def with_breaks(times: Tensor, breaks: Iterable[float]) -> Tensor:
+    """The times, with steps that end just before each break and start at it.
 
     No step then spans a break, at which the drift may jump.
     """
     at = times.new_tensor(list(breaks))
-    finer = torch.cat([times, at, at.nextafter(0 * at)]).unique()
-    return finer, torch.isin(finer, times)
+    return torch.cat([times, at, at.nextafter(0 * at)]).unique()
 
 
 def euler_step(drift: Drift, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> Tensor:

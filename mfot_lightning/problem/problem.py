@@ -104,9 +104,10 @@ def _names(terms: Sequence[CostTerm], prefix: str = "") -> list[str]:
 
 
 class Problem(Part):
-    """Minimise E of the integral of f(t, X, v, crowd) dt over feedback controls v(t, x), where
+    """Find the feedback control v(t, x) that steers a population at the least cost:
 
-        dX = drift(t, X, v, crowd) dt + sigma dW,   X(0) ~ initial,   X(horizon) ~ target.
+        minimise   E ∫ f(t, X, v, crowd) dt   over the time from 0 to the horizon,
+        where      dX = drift(t, X, v, crowd) dt + σ dW,   X(0) ~ initial,   X(horizon) ~ target.
 
     With a terminal cost g in place of the target, E g(X(horizon), crowd) is added to the cost.
 
@@ -121,9 +122,11 @@ class Problem(Part):
 
     Every part is tried on a few points here, so a mistake is refused before any training.
 
-    >>> from mfot_lightning import Gaussian
-    >>> Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 0.5)).dim
-    1
+    Examples:
+        >>> from mfot_lightning import Gaussian, solve
+        >>> shift = Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 1.0))
+        >>> round(solve(shift, "reference").info["optimal_cost"], 6)  # ½ 2²
+        2.0
     """
 
     def __init__(
@@ -180,7 +183,7 @@ class Problem(Part):
 
     @classmethod
     def from_snapshots(
-        cls, data: Any, time: Any = None, *, columns: Any = None, key: Any = None, **parts: Any
+        cls, data: Any, time: Any = None, *, columns: Any = None, key: Any = None, **options: Any
     ) -> Self:
         """The problem of passing through laws at several times. Time counts from the first.
 
@@ -188,17 +191,22 @@ class Problem(Part):
             data: laws, arrays or files by their times; or one table, as an array, a data frame, a
                 file or an AnnData.
             time: for a table, the name or the position of its column of times, or a time for each
-                row. In an AnnData it is a column of `obs`.
+                row. In an AnnData it is a column of `obs`. Times may read as "day 2" or "24h".
             columns: the coordinates, by name or by position; by default all the other columns.
-            key: the array of an .npz file, or of an AnnData's `obsm`, such as "X_pca".
-            parts: `dynamics` and `cost`.
+            key: the array of an .npz file, the sheet of a workbook, or the array of an AnnData's
+                `obsm`, such as "X_pca".
+            **options: the problem's `dynamics` and `cost`; and `weights`, `where` and the options
+                for text, as in `Samples`.
 
-        >>> days = Problem.from_snapshots([[2, 0.1], [2, 0.3], [3, 1.2], [7, 2.0]], time=0)
-        >>> days.horizon, list(days.snapshots)
-        (5.0, [1.0])
+        Examples:
+            >>> days = Problem.from_snapshots([[2, 0.1], [2, 0.3], [3, 1.2], [7, 2.0]], time=0)
+            >>> days.horizon, list(days.snapshots)
+            (5.0, [1.0])
         """
-        refuse_unknown(parts, ["dynamics", "cost"], "Problem.from_snapshots")
-        (first, initial), *inner, (last, target) = series.by_time(data, time, columns, key).items()
+        refuse_unknown(options, ["dynamics", "cost", *series.OPTIONS], "Problem.from_snapshots")
+        parts = {name: options.pop(name) for name in ("dynamics", "cost") if name in options}
+        laws = series.by_time(data, time, columns=columns, key=key, **options)
+        (first, initial), *inner, (last, target) = laws.items()
         snapshots = {t - first: law for t, law in inner}
         return cls(initial, target, horizon=last - first, snapshots=snapshots, **parts)
 
@@ -212,6 +220,12 @@ class Problem(Part):
     def laws(self) -> dict[float, Distribution]:
         """Every law that the population must have, by its time, in order."""
         return {t: each.law for t, each in self.conditions.items() if each.law is not None}
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The names of the coordinates, if the `Samples` at some time have them."""
+        named = (law.columns for law in self.laws.values() if isinstance(law, Samples))
+        return next(filter(None, named), None)
 
     @cached_property
     def destination(self) -> Distribution:

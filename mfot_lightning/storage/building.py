@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.errors import CheckpointError, ProblemError, suggestion
-from mfot_lightning.io import files
+from mfot_lightning.io import files, points
 from mfot_lightning.io.configs import name_and_arguments
 from mfot_lightning.problem.costs.densities import Hill, RelativeEntropy
 from mfot_lightning.problem.costs.kernels import RadialKernel
@@ -20,6 +20,7 @@ from mfot_lightning.problem.costs.terms import CostTerm, Interaction, Potential
 from mfot_lightning.problem.dynamics import Dynamics
 from mfot_lightning.problem.laws import families
 from mfot_lightning.problem.laws.distributions import Distribution
+from mfot_lightning.problem.laws.samples import Samples
 from mfot_lightning.problem.part import Part
 from mfot_lightning.problem.problem import Problem
 from mfot_lightning.storage import catalogue, imports
@@ -34,6 +35,15 @@ _P = inspect.Parameter
 def located(path: Any, base: Path | None) -> Path:
     """A path from a config, which is relative to the config's folder."""
     return (base or Path()) / os.path.expanduser(path)  # noqa: PTH111
+
+
+def law_in_full(data: Any, base: Path | None) -> Any:
+    """In the place of a law, a file's name stands for the `Samples` in it."""
+    is_file = isinstance(data, str) and (
+        Path(data).suffix.lower() in points.SUFFIXES
+        or (data not in catalogue.CLASSES and os.path.isfile(located(data, base)))  # noqa: PTH113
+    )
+    return {"Samples": {"points": data}} if is_file else data
 
 
 def _signature(cls: type[Any]) -> list[inspect.Parameter]:
@@ -109,6 +119,7 @@ class _Builder:
 
     def part(self, data: Any, kind: Kind, where: str) -> Any:
         """A part from `{class_path: Name, init_args: {...}}`, `{Name: {...}}` or `Name`."""
+        data = law_in_full(data, self.base) if kind is _LAW else data
         name, given = name_and_arguments(data, lambda key, value: True)
         if name is None:
             raise ProblemError(
@@ -153,6 +164,8 @@ class _Builder:
             return self.part(data, (Obstacle,), where)
         if issubclass(cls, Potential | Interaction) and key in ("function", "kernel"):
             return self._function(data, (RadialKernel,) if key == "kernel" else (), where)
+        if cls is Samples and key == "where":  # which holds a table's own names and values
+            return data
         value = self._value(data, where)
         if key in getattr(cls, "file_arguments", ()) and files.is_path(value):
             self._require_trust(f"read the file {str(value)!r:.200}", where)

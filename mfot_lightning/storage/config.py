@@ -8,9 +8,10 @@ from mfot_lightning.io import files
 from mfot_lightning.io.configs import read_yaml
 from mfot_lightning.problem.problem import Problem
 from mfot_lightning.storage import catalogue, imports
-from mfot_lightning.storage.building import from_plain, located
+from mfot_lightning.storage.building import from_plain, law_in_full, located
 
 _PROBLEM_KEYS = ("initial", "target", "dynamics", "cost", "horizon", "snapshots", "terminal_cost")
+_LAW_KEYS = ("initial", "target", "law")
 _CODE_KEYS = ("class_path", "function_path", "function", "kernel", "law")
 _FILE_KEYS = {key for cls in catalogue.NAMES for key in getattr(cls, "file_arguments", ())}
 
@@ -34,6 +35,12 @@ def read_problem(path: str | Path) -> Problem:
 
 
 def _anchor(data: Any, base: Path, key: Any = None) -> Any:
+    if key in _LAW_KEYS:
+        data = law_in_full(data, base)
+    elif key == "snapshots" and isinstance(data, dict):
+        data = {t: law_in_full(law, base) for t, law in data.items()}
+    elif key == "where":  # which holds a table's own names and values
+        return data
     if isinstance(data, list):
         return [
             _anchor(item, base, key if key in ("cost", "terminal_cost") else None) for item in data

@@ -53,7 +53,7 @@ def test_every_form_gives_the_same_laws_with_time_from_the_first(arguments):
     laws = {t: law.points.tolist() for t, law in problem.laws.items()}
     assert laws == {0: ROWS[[1, 3]].tolist(), 1: ROWS[[2, 5]].tolist(), 5: ROWS[[0, 4]].tolist()}
     assert [leg.horizon for leg in problem.legs] == [1, 4]
-    assert problem.initial.columns in (None, ("a", "b"))
+    assert problem.initial.columns in (None, ("a", "b"), ("X_pca_0", "X_pca_1"))
 
 
 LAW = mfot.Gaussian([0.0], 1.0)
@@ -71,7 +71,7 @@ LAW = mfot.Gaussian([0.0], 1.0)
         (lambda: mfot.Problem.from_snapshots(ROWS), "Name the column"),
         (lambda: mfot.Problem.from_snapshots(ROWS, [1, 2]), "6 rows and 2 times"),
         (lambda: mfot.Problem.from_snapshots(as_file(), "days"), "Did you mean"),
-        (lambda: mfot.Problem.from_snapshots(annotated(), "hour"), "obs has no 'hour'"),
+        (lambda: mfot.Problem.from_snapshots(annotated(), "hour"), "obs has no column 'hour'"),
         (lambda: mfot.Problem.from_snapshots(normal(2000, 2), 0), "2,000 different times"),
         (lambda: mfot.Problem.from_snapshots(ROWS, DAYS, horizon=3), "horizon"),
     ],

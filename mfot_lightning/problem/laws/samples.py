@@ -10,9 +10,10 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.io import array_tables, files
+from mfot_lightning.io import files
 from mfot_lightning.io.columns import is_column
-from mfot_lightning.io.points import read_table, refuse_options
+from mfot_lightning.io.points import read_table
+from mfot_lightning.io.request import Request
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem.laws.distributions import Distribution, Transformed, pick_cumulative
 
@@ -44,23 +45,25 @@ def _names(names: Any, dim: int) -> tuple[str, ...]:
 
 
 class Samples(Transformed):
-    """The law that puts `weights` on `points`.
+    """The law Σ wᵢ δ(x − xᵢ) of points xᵢ, whose weights wᵢ add up to 1.
 
     Args:
-        points: rows (n, d) as an array, a tensor or a data frame; or the path of a .npy, .npz,
-            CSV or TSV file.
-        weights: n numbers, or the name or position of the column that holds them.
+        points: rows (n, d) as an array, a tensor, a data frame or an AnnData; or the path of a
+            text table, or of a NumPy, Excel, Parquet or AnnData file.
+        weights: a number for each row that is kept, or the name or position of their column.
         columns: the coordinates, by name or by position counting from 0.
         names: what to call the coordinates, in place of the header's names.
-        key, header, delimiter, decimal, encoding: as in `read_points`.
+        where: the value, or the list of values, that a row must have in each of these columns.
+        key: as in `read_points`, as are `header`, `delimiter`, `decimal` and `encoding`.
 
     Attributes:
         points: every row (n, d), in the order given.
         weights: the rows' probabilities (n,).
         columns: the coordinates' names, or None.
 
-    >>> Samples([[0.0, 1.0, 3], [4.0, 1.0, 1]], weights=2).moments()[0].tolist()
-    [1.0, 1.0]
+    Examples:
+        >>> Samples([[0.0, 1.0, 3], [4.0, 1.0, 1]], weights=2).moments()[0].tolist()
+        [1.0, 1.0]
     """
 
     file_arguments = ("points",)
@@ -77,20 +80,17 @@ class Samples(Transformed):
         columns: Any = None,
         *,
         names: Any = None,
+        where: Any = None,
         key: str | None = None,
         header: bool | int | None = None,
         delimiter: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> None:
-        text = {"header": header, "delimiter": delimiter, "decimal": decimal, "encoding": encoding}
         column = weights if is_column(weights) else None
-        if files.is_path(points):
-            source, table = str(points), read_table(points, columns, column, key, **text)
-        else:
-            refuse_options(text | {"key": key}, "an array")
-            source = "Samples points"
-            table = array_tables.from_array(points, columns, column, source)
+        request = Request(columns, column, where, None, key, header, delimiter, decimal, encoding)
+        source = str(points) if files.is_path(points) else "Samples points"
+        table = read_table(points, request, source)
         self.points = table.points
         n, self.dim = self.points.shape
         if (size := max(map(abs, self.points.aminmax()))) > _LARGEST:
@@ -101,7 +101,7 @@ class Samples(Transformed):
         self.columns = table.names if names is None else _names(names, self.dim)
 
         given = table.weights if column is not None else weights
-        given = None if given is None else checks.vector(given, "Samples weights")
+        given = None if given is None else checks.column(given, "Samples weights")
         if given is not None and len(given) != n:
             raise ProblemError(
                 f"{source} has {n:,} rows, but there are {len(given):,} weights; give one for each."

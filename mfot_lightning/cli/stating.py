@@ -1,0 +1,160 @@
+"""The problem that the tables and the flags of `mfot solve` state, as a config holds it."""
+
+from argparse import Namespace
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from mfot_lightning import checks
+from mfot_lightning.cli import tables
+from mfot_lightning.errors import ProblemError
+from mfot_lightning.io import files, images, times
+from mfot_lightning.io.points import read_table
+from mfot_lightning.io.request import Request, Table
+from mfot_lightning.problem import Mask, Polygon
+from mfot_lightning.problem.costs.obstacles import PEAK
+
+#: A wall's weight is the crowd's squared speed times the larger of this, and of the square of the
+#: crowd's way over the wall's thickness, divided by this. A crossing then costs a few whole trips.
+_FIRMNESS = 20.0
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The rows at one `time`, which the user calls `label`, and the `Samples` that read them."""
+
+    time: float
+    label: float | str
+    table: Table
+    arguments: dict[str, Any]
+
+
+def _samples(path: str, table: Table, arguments: dict[str, Any]) -> dict[str, Any]:
+    """With every guess written down. Only an array, which has no names, needs no `columns`."""
+    is_plain = table.columns == tuple(range(table.points.shape[1])) and table.labels is None
+    columns = {} if is_plain else {"columns": list(table.columns or ())}
+    return {"points": str(files.existing(path, whole=False).resolve())} | arguments | columns
+
+
+def _of_one_table(options: Namespace, arguments: dict[str, Any]) -> list[Snapshot]:
+    if options.tables[1:] or options.times or options.horizon is not None:
+        raise ProblemError("--time takes one table, whose times it uses: no --times or --horizon.")
+    [path], time = options.tables, tables.column(options.time)
+    table = read_table(Path(path), Request(**arguments, time=time, labels=True, guess=True))
+    assert table.times is not None
+    snapshots = []
+    for t, value in times.of(table.times).items():
+        kept = table.times == value
+        labels = None if table.labels is None else table.labels[kept]
+        own = Table(table.points[kept], table.names, labels=labels, columns=table.columns)
+        label = int(value) if isinstance(value, float) and value.is_integer() else value
+        where = arguments.get("where", {}) | {time: label}
+        snapshots.append(Snapshot(t, label, own, _samples(path, own, arguments | {"where": where})))
+    if len(snapshots) < 2:
+        raise ProblemError(f"Every row of {path} has the time {label!r}; give two times or more.")
+    return snapshots
+
+
+def _times(options: Namespace) -> list[float]:
+    count = len(options.tables)
+    if count < 2:
+        raise ProblemError(
+            "solve needs two tables or more, as in `mfot solve before.csv after.csv`, or one table "
+            "and its column of times, as in `mfot solve cells.csv --time day`."
+        )
+    if options.times is None:
+        given = count - 1 if options.horizon is None else options.horizon
+        return [checks.number(given, "--horizon", 0, True) * k / (count - 1) for k in range(count)]
+    found = checks.vector(options.times, "--times").tolist()
+    if (
+        len(found) != count
+        or any(a >= b for a, b in pairwise(found))
+        or options.horizon is not None
+    ):
+        raise ProblemError(
+            f"--times takes a time for each of the {count} tables, rising, and no --horizon."
+        )
+    return found
+
+
+def snapshots(options: Namespace) -> list[Snapshot]:
+    """In the order of time. The columns of later tables are matched to those of the first."""
+    arguments = tables.arguments(options)
+    if options.time is not None:
+        return _of_one_table(options, arguments)
+    request, found = Request(**arguments, labels=True, guess=True), []
+    for t, path in zip(_times(options), options.tables, strict=True):
+        table = read_table(Path(path), request)
+        found.append(Snapshot(t, t, table, _samples(path, table, arguments)))
+        request = replace(request, dim=found[0].table.points.shape[1], names=found[0].table.names)
+        if table.points.shape[1] != request.dim:
+            raise ProblemError(
+                f"{options.tables[0]} has {request.dim} coordinates, and {path} has "
+                f"{table.points.shape[1]}. Choose the same in both with --columns."
+            )
+    return found
+
+
+def _way(x: Tensor, y: Tensor) -> float:
+    """The root mean square distance from a point of x to a point of y."""
+    spread = x.var(0, correction=0) + y.var(0, correction=0)
+    return ((x.mean(0) - y.mean(0)).square() + spread).sum().sqrt().item()
+
+
+def _wall_weight(given: list[Snapshot], noise: float, thickness: float) -> float:
+    """One that keeps the crowd out of the walls, whatever the units of the tables."""
+    weights = []
+    for a, b in pairwise(given):
+        span = b.time - a.time
+        square = _way(a.table.points, b.table.points) ** 2 + 2 * noise**2 * span
+        weights.append(square / span**2 * max(_FIRMNESS, square / thickness**2 / _FIRMNESS))
+    return float(f"{max(weights):.2g}")
+
+
+def _floor(options: Namespace, given: list[Snapshot]) -> list[dict[str, Any]]:
+    if options.floor is None:
+        for name in ("extent", "thickness", "invert", "wall_weight"):
+            if getattr(options, name) not in (None, False):
+                raise ProblemError(f"--{name} describes a floor plan; give it as --floor.")
+        return []
+    if (dim := given[0].table.points.shape[1]) != 2:
+        raise ProblemError(f"A floor plan needs 2 coordinates, not {dim}; choose with --columns.")
+    path = files.existing(options.floor).resolve()
+    is_picture, parts = images.is_picture(path), dict[str, Any](invert=options.invert)
+    if is_picture != (options.extent is not None) or (is_picture and options.thickness is not None):
+        raise ProblemError(
+            "A floor plan is a picture, with the rectangle that it covers as --extent XMIN YMIN "
+            "XMAX YMAX; or else WKT or GeoJSON, with --thickness if its walls are lines."
+        )
+    kind: Any = Mask if is_picture else Polygon
+    if is_picture:
+        parts |= {"image": str(path), "low": options.extent[:2], "high": options.extent[2:]}
+    else:
+        parts |= {"vertices": str(path), "thickness": options.thickness}
+    thickness, weight = 2 * PEAK / kind(**parts).sharpness, options.wall_weight
+    parts["weight"] = _wall_weight(given, options.noise, thickness) if weight is None else weight
+    return [{kind.__name__: parts}]
+
+
+def _costs(options: Namespace) -> list[dict[str, Any]]:
+    moving: dict[str, Any] = {"Kinetic": {"R": 0.5}}
+    if weight := checks.number(options.congestion, "--congestion", 0):
+        moving = {"Congestion": {"R": weight / 2, "c": 1 / weight, "gamma": 1.0}}
+    crowding = {"Aversion": options.aversion, "Entropy": options.entropy}
+    return [moving, *({name: {"weight": each}} for name, each in crowding.items() if each)]
+
+
+def problem(options: Namespace, given: list[Snapshot]) -> dict[str, Any]:
+    first, *inner, last = given
+    plain = {
+        "initial": {"Samples": first.arguments},
+        "target": {"Samples": last.arguments},
+        "dynamics": {"sigma": checks.number(options.noise, "--noise", 0)},
+        "cost": _costs(options) + _floor(options, given),
+        "horizon": last.time - first.time,
+    }
+    between = {each.time - first.time: {"Samples": each.arguments} for each in inner}
+    return plain | ({"snapshots": between} if between else {})
