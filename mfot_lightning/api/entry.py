@@ -99,6 +99,12 @@ def solve(
 
     If training diverges or Ctrl-C is pressed, it says so and still returns that solution.
 
+    It seeks the feedback control v(t, x) that makes the population arrive at the least cost:
+
+        minimise E ∫₀ᵀ f(t, X, v, m) dt,   dX = b(t, X, v, m) dt + σ dW,   X(t) ~ m(t),
+
+    where m(0) is the initial law, and m(T) is the target or else pays the terminal cost.
+
     Args:
         problem: what to solve.
         method: "direct", "dgm", "admm", "bridge" or "reference"; "auto" for the quickest that
@@ -114,6 +120,14 @@ def solve(
         trainer: arguments for Lightning's Trainer.
         callbacks: further callbacks. One of this package's replaces the default of its class.
         options: arguments of the method's module or data module, or of the reference solver.
+
+    By default dX = v dt and f = |v|² / 2, so this crowd moves at the speed 2, and pays 2² / 2:
+
+    >>> from mfot_lightning import Gaussian
+    >>> problem = Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 1.0))
+    >>> solution = solve(problem, "dgm", progress=False)
+    >>> round(solution.control(0.5, [[1.0]]).item(), 2), round(solution.report()["cost"], 2)
+    (2.0, 2.0)
     """
     require_problem(problem)
     folder = None if folder is None else Path(folder).expanduser()
@@ -166,6 +180,17 @@ def load(path: str | Path, trust: bool = False, problem: Problem | None = None) 
         path: a local file or folder.
         trust: let the file import the code that it names. Without this, it runs none.
         problem: the problem that was solved, in place of the one in the file.
+
+    The control that goes 2 units in unit time is still 2 after it has been saved and opened:
+
+    >>> from tempfile import TemporaryDirectory
+    >>> from mfot_lightning import Gaussian
+    >>> exact = solve(Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 1.0)), "reference")
+    >>> with TemporaryDirectory() as folder:
+    ...     exact.save(f"{folder}/exact.ckpt")
+    ...     opened = load(f"{folder}/exact.ckpt")
+    >>> round(opened.control(0.5, [[1.0]]).item(), 3)
+    2.0
     """
     if problem is not None:
         require_problem(problem)

@@ -30,6 +30,10 @@ def leave_one_out(
 
     Only the leg that spans the gap is solved, since the other legs do not change it.
 
+    Each score is an exact distance between a guess and the snapshot:
+
+        W1 = the least E |X − Y| over all pairings of X from the guess and Y from the snapshot
+
     Args:
         problem: one with snapshots.
         method: as in `solve`.
@@ -39,6 +43,14 @@ def leave_one_out(
     Returns:
         For each snapshot's time, the W1 distance to it from the "prediction", from "no_change"
         since the snapshot before, and from "straight_lines" under exact transport to the next.
+
+    This crowd is at 0, 3 and 4 in turn. Without the middle snapshot it is predicted to be at 2:
+
+    >>> from mfot_lightning import Gaussian
+    >>> laws = {t: Gaussian([mean], 0.01) for t, mean in enumerate([0.0, 3.0, 4.0])}
+    >>> scores = leave_one_out(Problem.from_snapshots(laws), "reference", points=256)
+    >>> {name: round(w1, 2) for name, w1 in scores[1].items()}
+    {'prediction': 1.0, 'no_change': 3.0, 'straight_lines': 1.0}
     """
     require_problem(problem)
     if len(problem.laws) < 3:

@@ -53,6 +53,7 @@ class TotalCost(_Mean):
     """The mean over agents of the running cost along their paths."""
 
     def update(self, path_costs: Tensor) -> None:
+        """Add the cost (n,) of each agent's path."""
         self._add(path_costs)
 
 
@@ -75,6 +76,7 @@ class ControlError(_Mean):
         self.horizon = horizon
 
     def update(self, v: Tensor, optimal_v: Tensor) -> None:
+        """Add the control and the optimal control (n, k) at the same points."""
         self._add(self.horizon * (v - optimal_v).square().sum(-1))
 
 
@@ -82,6 +84,7 @@ class DensityError(_Mean):
     """The integral of (m - target)^2, from points drawn with the density `proposal`."""
 
     def update(self, m: Tensor, target: Tensor, proposal: Tensor) -> None:
+        """Add the three densities (n,) at the same points."""
         self._add((m - target) * ((m - target) / proposal))
 
 
@@ -98,6 +101,7 @@ class TerminalWasserstein(Metric):
         self.add_state("target", [], "cat")
 
     def update(self, final: Tensor, target: Tensor) -> None:
+        """Add final positions (n, d), and points (any, d) of the target."""
         self.final.append(final.detach())
         self.target.append(target.detach())
 

@@ -45,7 +45,24 @@ _MIDDLE = 2.56
 
 
 class Report(dict[str, Any]):
-    """A dictionary of figures that prints as a table."""
+    """A dictionary of figures that prints as a table. `Solution.report` returns one.
+
+    Its main figures come from simulating the control:
+
+        cost = E ∫₀ᵀ f(t, X, v, m) dt, plus any terminal cost
+        w2   = the W2 distance from the final population to the target
+        gap  = cost − the cost of a reference solution, or else cost − a lower bound
+
+    Read "converged" first. If it is false, "reason" says what is wrong and what to try.
+    "optimality" is "proved", "refuted" or "unknown". docs/report.md defines every key.
+
+    Going 2 units in unit time costs 2² / 2:
+
+    >>> from mfot_lightning import Gaussian, solve
+    >>> report = solve(Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 1.0)), "reference").report()
+    >>> report["converged"], report["optimality"], round(report["cost"], 3)
+    (True, 'proved', 2.0)
+    """
 
     def __str__(self) -> str:
         def shown(value: Any) -> str:

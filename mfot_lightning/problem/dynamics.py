@@ -14,11 +14,23 @@ from mfot_lightning.problem.part import Part
 
 
 class Dynamics(Part, ABC):
-    """A subclass defines `drift`.
+    """How an agent moves. A subclass defines `drift`.
+
+        dX = drift(t, X, v, crowd) dt + sigma dW
 
     Args:
         sigma: the constant noise matrix (d, any), or a number for that multiple of the identity.
         control_dim: the length k of the control; by default the state's dimension.
+
+    To go 2 units in unit time against a wind of 1, the control must be 3:
+
+    >>> from mfot_lightning import Gaussian, Problem, solve
+    >>> class Headwind(Dynamics):
+    ...     def drift(self, t, x, v, crowd):
+    ...         return v - 1
+    >>> problem = Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 1.0), Headwind())
+    >>> round(solve(problem, "reference").control(0.0, [[0.0]]).item(), 3)
+    3.0
     """
 
     sigma: Tensor = torch.zeros((), dtype=torch.float64, device="cpu")
@@ -43,12 +55,23 @@ class Dynamics(Part, ABC):
 
 
 class LinearDynamics(Dynamics):
-    """dX = (A X + A_bar mean + B v) dt + sigma dW.
+    """A drift that is linear in the state, the population's mean and the control.
 
-    A number stands for that multiple of the identity. B and sigma may be rectangular.
+        dX = (A X + A_bar mean + B v) dt + sigma dW
 
-    >>> LinearDynamics(A=[[0, 1], [0, 0]], B=[[0], [1]]).control_dim
-    1
+    A number stands for that multiple of the identity, and a flat list for a diagonal.
+
+    Args:
+        A: the matrix (d, d) of the state.
+        B: the matrix (d, k) of the control.
+        A_bar: the matrix (d, d) of the population's mean.
+        sigma: the noise matrix (d, any).
+
+    The state of a cart is its position and its speed, and the control is its acceleration:
+
+    >>> cart = LinearDynamics(A=[[0, 1], [0, 0]], B=[[0], [1]])
+    >>> cart.drift(t=0, x=torch.tensor([[5.0, 2.0]]), v=torch.tensor([[-1.0]]), crowd=None).tolist()
+    [[2.0, -1.0]]
     """
 
     def __init__(self, A: Any = 0.0, B: Any = 1.0, A_bar: Any = 0.0, sigma: Any = 0.0) -> None:

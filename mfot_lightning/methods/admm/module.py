@@ -44,6 +44,12 @@ _SLACK = math.log(100)
 class DeepADMMModule(MethodModule):
     """Seek a saddle point of the augmented Lagrangian, by turns in u, q and lambda = (m, m drift).
 
+    With ν = σσᵀ / 2, that Lagrangian is
+
+        L(u, q, λ) = F(u) + G(q) − ⟨λ, Λu − q⟩ + r/2 ‖Λu − q‖²,   Λu = (∂ₜu + tr(ν ∇²u), ∇u).
+
+    F holds the two ends, and G the running cost; docs/mathematics.md has the steps.
+
     Args:
         problem: the problem to solve. It must be local and convex.
         network: "mlp", "residual" (the paper's sigmoid network) or "dgm".
@@ -68,6 +74,15 @@ class DeepADMMModule(MethodModule):
         warm_start: steps that first fit the Gaussian parts to the cost. If the network of u is
             needed, it gets four times as many. The run then has 2.5 to 20 times fewer `iterations`,
             and a learning rate that suits what is left to do.
+
+    `solve` builds this module, and passes its options on. From N(0, 1) to N(2, 4) the best map is
+    x → 2 + 2 x, so an agent at 1 sets out at the speed 3:
+
+    >>> from mfot_lightning import Gaussian, solve
+    >>> problem = Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 4.0))
+    >>> solution = solve(problem, "admm", width=8, iterations=100, progress=False)
+    >>> round(solution.control(0.0, [[1.0]]).item(), 1)
+    3.0
     """
 
     declared, method = METHOD, METHOD.name

@@ -50,6 +50,12 @@ class BridgeModule(MethodModule):
     form, so nothing is simulated. One iteration is a round of L-BFGS on all points. The number of
     components doubles until held-out points stop gaining; docs/mathematics.md has the equations.
 
+    In coordinates where the noise is a standard Brownian motion up to time 1, an agent at x picks
+    the component k with a chance in proportion to exp(rₖ·x + cₖ), and ends at N(S x + rₖ, S). With
+    x from the initial law and y from the target, the slope S, shifts r and levels c minimise
+
+        E [xᵀS x / 2 + log Σₖ exp(rₖ·x + cₖ)] − E log Σₖ exp(cₖ) N(y | rₖ, S).
+
     Args:
         problem: the problem to solve.
         components: the mixture's size, in place of the one that held-out points would choose.
@@ -58,6 +64,15 @@ class BridgeModule(MethodModule):
             widest variance.
         iterations: the most rounds.
         seed: the seed of the components' places.
+
+    `solve` builds this module, and passes its options on. From N(0, 1) to N(2, 4) the best map is
+    x → 2 + 2 x, so an agent at 1 sets out at the speed 3:
+
+    >>> from mfot_lightning import Gaussian, solve
+    >>> problem = Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 4.0))
+    >>> solution = solve(problem, "bridge", components=1, progress=False)
+    >>> round(solution.control(0.0, [[1.0]]).item(), 1)
+    3.0
     """
 
     declared, method = METHOD, METHOD.name

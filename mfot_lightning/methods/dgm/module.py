@@ -59,6 +59,11 @@ class DGMModule(MethodModule):
     With `exact_ends=False` the loss is the paper's, in the user's units. A terminal cost leaves m
     free at the horizon, and adds the miss of u there to the loss.
 
+    With ν = σσᵀ / 2 and the Hamiltonian H(t, x, m, p) = maxᵥ (−f − b·p) at p = ∇u, they are
+
+        HJB:            −∂ₜu − tr(ν ∇²u) + H + ∫ ∂H(y)/∂m(x) m(y) dy = 0
+        Fokker-Planck:   ∂ₜm − tr(ν ∇²m) − div(m ∂ₚH) = 0
+
     Args:
         problem: the problem to solve.
         network: "mlp", "dgm" (the paper's gated network) or "residual".
@@ -81,6 +86,15 @@ class DGMModule(MethodModule):
         warm_start: steps that first fit the Gaussian parts to the cost, where there are several
             paths, over 12 dimensions or a terminal cost. If the network of u is needed, it gets
             four times as many.
+
+    `solve` builds this module, and passes its options on. From N(0, 1) to N(2, 4) the best map is
+    x → 2 + 2 x, so an agent at 1 sets out at the speed 3:
+
+    >>> from mfot_lightning import Gaussian, solve
+    >>> problem = Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 4.0))
+    >>> solution = solve(problem, "dgm", width=8, progress=False)
+    >>> round(solution.control(0.0, [[1.0]]).item(), 1)
+    3.0
     """
 
     declared, method = METHOD, METHOD.name

@@ -75,6 +75,15 @@ class DirectControlModule(MethodModule):
         routes: where there are walls or other hills, warm-start on routes round them, which in the
             plane come from a coarse grid. The run then has one more hidden layer, five times
             `warm_start`, and with a target at most a sixteenth of `iterations`.
+
+    `solve` builds this module, and passes its options on. From N(0, 1) to N(2, 4) the best map is
+    x → 2 + 2 x, so an agent at 1 sets out at the speed 3:
+
+    >>> from mfot_lightning import Gaussian, solve
+    >>> problem = Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 4.0))
+    >>> solution = solve(problem, "direct", width=16, iterations=100, progress=False)
+    >>> round(solution.control(0.0, [[1.0]]).item(), 1)
+    3.0
     """
 
     declared, method = METHOD, METHOD.name

@@ -31,9 +31,17 @@ def _with_density(law: Any, name: str, otherwise: str) -> Distribution:
 
 
 class RelativeEntropy(StateCost):
-    """weight log(m(x) / law(x)), whose mean over the population is weight KL(m || law).
+    """A cost of differing from a law. Its mean over the population is weight · KL(m ‖ law).
+
+        f = weight · log(m(x) / law(x))
 
     As a terminal cost it is a soft target: the larger the weight, the closer the population ends.
+
+    Args:
+        law: one with a density that is positive everywhere.
+        weight: the size of the cost.
+
+    The mean goes from 0 to the y with the least y² / 2 + 3 (y − 2)² / 2:
 
     >>> from mfot_lightning import Gaussian, Problem, solve
     >>> soft = RelativeEntropy(Gaussian([2.0], 1.0), weight=3.0)
@@ -67,12 +75,20 @@ class RelativeEntropy(StateCost):
 
 
 class Hill(StateCost):
-    """weight law(x): a smooth obstacle, or with a negative weight a hollow.
+    """A smooth obstacle in the shape of a law's density.
 
-    A law with fewer coordinates than the state sees the first ones.
+        f = weight · law(x)
+
+    Args:
+        law: one with a density. If it has fewer coordinates than the state, it sees the first ones.
+        weight: the hill's volume. A negative one makes a hollow.
+
+    The top of this hill is at the height weight / 2π:
 
     >>> from mfot_lightning import Gaussian
-    >>> mound = Hill(Gaussian([0.0, 0.0], [1.0, 0.5]), weight=50.0)
+    >>> mound = Hill(Gaussian([0.0, 0.0], 1.0), weight=10 * torch.pi)
+    >>> round(mound.state_cost(t=0, x=torch.zeros(1, 2), crowd=None).item(), 3)
+    5.0
     """
 
     def __init__(

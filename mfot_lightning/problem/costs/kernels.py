@@ -12,7 +12,19 @@ _FAR = 60.0  # exp(-_FAR) is negligible, and still clear of the slow denormal nu
 
 
 class RadialKernel(Part, ABC):
-    """A function of r = |z| / width. A subclass defines `profile`."""
+    """A kernel for `Interaction` that depends only on distance. A subclass defines `profile`.
+
+        kernel(z) = profile(r),   r = |z| / width
+
+    Args:
+        width: the unit of distance.
+
+    >>> class Tent(RadialKernel):
+    ...     def profile(self, r):
+    ...         return (1 - r).relu()
+    >>> Tent(width=10.0)(torch.tensor([3.0, 4.0])).item()
+    0.5
+    """
 
     width: float = 1.0
 
@@ -29,35 +41,81 @@ class RadialKernel(Part, ABC):
 
 
 class GaussianKernel(RadialKernel):
-    """exp(-r^2 / 2), with r = |z| / width."""
+    """A smooth repulsion.
+
+        kernel(z) = exp(−r² / 2),   r = |z| / width
+
+    Args:
+        width: the unit of distance.
+
+    >>> GaussianKernel(width=2.0)(torch.tensor([[0.0], [4.0]])).log()
+    tensor([ 0., -2.])
+    """
 
     def profile(self, r: Tensor) -> Tensor:
         return (-0.5 * r.square()).clamp_min(-_FAR).exp()
 
 
 class RationalKernel(RadialKernel):
-    """2 / (1 + r^2), with r = |z| / width."""
+    """A repulsion with a long reach.
+
+        kernel(z) = 2 / (1 + r²),   r = |z| / width
+
+    Args:
+        width: the unit of distance.
+
+    >>> RationalKernel(width=2.0)(torch.tensor([[0.0], [2.0], [6.0]]))
+    tensor([2.0000, 1.0000, 0.2000])
+    """
 
     def profile(self, r: Tensor) -> Tensor:
         return 2 / (1 + r.square())
 
 
 class ExponentialKernel(RadialKernel):
-    """exp(-r), with r = |z| / width: the repulsion of social force models."""
+    """The repulsion of social force models.
+
+        kernel(z) = exp(−r),   r = |z| / width
+
+    Args:
+        width: the unit of distance.
+
+    >>> ExponentialKernel(width=2.0)(torch.tensor([[0.0], [6.0]])).log()
+    tensor([ 0., -3.])
+    """
 
     def profile(self, r: Tensor) -> Tensor:
         return (-r).clamp_min(-_FAR).exp()
 
 
 class CompactKernel(RadialKernel):
-    """(1 - r^2)^2 for r = |z| / width below 1, and zero beyond: personal space."""
+    """Personal space: a repulsion that ends at one width.
+
+        kernel(z) = max(1 − r², 0)²,   r = |z| / width
+
+    Args:
+        width: the unit of distance.
+
+    >>> CompactKernel(width=2.0)(torch.tensor([[0.0], [1.0], [3.0]])).tolist()
+    [1.0, 0.5625, 0.0]
+    """
 
     def profile(self, r: Tensor) -> Tensor:
         return (1 - r.square()).relu().square()
 
 
 class PowerKernel(RadialKernel):
-    """r^exponent, with r = |z| / width. With a positive weight it holds a group together."""
+    """A cost that grows with distance. With a positive weight it holds a group together.
+
+        kernel(z) = r^exponent,   r = |z| / width
+
+    Args:
+        exponent: at least 1.
+        width: the unit of distance.
+
+    >>> PowerKernel(exponent=3, width=2.5)(torch.tensor([3.0, 4.0])).item()
+    8.0
+    """
 
     def __init__(self, exponent: float = 2.0, width: float = 1.0) -> None:
         super().__init__(width)

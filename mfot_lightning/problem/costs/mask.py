@@ -27,13 +27,24 @@ def _signed_distance(walls: np.ndarray, spacing: np.ndarray) -> np.ndarray:
 
 
 class Mask(Obstacle):
-    """Walls from a floor plan that covers the rectangle from `low` to `high`, with y upwards.
+    """Walls from a floor plan that covers a rectangle, with y upwards.
 
-    In a picture the dark pixels are walls; in an array, the true or high entries. `invert`
-    exchanges walls and floor. The depth is the signed distance to the edge of the walls.
+        depth = the distance to the walls' edge inside them, and minus that distance outside
 
-    >>> Mask([[0, 1], [0, 0]], low=[0, 0], high=[2, 2]).bounds().tolist()
-    [[1.0, 1.0], [2.0, 2.0]]
+    Args:
+        image: a picture's path, in which dark pixels are walls; or an array (rows, columns) with
+            row 0 at the top, in which the true or high entries are.
+        low: the rectangle's lower left corner.
+        high: its upper right corner.
+        weight: the size of the penalty, as in `Obstacle`.
+        sharpness: as in `Obstacle`; by default 20 over the greatest depth.
+        invert: exchange walls and floor.
+
+    Only the upper right pixel is a wall here:
+
+    >>> plan = Mask([[0, 1], [0, 0]], low=[0, 0], high=[2, 2])
+    >>> plan.depth(torch.tensor([[1.5, 1.5], [0.0, 1.5]])).tolist()
+    [0.5, -1.0]
     """
 
     file_arguments = ("image",)

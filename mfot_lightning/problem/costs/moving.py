@@ -40,10 +40,21 @@ def _held(rows: Tensor, times: Tensor) -> Tensor:
 
 
 class MovingObstacle(Obstacle):
-    """An obstacle that is shifted by offsets[i] at times[i], and moves straight between them.
+    """An obstacle that moves in straight lines, and rests before the first time and after the last.
 
-    >>> from mfot_lightning.problem import Disc
+        f(t, x) = the obstacle's cost at x − offset(t)
+
+    Args:
+        obstacle: any other obstacle.
+        times: two or more increasing times.
+        offsets: how far it is shifted at each of them, (times, d).
+
+    This trolley passes the origin at half time:
+
+    >>> from mfot_lightning import Disc
     >>> trolley = MovingObstacle(Disc([0, 0], 0.5), times=[0, 1], offsets=[[0, -2], [0, 2]])
+    >>> [trolley.contains(torch.zeros(2), t).item() for t in (0.0, 0.5, 1.0)]
+    [False, True, False]
     """
 
     def __init__(self, obstacle: Obstacle, times: Any, offsets: Any) -> None:
@@ -85,12 +96,20 @@ class MovingObstacle(Obstacle):
 
 
 class Attraction(StateCost):
-    """weight(t) |x - center(t)|^2.
+    """A pull towards a point, which may move.
 
-    With `times`, `center` may be a list of points and `weight` a list of numbers, one for each
-    time. Both change linearly between the times.
+        f = weight(t) |x − center(t)|²
 
-    >>> guide = Attraction(center=[[0, 0], [1, 2], [2, 0]], weight=5.0, times=[0, 0.5, 1])
+    Args:
+        center: a point (d,), or one for each of the times.
+        weight: a number, or one for each of the times.
+        times: increasing times. Both change linearly between them, and are constant outside them.
+
+    At half time this guide is at (1, 2), so an agent at the origin pays 3 · (1² + 2²):
+
+    >>> guide = Attraction(center=[[0, 0], [2, 4]], weight=3.0, times=[0, 1])
+    >>> guide.state_cost(t=torch.tensor([0.5]), x=torch.zeros(1, 2), crowd=None).item()
+    15.0
     """
 
     def __init__(self, center: Any, weight: Any = 1.0, times: Any = None) -> None:

@@ -21,12 +21,22 @@ _ZOOMS, _PLACES = 4, 9
 
 
 class Obstacle(StateCost):
-    """weight softplus(sharpness depth(x)). A subclass defines `depth` and `bounds`.
+    """A region that costs something to be in. A subclass defines `depth` and `bounds`.
+
+        f = weight · softplus(sharpness · depth(x)),   softplus(z) = log(1 + exp(z))
+
+    The depth is positive inside and negative outside.
 
     Args:
         weight: the size of the penalty.
         sharpness: the penalty fades over a distance of 1 / sharpness outside the obstacle.
-        half_width: the greatest depth, from which a `sharpness` of None is chosen.
+        half_width: the greatest depth. A `sharpness` of None stands for 20 over this.
+
+    So by default the cost rate peaks at 20 · weight, in any units of length:
+
+    >>> pond = Disc(center=[0, 0], radius=500.0, weight=3.0)
+    >>> round(pond.state_cost(t=0, x=torch.zeros(1, 2), crowd=None).item(), 3)
+    60.0
     """
 
     weight: float = 100.0
@@ -91,10 +101,18 @@ class Obstacle(StateCost):
 
 
 class Disc(Obstacle):
-    """A disc, or a ball in any dimension: depth = radius - |x - center|.
+    """A disc, or a ball in any dimension.
 
-    >>> Disc(center=[0.0, 0.0], radius=1.5).bounds().tolist()
-    [[-1.5, -1.5], [1.5, 1.5]]
+        depth = radius − |x − center|
+
+    Args:
+        center: a point (d,).
+        radius: a positive number.
+        weight: the size of the penalty, as in `Obstacle`.
+        sharpness: as in `Obstacle`; by default 20 / radius.
+
+    >>> Disc(center=[0, 0], radius=2.0).depth(torch.tensor([[0.0, 0.0], [3.0, 4.0]])).tolist()
+    [2.0, -3.0]
     """
 
     def __init__(
@@ -112,9 +130,22 @@ class Disc(Obstacle):
 
 
 class Ellipse(Obstacle):
-    """depth = min(radii) (1 - |(x - center) / radii|), in any dimension.
+    """An ellipse, or an ellipsoid in any dimension.
 
-    In two dimensions, `angle` turns the ellipse anticlockwise, in degrees.
+        depth = min(radii) (1 − |(x − center) / radii|)
+
+    Args:
+        center: a point (d,).
+        radii: the half axes (d,).
+        angle: in two dimensions, how far it is turned anticlockwise, in degrees.
+        weight: the size of the penalty, as in `Obstacle`.
+        sharpness: as in `Obstacle`; by default 20 / min(radii).
+
+    After a quarter turn the long axis is upright, and (0, 2) is halfway along it:
+
+    >>> upright = Ellipse(center=[0, 0], radii=[4, 1], angle=90)
+    >>> upright.depth(torch.tensor([[0.0, 2.0], [2.0, 0.0]]))
+    tensor([ 0.5000, -1.0000])
     """
 
     def __init__(
@@ -153,7 +184,19 @@ class Ellipse(Obstacle):
 
 
 class Box(Obstacle):
-    """The box with corners `low` and `high`; depth is the signed distance to its edge."""
+    """A box whose sides follow the axes, in any dimension.
+
+        depth = the distance to its edge inside, and minus that distance outside
+
+    Args:
+        low: the lowest corner (d,).
+        high: the highest corner (d,).
+        weight: the size of the penalty, as in `Obstacle`.
+        sharpness: as in `Obstacle`; by default 20 over half the shortest side.
+
+    >>> Box(low=[0, 0], high=[4, 2]).depth(torch.tensor([[2.0, 0.5], [7.0, 6.0]])).tolist()
+    [0.5, -5.0]
+    """
 
     def __init__(
         self, low: Any, high: Any, weight: float = 100.0, sharpness: float | None = None
@@ -171,12 +214,25 @@ class Box(Obstacle):
 
 
 class Quadric(Obstacle):
-    """depth = level - (x - center)' Q (x - center), which need not be bounded.
+    """The region where a quadratic form is under a level. It need not be bounded.
 
-    Q is a number, a diagonal or a symmetric matrix. Mixed signs give a hyperbola, zeros give a
-    cylinder, and a negative Q and level give the outside of an ellipse.
+        depth = level − (x − center)ᵀ Q (x − center)
 
-    >>> neck = Quadric(center=[0, 0], Q=[5, -1], level=-0.36)  # where y^2 - 5 x^2 > 0.36
+    Mixed signs in Q give a hyperbola, zeros give a cylinder, and a negative Q and level give the
+    outside of an ellipse.
+
+    Args:
+        center: a point (d,).
+        Q: a number, a diagonal (d,) or a symmetric matrix (d, d).
+        level: the depth at the center.
+        weight: the size of the penalty, as in `Obstacle`.
+        sharpness: as in `Obstacle`.
+
+    These walls are where y² − 5 x² > 1, and leave a neck at the origin:
+
+    >>> neck = Quadric(center=[0, 0], Q=[5, -1], level=-1.0)
+    >>> neck.depth(torch.tensor([[0.0, 0.0], [0.0, 2.0]])).tolist()
+    [-1.0, 3.0]
     """
 
     def __init__(

@@ -16,12 +16,15 @@ _PAIRS = 2**16
 
 
 class Polygon(Obstacle):
-    """A region of the plane, convex or not. The depth is the signed distance to its edge.
+    """A region of the plane, convex or not.
+
+        depth = the distance to its edge inside, and minus that distance outside
 
     Args:
         vertices: the corners (n, 2) in their order. Or any number of polygons, which may overlap
             and have holes: as WKT, GeoJSON, the path of a file of either, or a shapely geometry.
-        weight, sharpness: as in `Obstacle`.
+        weight: the size of the penalty, as in `Obstacle`.
+        sharpness: as in `Obstacle`; by default 20 times the perimeter over the area.
         thickness: that of walls which WKT or GeoJSON gives as lines.
         invert: the polygons are the floor, and all else is wall.
 

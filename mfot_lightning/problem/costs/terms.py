@@ -18,7 +18,20 @@ from mfot_lightning.problem.part import Part
 
 
 class CostTerm(Part, ABC):
-    """A subclass defines `cost`. If that is quadratic in v, the PDE methods can take it too."""
+    """A term f(t, x, v, crowd) of the cost. A subclass defines `cost`.
+
+    If that is quadratic in v, the PDE methods can take it too.
+
+    With f = |v|² + 1, going 2 units in unit time costs 2² + 1:
+
+    >>> from mfot_lightning import Gaussian, Problem, solve
+    >>> class Fare(CostTerm):
+    ...     def cost(self, t, x, v, crowd):
+    ...         return v.square().sum(-1) + 1
+    >>> problem = Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 1.0), cost=Fare())
+    >>> round(solve(problem, "reference").info["optimal_cost"], 3)
+    5.0
+    """
 
     @abstractmethod
     def cost(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
@@ -39,7 +52,19 @@ class CostTerm(Part, ABC):
 
 
 class StateCost(CostTerm):
-    """A term that does not depend on the control. A subclass defines `state_cost`."""
+    """A term f(t, x, crowd) that does not depend on the control. A subclass defines `state_cost`.
+
+    Such a term can also be a terminal cost. On a slope of 3 at the horizon, an agent that pays
+    |v|² / 2 for moving goes 3 units downhill:
+
+    >>> from mfot_lightning import Gaussian, Problem, solve
+    >>> class Slope(StateCost):
+    ...     def state_cost(self, t, x, crowd):
+    ...         return 3 * x[..., 0]
+    >>> exact = solve(Problem(Gaussian([0.0], 1.0), terminal_cost=Slope()), "reference")
+    >>> round(exact.transport([[0.0]]).item(), 3)
+    -3.0
+    """
 
     @abstractmethod
     def state_cost(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor:
@@ -55,7 +80,20 @@ class StateCost(CostTerm):
 
 
 class Kinetic(CostTerm):
-    """v' R v, with no hidden half. R is a number, a diagonal or a positive definite matrix."""
+    """The cost of moving, with no hidden half.
+
+        f = vᵀ R v
+
+    Args:
+        R: a number, a diagonal (k,) or a positive definite matrix (k, k).
+
+    Going 2 units in unit time costs R · 2²:
+
+    >>> from mfot_lightning import Gaussian, Problem, solve
+    >>> problem = Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 1.0), cost=Kinetic(R=3.0))
+    >>> round(solve(problem, "reference").info["optimal_cost"], 3)
+    12.0
+    """
 
     def __init__(self, R: Any) -> None:
         self.R = checks.symmetric(R, "Kinetic R", definite=True)
@@ -73,7 +111,24 @@ class Kinetic(CostTerm):
 
 
 class Congestion(CostTerm):
-    """R (c + m)^gamma |v|^2. With `kernel_width`, m is smoothed by a Gaussian of that deviation."""
+    """A cost of moving that rises with the density of the crowd.
+
+        f = R (c + m(x))^gamma |v|²
+
+    Args:
+        R: the size of the cost.
+        c: what is added to the density, so that moving through empty space costs something.
+        gamma: the exponent; with 0 the crowd has no effect.
+        kernel_width: if given, m is smoothed by a Gaussian of this standard deviation.
+
+    At the density 3 and the speed 2, the rate is 0.5 · (1 + 3)² · 2²:
+
+    >>> from types import SimpleNamespace
+    >>> crowd = SimpleNamespace(density=torch.tensor([3.0]))
+    >>> jam = Congestion(R=0.5, c=1.0, gamma=2.0)
+    >>> jam.cost(t=0, x=torch.zeros(1, 1), v=torch.tensor([[2.0]]), crowd=crowd).item()
+    32.0
+    """
 
     def __init__(self, R: float, c: float, gamma: float, kernel_width: float | None = None) -> None:
         self.R = checks.number(R, "Congestion R", 0, strict=True)
@@ -100,7 +155,21 @@ class Congestion(CostTerm):
 
 
 class QuadraticState(StateCost):
-    """x' Q x + mean' Q_bar mean."""
+    """A quadratic cost of an agent's state, and of the population's mean.
+
+        f = xᵀ Q x + meanᵀ Q_bar mean
+
+    Args:
+        Q: a number, a diagonal (d,) or a symmetric matrix (d, d).
+        Q_bar: the same, for the mean.
+
+    As a terminal cost, it sends an agent from 3 to the y with the least (y − 3)² / 2 + y²:
+
+    >>> from mfot_lightning import Gaussian, Problem, solve
+    >>> problem = Problem(Gaussian([3.0], 1.0), terminal_cost=QuadraticState(Q=1.0))
+    >>> round(solve(problem, "reference").transport([[3.0]]).item(), 3)
+    1.0
+    """
 
     def __init__(self, Q: Any, Q_bar: Any = 0.0) -> None:
         self.Q = checks.symmetric(Q, "QuadraticState Q")
@@ -119,7 +188,18 @@ class QuadraticState(StateCost):
 
 
 class Aversion(StateCost):
-    """weight m(x)."""
+    """A cost of standing in a dense crowd.
+
+        f = weight · m(x)
+
+    Args:
+        weight: the cost rate at unit density.
+
+    >>> from types import SimpleNamespace
+    >>> crowd = SimpleNamespace(density=torch.tensor([0.5, 3.0]))
+    >>> Aversion(weight=2.0).state_cost(t=0, x=torch.zeros(2, 1), crowd=crowd).tolist()
+    [1.0, 6.0]
+    """
 
     def __init__(self, weight: float) -> None:
         self.weight = checks.number(weight, "Aversion weight")
@@ -129,7 +209,20 @@ class Aversion(StateCost):
 
 
 class Entropy(StateCost):
-    """weight log m(x)."""
+    """A cost that spreads the crowd. Its mean over the population is −weight times the entropy.
+
+        f = weight · log m(x)
+
+    Args:
+        weight: the size of the cost.
+
+    As a terminal cost, it stretches N(0, 1) by the s with the least (s − 1)² / 2 − 2 log s:
+
+    >>> from mfot_lightning import Gaussian, Problem, solve
+    >>> problem = Problem(Gaussian([0.0], 1.0), terminal_cost=Entropy(weight=2.0))
+    >>> round(solve(problem, "reference").transport([[1.0]]).item(), 3)
+    2.0
+    """
 
     def __init__(self, weight: float) -> None:
         self.weight = checks.number(weight, "Entropy weight")
@@ -154,12 +247,17 @@ def _takes_time(function: Callable[..., Tensor]) -> bool:
 
 
 class Potential(StateCost):
-    """weight function(x), or weight function(t, x) if the function takes two arguments.
+    """A cost of place, or of time and place, that is a function of your own.
 
-    x has shape (..., d); t and the result have shape (...).
+        f = weight · function(x),   or   f = weight · function(t, x)
 
-    >>> well = Potential(lambda x: x.square().sum(-1), weight=2.0)
-    >>> moving_well = Potential(lambda t, x: (x[..., 0] - t) ** 2)
+    Args:
+        function: takes x (..., d), or t (...) and x, and gives values (...) by torch operations.
+        weight: what it is multiplied by.
+
+    >>> moving_well = Potential(lambda t, x: (x[..., 0] - t) ** 2, weight=2.0)
+    >>> moving_well.state_cost(t=torch.tensor([1.0]), x=torch.tensor([[4.0]]), crowd=None).item()
+    18.0
     """
 
     def __init__(self, function: Callable[..., Tensor], weight: float = 1.0) -> None:
@@ -173,9 +271,22 @@ class Potential(StateCost):
 
 
 class Interaction(StateCost):
-    """weight E kernel(x - Y), with Y drawn from the population.
+    """A cost between pairs of agents.
 
-    The kernel maps differences (..., d) to values (...).
+        f = weight · E kernel(x − Y),   with Y drawn from the population
+
+    Args:
+        kernel: a `RadialKernel`, or a function from differences (..., d) to values (...).
+        weight: what it is multiplied by.
+
+    If half of the crowd is at 0 and half at 2, an agent at 0 pays 3 · (0² + 2²) / 2:
+
+    >>> from types import SimpleNamespace
+    >>> from mfot_lightning import PowerKernel
+    >>> x, y = torch.tensor([[0.0]]), torch.tensor([[0.0], [2.0]])
+    >>> crowd = SimpleNamespace(convolve=lambda kernel: kernel(x[:, None] - y).mean(1))
+    >>> Interaction(PowerKernel(exponent=2), weight=3.0).state_cost(t=0, x=x, crowd=crowd).item()
+    6.0
     """
 
     def __init__(self, kernel: Kernel, weight: float = 1.0) -> None:

@@ -19,7 +19,14 @@ MOMENT_POINTS = 2**14
 
 
 class Distribution(Part, ABC):
-    """A law on R^d. A subclass defines `sample`, and `log_density` if it has one."""
+    """A law on R^d. A subclass defines `sample`, and `log_density` if it has one.
+
+    >>> class Coin(Distribution):
+    ...     def sample(self, n, generator):
+    ...         return torch.randint(2, (n, 1), generator=generator).double()
+    >>> Coin().dim, Coin().has_density
+    (1, False)
+    """
 
     def __init_subclass__(cls, **options: Any) -> None:
         """A subclass that changes a law does not inherit the closed forms of the old one."""
@@ -95,10 +102,19 @@ def pick_cumulative(total: Tensor, z: Tensor) -> Tensor:
 
 
 class Gaussian(Transformed):
-    """N(mean, cov), where `cov` is a variance, a diagonal or a matrix.
+    """The normal law N(mean, cov).
 
-    >>> Gaussian(mean=[0.0, 1.0], cov=0.04).dim
-    2
+        m(x) = exp(−(x − mean)ᵀ cov⁻¹ (x − mean) / 2) / √det(2π cov)
+
+    Args:
+        mean: a point (d,).
+        cov: a variance, a diagonal (d,) or a positive definite matrix (d, d).
+
+    In the plane, the density at the mean is 1 / (2π variance):
+
+    >>> law = Gaussian(mean=[0.0, 1.0], cov=1 / (8 * math.pi))
+    >>> round(law.log_density(law.mean).exp().item(), 6)
+    4.0
     """
 
     def __init__(self, mean: Any, cov: Any) -> None:
@@ -130,10 +146,20 @@ class Gaussian(Transformed):
 
 
 class GaussianMixture(Transformed):
-    """The sum over k of weights[k] N(means[k], covs[k]). One number serves as every `cov`.
+    """A weighted sum of normal laws.
 
-    >>> GaussianMixture([0.3, 0.7], means=[[-2.0], [1.5]], covs=[0.16, 0.09]).dim
-    1
+        m(x) = Σₖ weights[k] N(x | means[k], covs[k])
+
+    Args:
+        weights: k numbers, which are normalised.
+        means: k points (k, d).
+        covs: k covariances, each as in `Gaussian`; or one number that serves as all of them.
+
+    Two groups at ±2 have the variance 2² between them, and 1 within each:
+
+    >>> mean, cov = GaussianMixture([1, 1], means=[[-2.0], [2.0]], covs=1.0).moments()
+    >>> mean.item(), cov.item()
+    (0.0, 5.0)
     """
 
     def __init__(self, weights: Any, means: Any, covs: Any) -> None:
@@ -188,7 +214,18 @@ class GaussianMixture(Transformed):
 
 
 class Uniform(Transformed):
-    """The uniform law on the box with corners `low` and `high`."""
+    """The uniform law on a box.
+
+        m(x) = 1 / Πᵢ (high[i] − low[i]) inside the box, and 0 outside
+
+    Args:
+        low: the box's lowest corner (d,).
+        high: its highest corner (d,).
+
+    >>> law = Uniform(low=[0, 0], high=[1, 4])
+    >>> law.log_density(torch.tensor([[0.5, 1.0], [2.0, 1.0]])).exp()
+    tensor([0.2500, 0.0000])
+    """
 
     def __init__(self, low: Any, high: Any) -> None:
         self.low, self.high = checks.corners(low, high, "Uniform")

@@ -21,10 +21,17 @@ def _invert(total: Tensor, level: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class ImageDensity(Transformed):
-    """A density on the rectangle from `low` to `high`, proportional to a picture's brightness.
+    """A density on a rectangle that is proportional to a picture's brightness.
 
-    `image` is a picture's path, or an array (rows, columns) with row 0 at the top. With `invert`,
-    the dark pixels hold the mass. The density is constant within each pixel.
+        m(x) = brightness of the pixel at x / (total brightness · area of a pixel)
+
+    Args:
+        image: a picture's path, or an array (rows, columns) with row 0 at the top.
+        low: the rectangle's lower left corner.
+        high: its upper right corner.
+        invert: the dark pixels hold the mass.
+
+    All the mass is in the upper right pixel here, so the mean is that pixel's centre:
 
     >>> ImageDensity([[0, 1], [0, 0]], low=[0, 0], high=[2, 2]).moments()[0].tolist()
     [1.5, 1.5]
