@@ -22,12 +22,13 @@ if TYPE_CHECKING:
 PAGE, MOVED = "report.html", "moved.csv"
 
 
-def _summary(given: list[stating.Snapshot]) -> str:
+def _summary(given: list[stating.Snapshot], noise: float) -> str:
     first = given[0].table
     names = results.names_or_numbers(first.names, first.points.shape[1])
     labels = [] if first.labels is None else list(map(str, first.labels.columns))
     counts = (f"{len(each.table.points):,} at {each.label}" for each in given)
-    lines = {"Coordinates": names, "Labels": labels, "Rows by time": list(counts)}
+    lines = {"Coordinates": names, "Other columns": labels, "Rows by time": list(counts)}
+    lines["Noise"] = [f"{noise:g}"]
     return "\n".join(f"{key}: {', '.join(words):.300}" for key, words in lines.items() if words)
 
 
@@ -63,5 +64,5 @@ def solve(options: Namespace) -> int:
         given = stating.snapshots(options)
     config = config_of(options, {"auto": True, "problem": stating.problem(options, given)})
     if not options.print_config:
-        print(_summary(given), end="\n\n", flush=True)
+        print(_summary(given, stating.noise(options, given)), end="\n\n", flush=True)
     return fit.train(options, config, partial(_finish, options, given))

@@ -20,6 +20,9 @@ from mfot_lightning.problem.costs.obstacles import PEAK
 #: A wall's weight is the crowd's squared speed times the larger of this, and of the square of the
 #: crowd's way over the wall's thickness, divided by this. A crossing then costs a few whole trips.
 _FIRMNESS = 20.0
+#: Among walls, the default noise spreads an agent over this share of the crowd's way. With none,
+#: the cheapest paths all meet at each corner, and no network parts them again.
+_BLUR = 0.06
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,10 @@ class Snapshot:
     label: float | str
     table: Table
     arguments: dict[str, Any]
+
+
+def _plainly(time: float | str) -> float | str:
+    return int(time) if isinstance(time, float) and time.is_integer() else time
 
 
 def _samples(path: str, table: Table, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -50,7 +57,7 @@ def _of_one_table(options: Namespace, arguments: dict[str, Any]) -> list[Snapsho
         kept = table.times == value
         labels = None if table.labels is None else table.labels[kept]
         own = Table(table.points[kept], table.names, labels=labels, columns=table.columns)
-        label = int(value) if isinstance(value, float) and value.is_integer() else value
+        label = _plainly(value)
         where = arguments.get("where", {}) | {time: label}
         snapshots.append(Snapshot(t, label, own, _samples(path, own, arguments | {"where": where})))
     if len(snapshots) < 2:
@@ -88,7 +95,7 @@ def snapshots(options: Namespace) -> list[Snapshot]:
     request, found = Request(**arguments, labels=True, guess=True), []
     for t, path in zip(_times(options), options.tables, strict=True):
         table = read_table(Path(path), request)
-        found.append(Snapshot(t, t, table, _samples(path, table, arguments)))
+        found.append(Snapshot(t, _plainly(t), table, _samples(path, table, arguments)))
         request = replace(request, dim=found[0].table.points.shape[1], names=found[0].table.names)
         if table.points.shape[1] != request.dim:
             raise ProblemError(
@@ -104,12 +111,21 @@ def _way(x: Tensor, y: Tensor) -> float:
     return ((x.mean(0) - y.mean(0)).square() + spread).sum().sqrt().item()
 
 
-def _wall_weight(given: list[Snapshot], noise: float, thickness: float) -> float:
+def noise(options: Namespace, given: list[Snapshot]) -> float:
+    if options.noise is not None or options.floor is None:
+        return checks.number(options.noise or 0, "--noise", 0)
+    each = (
+        _way(a.table.points, b.table.points) / (b.time - a.time) ** 0.5 for a, b in pairwise(given)
+    )
+    return float(f"{_BLUR * min(each):.2g}")
+
+
+def _wall_weight(given: list[Snapshot], sigma: float, thickness: float) -> float:
     """One that keeps the crowd out of the walls, whatever the units of the tables."""
     weights = []
     for a, b in pairwise(given):
         span = b.time - a.time
-        square = _way(a.table.points, b.table.points) ** 2 + 2 * noise**2 * span
+        square = _way(a.table.points, b.table.points) ** 2 + 2 * sigma**2 * span
         weights.append(square / span**2 * max(_FIRMNESS, square / thickness**2 / _FIRMNESS))
     return float(f"{max(weights):.2g}")
 
@@ -135,7 +151,8 @@ def _floor(options: Namespace, given: list[Snapshot]) -> list[dict[str, Any]]:
     else:
         parts |= {"vertices": str(path), "thickness": options.thickness}
     thickness, weight = 2 * PEAK / kind(**parts).sharpness, options.wall_weight
-    parts["weight"] = _wall_weight(given, options.noise, thickness) if weight is None else weight
+    sigma = noise(options, given)
+    parts["weight"] = _wall_weight(given, sigma, thickness) if weight is None else weight
     return [{kind.__name__: parts}]
 
 
@@ -152,7 +169,7 @@ def problem(options: Namespace, given: list[Snapshot]) -> dict[str, Any]:
     plain = {
         "initial": {"Samples": first.arguments},
         "target": {"Samples": last.arguments},
-        "dynamics": {"sigma": checks.number(options.noise, "--noise", 0)},
+        "dynamics": {"sigma": noise(options, given)},
         "cost": _costs(options) + _floor(options, given),
         "horizon": last.time - first.time,
     }

@@ -30,7 +30,7 @@ def _reading(source: str) -> Iterator[None]:
         raise ProblemError(f"{source} is damaged or cut short ({error}); save it again.") from None
 
 
-def _load(file: IO[bytes], source: str) -> np.ndarray:
+def _load(file: IO[bytes], source: str, kinds: str = "biuf") -> np.ndarray:
     """An array in the .npy format, which is refused from its header if it is too large."""
     is_old = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(file)
@@ -39,7 +39,7 @@ def _load(file: IO[bytes], source: str) -> np.ndarray:
             f"{source} holds pickled Python objects, which are never loaded. Save plain numbers, "
             "with numpy.save(path, numpy.asarray(points, dtype=float))."
         )
-    if dtype.names is None and dtype.kind not in "biuf":
+    if dtype.names is None and dtype.kind not in kinds:
         raise ProblemError(f"{source} holds values of type {dtype}; save real numbers.")
     width = math.prod(shape[1:]) * math.ceil(dtype.itemsize / 8)
     checks.size(shape[0] if shape else 1, width, source)
@@ -62,19 +62,19 @@ def _read_archive(archive: zipfile.ZipFile, request: Request) -> Table:
             ".xlsx or CSV, and save a tensor with numpy.save."
         )
 
-    def load(name: Any) -> np.ndarray:
+    def load(name: Any, kinds: str = "biuf") -> np.ndarray:
         if name not in keys:
             raise ProblemError(
                 f"{source} has no array {name!r}.{suggestion(name, keys)} It holds {keys}."
             )
         with archive.open(f"{name}.npy") as file:
-            return _load(file, f"{source}, array {name!r},")
+            return _load(file, f"{source}, array {name!r},", kinds)
 
     def flat(names: list[str]) -> Any:
-        each = {name: checks.column(load(name), f"{source}, array {name!r},") for name in names}
+        each = {name: np.atleast_1d(load(name, "biufU").squeeze()) for name in names}
         if len(set(map(len, each.values()))) > 1:
             raise ProblemError(f"{source}: the arrays {names} differ in length; make them equal.")
-        return frames.of_columns({name: column.numpy() for name, column in each.items()})
+        return frames.of_columns(each)
 
     where = request.where if isinstance(request.where, Mapping) else ()
     asked = (request.weights, request.time, *where)

@@ -174,15 +174,18 @@ def _matched(heading: Heading, request: Request, apart: set[int | None]) -> list
         return columns.positions(request.names, heading.names, heading.width, heading.source)
     except ProblemError as error:
         lacking = str(error)
-    used, wanted = _candidates(heading, apart), list(map(columns.folded, request.names))
+    used = _by_default(heading, request, apart) if request.guess else _candidates(heading, apart)
     own = [columns.folded(heading.name(i)) for i in used]
+    wanted = list(map(columns.folded, request.names))
     in_order = len(own) == len(wanted) and all(
         name == other or name not in wanted for name, other in zip(own, wanted, strict=True)
     )
     if own != wanted:
-        refuses = not in_order or (heading.is_file and not heading.from_comment)
+        is_firm = heading.is_file and not (heading.from_comment or request.guess)
+        refuses = is_firm or not in_order
         fix = f"Give the columns for {request.names!r:.200} in order, with columns=[...]."
-        _complain(f"{lacking} {fix if refuses else 'They are taken in that order.'}", refuses)
+        taken = f"So {[*map(heading.name, used)]!r:.200} stand for {[*request.names]!r:.200}."
+        _complain(f"{lacking} {fix if refuses else taken}", refuses)
     return used
 
 

@@ -18,6 +18,7 @@ _TIMING = {
     "t", "time", "times", "timepoint", "timestamp", "date", "year", "month", "week", "day", "days",
     "hour", "hours", "frame", "step", "stage",
 }  # fmt: skip
+_WITH_UNIT = re.compile(r"\W*\d+( \D+|[a-z]{1,3}|\W+)?")
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}:\d\d")
 #: So many rows are not in order by chance, and so many not numbered by chance.
 _ORDERED, _NUMBERED = 8, 5
@@ -58,8 +59,10 @@ def _outer_words(name: str) -> set[str]:
 
 def _unreadable(name: str, column: list[str]) -> Doubt:
     found = f"holds {column[0]!r:.40}" if column[0] else "is empty"
-    is_label = not any(column) or _DATE.match(column[0]) or _outer_words(name) & (_NAMING | _TIMING)
-    return Doubt(f"{found} where a number is needed", True, bool(is_label), is_unreadable=True)
+    is_named = _DATE.match(column[0]) or _outer_words(name) & (_NAMING | _TIMING)
+    is_measured = any(cells.FRACTION.search(cell) or _WITH_UNIT.fullmatch(cell) for cell in column)
+    is_label = bool(is_named) or not is_measured
+    return Doubt(f"{found} where a number is needed", True, is_label, is_unreadable=True)
 
 
 def _by_name(name: str, x: np.ndarray, has_weights: bool) -> Doubt | None:

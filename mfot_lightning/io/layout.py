@@ -58,7 +58,8 @@ def _search(rows: list[Row], numeric: list[int], wanted: bool) -> tuple[int | No
     if (below := headers[-1] + 1) < first and _is_units(rows[below][1]):
         headers.append(below)  # dashes alone would pass for a point that is missing
     for k in headers:  # headings such as x and y are no title, so text below them is a fault
-        if all(0 < len(cells.at(rows[k][1], i)) < 3 for i in numeric):
+        is_units = k - 1 in headers and _is_units(rows[k][1])
+        if not is_units and all(0 < len(cells.at(rows[k][1], i)) < 3 for i in numeric):
             headers = [k, k + 1] if k + 1 in headers and _is_units(rows[k + 1][1]) else [k]
             break
     is_units = len(headers) > 1 and _is_units(rows[headers[-1]][1])

@@ -29,7 +29,8 @@ class Request:
         weights, time: the columns that hold each row's weight and time.
         dim, names: the number and the names of the coordinates, if a problem has fixed them.
         labels: whether to keep the columns that are not coordinates.
-        guess: whether a column that looks like a label is taken for one, without asking.
+        guess: whether a column that looks like a label is taken for one, and columns with other
+            names than `names` are taken in order, without asking.
     """
 
     columns: Any = None
