@@ -36,7 +36,7 @@ from common.output import read_json, write_json
 
 _LIMITS = {
     "our_seconds": "the cap on our side of a contest",
-    "margin": "cut a paper's recipe off at our time, times the ratio wanted, times this",
+    "margin": "cut a paper's recipe off at 5 to 20 times our time, by method, times this",
     "floor_seconds": "but no less than this",
     "ceiling_seconds": "and no more than this",
     "deepxde_seconds": "DeepXDE's time on each problem",

@@ -16,8 +16,8 @@ from benchmarking.isolation import isolated
 from benchmarking.problems import make_problem
 
 Result = dict[str, Any]
-#: How many times sooner than the paper's recipe each method should be, and than DeepXDE.
-SOONER = {"direct": 5, "dgm": 20, "admm": 10, "deepxde": 10}
+#: With `--margin 1`, a paper's recipe is cut off at so many times the time of the defaults.
+SLOWER = {"direct": 5, "dgm": 20, "admm": 10}
 #: By dimension, the share of `Settings.scaling_seconds` that a run may take.
 SCALING_SHARES = {2: 0.125, 10: 0.25, 50: 0.5, 100: 1.0}
 OVERHEAD_STEPS = {"direct": 160, "dgm": 12, "admm": 200}
@@ -73,16 +73,16 @@ def _truth(name: str, threads: int) -> Truth:
 def against_recipe(name: str, method: str, settings: Settings) -> Result:
     goal = printed.FIGURES[name, method]["control_error"]
     first = settings.race(ours.race, name, settings.our_seconds, method, goal)
-    cap = settings.slower_cap(SOONER[method], first["seconds"])
+    cap = settings.slower_cap(SLOWER[method], first["seconds"])
     second = settings.race(ours.race, name, cap, f"paper/{method}", goal)
-    return {"goal": goal, "wanted": SOONER[method], "ours": first, "theirs": second}
+    return {"goal": goal, "ours": first, "theirs": second}
 
 
 def against_deepxde(name: str, settings: Settings) -> Result:
     theirs = settings.race(peer_deepxde.race, name, settings.deepxde_seconds)
     theirs["reached"], goal = theirs["best_at"], theirs["best_error"]
     mine = settings.race(ours.race, name, settings.our_seconds, "dgm", goal)
-    return {"goal": goal, "wanted": SOONER["deepxde"], "ours": mine, "theirs": theirs}
+    return {"goal": goal, "ours": mine, "theirs": theirs}
 
 
 def against_torchcfm(name: str, settings: Settings) -> Result:

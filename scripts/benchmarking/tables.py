@@ -13,17 +13,13 @@ def _tenths(value: float) -> str:
     return f"{math.floor(10 * value) / 10:.1f}"
 
 
-def sooner(ours: Result, theirs: Result, wanted: float) -> tuple[str, str]:
-    """Their time to the goal over ours, if they get there, and whether that is `wanted` or more."""
+def sooner(ours: Result, theirs: Result) -> str:
+    """Their time to the goal over ours, if both get there."""
     if ours["reached"] is None:
-        if theirs["reached"] is None:
-            return "neither got there", "no"
-        bound = theirs["reached"] / ours["seconds"]
-        return f"< {bound:.2g}×", "no" if bound <= wanted or ours.get("finished") else "unknown"
+        return "neither got there" if theirs["reached"] is None else "we did not get there"
     if theirs["reached"] is None:
-        return "they did not get there", "unknown"
-    ratio = theirs["reached"] / ours["reached"]
-    return f"{_tenths(ratio)}×", "yes" if ratio >= wanted else "no"
+        return "they did not get there"
+    return f"{_tenths(theirs['reached'] / ours['reached'])}×"
 
 
 def _megabytes(*runs: Result) -> str:
@@ -38,15 +34,12 @@ def _time_to_goal(run: Result) -> str:
 
 def _race(result: Result) -> dict[str, Any]:
     ours, theirs = result["ours"], result["theirs"]
-    ratio, met = sooner(ours, theirs, result["wanted"])
     return {
         "control error to reach": result["goal"],
         "our seconds": _time_to_goal(ours),
         "their seconds": _time_to_goal(theirs),
         "their cap": cell(theirs["cap"], ".1f"),
-        "sooner": ratio,
-        "wanted": f"{result['wanted']}×",
-        "met": met,
+        "sooner": sooner(ours, theirs),
         "peak MB, ours / theirs": _megabytes(ours, theirs),
     }
 
@@ -61,7 +54,6 @@ def _torchcfm(result: Result) -> dict[str, Any]:
         "our last control error": ours["error"],
         **errors,
         "ours over theirs": share,
-        "a third or less": "yes" if share is not None and share <= 1 / 3 else "no",
         f"peak MB, ours / {' / '.join(theirs)}": _megabytes(ours, *theirs.values()),
     }
 
@@ -74,7 +66,6 @@ def _overhead(result: Result) -> dict[str, Any]:
         "Lightning, ms a step": cell(1000 * full["seconds"], ".1f"),
         "bare, ms a step": cell(1000 * bare["seconds"], ".1f"),
         "more": cell(extra, ".1%"),
-        "15% or less": "yes" if extra <= 0.15 else "no",
         "same weights": "yes" if math.isclose(full["checksum"], bare["checksum"]) else "no",
         "peak MB, Lightning / bare": _megabytes(full, bare),
     }

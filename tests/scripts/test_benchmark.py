@@ -53,16 +53,16 @@ def test_the_stopwatch_stands_still_during_checks(goal, reached, last):
 @pytest.mark.parametrize(
     ("ours", "theirs", "expected"),
     [
-        (2.0, 30.0, ("15.0×", "yes")),
-        (2.0, 19.99, ("9.9×", "no")),
-        (2.0, None, ("they did not get there", "unknown")),
-        (None, 20.0, ("< 0.5×", "no")),
-        (None, None, ("neither got there", "no")),
+        (2.0, 30.0, "15.0×"),
+        (2.0, 19.99, "9.9×"),
+        (2.0, None, "they did not get there"),
+        (None, 20.0, "we did not get there"),
+        (None, None, "neither got there"),
     ],
 )
-def test_a_ratio_counts_only_where_the_other_side_gets_there(ours, theirs, expected):
+def test_a_ratio_counts_only_where_both_sides_get_there(ours, theirs, expected):
     runs = ({"reached": each, "seconds": each or 40.0} for each in (ours, theirs))
-    assert tables.sooner(*runs, wanted=10) == expected
+    assert tables.sooner(*runs) == expected
 
 
 @pytest.mark.parametrize("name", ["lq_1d", "congestion_1d"])
