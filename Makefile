@@ -4,7 +4,7 @@ LOWEST := .venv-lowest
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install peers demo test test-lowest accuracy verdicts lint
+.PHONY: install peers demo test test-lowest accuracy verdicts lint docs gallery
 
 install: .venv/installed
 
@@ -47,3 +47,10 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: install
+	$(BIN)/mkdocs build --strict
+
+# EXAMPLES="maze door" runs only those.
+gallery: install
+	$(BIN)/python scripts/gallery.py $(EXAMPLES)

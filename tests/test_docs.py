@@ -10,11 +10,16 @@ import pkgutil
 import re
 import shlex
 import subprocess
+import sys
+from html.parser import HTMLParser
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
+from support.scripts import script_module
 
 import mfot_lightning
+from mfot_lightning import figures
 from mfot_lightning.cli import main
 from mfot_lightning.evaluation import report
 
@@ -66,3 +71,48 @@ def test_docstring_examples():
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(result.attempted for result in results) > 10
     assert not any(result.failed for result in results)
+
+
+def test_api_reference_lists_every_public_name_once():
+    listed = script_module("manual").NAME.findall((ROOT / "docs/api.md").read_text("utf-8"))
+    public = [*mfot_lightning.__all__, *(f"figures.{name}" for name in figures.__all__)]
+    assert sorted(listed) == sorted(public)
+
+
+class Markup(HTMLParser):
+    """A built page's text, its anchors, and the addresses that a browser would fetch for it."""
+
+    def __init__(self, file):
+        super().__init__()
+        self.text, self.ids, self.fetched = "", set(), []
+        self.feed(file.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        given = dict(attributes)
+        self.ids.add(given.get("id"))
+        self.fetched += filter(None, [given.get("href" if tag == "link" else "src")])
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", folder]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return {file.relative_to(folder).as_posix(): Markup(file) for file in folder.rglob("*.html")}
+
+
+def test_site_is_whole_and_needs_no_other_host(site):
+    named = [(mfot_lightning, name) for name in mfot_lightning.__all__ if name != "__version__"]
+    for home, name in [*named, *((figures, name) for name in figures.__all__)]:
+        assert f"{getattr(home, name).__module__}.{name}" in site["api.html"].ids
+    assert ">>> Disc(center=[0, 0], radius=2.0)" in site["api.html"].text
+    for script in ROOT.glob("examples/*.py"):
+        assert script.read_text("utf-8").strip() in site["gallery.html"].text
+        assert script.read_text("utf-8").strip() in site[f"source/examples/{script.name}.html"].text
+    assert "make test" in site["index.html"].text
+    fetched = [address for page in site.values() for address in page.fetched]
+    assert fetched and not [address for address in fetched if urlsplit(address).netloc]

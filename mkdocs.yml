@@ -1,0 +1,70 @@
+site_name: mfot-lightning
+site_description: Mean field optimal transport with PyTorch Lightning
+site_dir: build/site
+# Links name files, so the site can be read from a folder as well as from a server.
+use_directory_urls: false
+hooks: [scripts/manual.py]
+watch: [README.md, examples, mfot_lightning]
+extra_css: [manual.css]
+
+theme:
+  name: material
+  font: false  # the theme would fetch its fonts from another host
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  palette: {primary: indigo, accent: indigo}
+
+nav:
+  - Home: index.md
+  - install.md
+  - first-problem.md
+  - gallery.md
+  - Guides:
+      - own-data.md
+      - snapshots.md
+      - own-cost.md
+      - terminal-cost.md
+      - methods.md
+      - results.md
+      - devices.md
+  - Reference:
+      - problems.md
+      - report.md
+      - python.md
+      - cli.md
+      - references.md
+      - api.md
+  - Background:
+      - mathematics.md
+      - benchmarks.md
+      - contributing.md
+not_in_nav: /source/
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_section_style: list
+            extensions: ["scripts/manual.py:Doctests"]
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 80
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false

@@ -1,0 +1,99 @@
+"""The hooks by which MkDocs makes a site from pages that are written to be read in the repository.
+
+- The README is the home page.
+- A linked file outside docs/ gets a page of its own, under source/.
+- In the gallery, a script is shown under the paragraph that begins with a link to it.
+- In the API reference, each name in a table's first column is documented under that table.
+"""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import griffe
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
+
+import mfot_lightning
+
+ROOT = Path(__file__).resolve().parents[1]
+DOCS, README = ROOT / "docs", ROOT / "README.md"
+#: A link to a local file, unless it is in a block of code, which is matched whole.
+LINK = re.compile(r"^```.*?^```|(?<=\]\()(?P<path>[\w./-]+)(?=[#)])", re.MULTILINE | re.DOTALL)
+SCRIPT = re.compile(r"^\[[^]]+\]\(\.\./(examples/\w+\.py)\).*(?:\n.+)*", re.MULTILINE)
+TABLE = re.compile(r"(?:^\|.*\n)+", re.MULTILINE)
+NAME = re.compile(r"(?<=^\| )`([\w.]+)`", re.MULTILINE)
+LANGUAGES = {".py": "python", ".yaml": "yaml", ".yml": "yaml", ".cff": "yaml", ".toml": "toml"}
+
+
+class Doctests(griffe.Extension):
+    """Fences a docstring's examples, which Markdown would take for nested quotations."""
+
+    def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
+        if obj.docstring:
+            obj.docstring.value = re.sub(
+                r"(?m)^>>> .*(?:\n.+)*", r"```pycon\n\g<0>\n```", obj.docstring.value
+            )
+
+
+def address(file: Path) -> Path:
+    """Where in docs/ the site has this file of the repository."""
+    if file == README:
+        return DOCS / "index.md"
+    return file if file.is_relative_to(DOCS) else DOCS / f"source/{file.relative_to(ROOT)}.md"
+
+
+def listing(file: Path) -> str:
+    return f"````{LANGUAGES.get(file.suffix, 'text')}\n{file.read_text('utf-8')}````\n"
+
+
+def reference(name: str) -> tuple[str, str]:
+    """The path that defines a lazily imported name, and the block that documents it."""
+    value: Any = mfot_lightning
+    for part in name.split("."):
+        value = getattr(value, part)
+    if isinstance(value, str):
+        return "", ""
+    path = f"{value.__module__}.{value.__name__}"
+    block = f"::: {path}\n    options:\n      heading: {name}\n      toc_label: {name}\n"
+    if any(base.__module__.startswith("lightning") for base in getattr(value, "__mro__", ())):
+        block += "      members: false\n"  # they are hooks, which only the Trainer calls
+    return path, block
+
+
+def documented(table: re.Match[str]) -> str:
+    found = {name: reference(name) for name in NAME.findall(table[0])}
+    linked = NAME.sub(lambda m: f"[{m[0]}][{path}]" if (path := found[m[1]][0]) else m[0], table[0])
+    return "\n".join([linked, *(block for _, block in found.values())])
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    pages = {README: README.read_text("utf-8")}
+    for page in (README, *DOCS.rglob("*.md")):
+        for path in filter(None, LINK.findall(page.read_text("utf-8"))):
+            file = (page.parent / path).resolve()
+            if file.is_file() and file != README and not file.is_relative_to(DOCS):
+                pages[file] = f"# {file.relative_to(ROOT).as_posix()}\n\n{listing(file)}"
+    for file, text in pages.items():
+        uri = address(file).relative_to(DOCS).as_posix()
+        files.append(File.generated(config, uri, content=text))
+    return files
+
+
+def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
+    name = page.file.src_uri
+    if name == "api.md":
+        markdown = TABLE.sub(documented, markdown)
+    if name == "gallery.md":
+        markdown = SCRIPT.sub(lambda m: f"{m[0]}\n\n{listing(ROOT / m[1])}", markdown)
+    folder = ROOT if name == "index.md" else (DOCS / name).parent
+
+    def moved(link: re.Match[str]) -> str:
+        if not link["path"]:
+            return link[0]
+        target = address((folder / link["path"]).resolve())
+        return Path(os.path.relpath(target, (DOCS / name).parent)).as_posix()
+
+    return markdown if name.startswith("source/") else LINK.sub(moved, markdown)
