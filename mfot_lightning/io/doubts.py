@@ -7,7 +7,7 @@ import numpy as np
 
 from mfot_lightning.io import cells
 
-_ROW_LABELS = ("id", "index", "idx", "#", "no", "no.", "nr", "row", "frame")
+_ROW_LABELS = {"id", "index", "idx", "#", "no", "no.", "nr", "row", "frame"}
 _WEIGHTS, _COUNTS = ("weight", "weights"), ("count", "counts", "frequency", "probability")
 #: Words that begin or end the name of a column of labels, and of one of times.
 _NAMING = {
@@ -87,6 +87,9 @@ def on(
     numbers = {i: _numbers(column) for i, column in samples.items()}
     has_fractions, first = any((x % 1).any() for x in numbers.values()), min(samples, default=0)
 
+    is_grid = any(name.casefold() in ("col", "column") for name in names or ())
+    row_labels = _ROW_LABELS - {"row"} if is_grid else _ROW_LABELS
+
     def doubt(i: int) -> Doubt | None:
         column, x, name = samples[i], numbers[i], cells.at(names or [], i)
         if not len(x):
@@ -94,7 +97,7 @@ def on(
         if len(samples) == 1:
             return None
         is_counter = len(column) >= _NUMBERED and cells.counts_rows(column)
-        if (is_counter and not name and i == first) or name.casefold() in _ROW_LABELS:
+        if (is_counter and not name and i == first) or name.casefold() in row_labels:
             return Doubt("looks like a row's label, and may not be a coordinate", True, True)
         if names and not name:
             return Doubt("has no heading, and may not be a coordinate", refuses=True)

@@ -96,6 +96,7 @@ def test_measurements_raise_no_doubt():
     names = ["time", "step_length", "T_cell", "grid", "pseudotime", "CD4", "sample mean"]
     frame = pd.DataFrame(rng.normal(size=(50, 7)), columns=names).assign(age=rng.permutation(50))
     assert Samples(frame).dim == 8
+    assert Samples(pd.DataFrame({"row": [3, 1], "col": [2, 5]})).dim == 2
 
 
 def test_numbers_in_order_are_doubted_whatever_their_name():
