@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from mfot_lightning.figures import smoothing, style
+from mfot_lightning.figures import layout, smoothing, style
 from mfot_lightning.figures.flow import Flow, finite_rows, tamed
 from mfot_lightning.figures.scene import (
     MOMENTS,
@@ -57,7 +57,7 @@ def _trend(flow: Flow, frame: int, i: int) -> np.ndarray:
 def _cloud(ax: Axes, scene: Scene, flow: Flow, frame: int, i: int) -> None:
     x, v = flow.positions[frame, :_DOTS, i], flow.controls[frame, :_DOTS, i]
     seen = (x >= scene.window[0, i]) & (x <= scene.window[1, i])
-    ax.plot(x[seen], v[seen], ".", color=style.colour(frame), markersize=3, alpha=0.45, mew=0)
+    ax.plot(x[seen], v[seen], color=style.colour(frame), markersize=3, alpha=0.45, **style.DOTS)
     if scene.reference:
         ax.plot(*_trend(scene.reference, frame, i), zorder=3, **style.REFERENCE)
 
@@ -66,7 +66,7 @@ def _against_position(scene: Scene) -> Figure:
     d, k = scene.problem.dim, scene.problem.control_dim
     shown = list(range(min(k, MOST_COORDINATES))) if d == 1 else scene.coordinates
     frames, draw = (SNAPSHOTS, _curve) if d == 1 else (MOMENTS, _cloud)
-    figure, axes = style.by_run(list(scene.flows), len(shown))
+    figure, axes = layout.by_run(list(scene.flows), len(shown))
     for row, j in zip(axes, shown, strict=True):
         i = 0 if d == 1 else j
         for ax, flow in zip(row, scene.flows.values(), strict=True):
@@ -82,7 +82,7 @@ def _against_position(scene: Scene) -> Figure:
 
 def _against_time(scene: Scene) -> Figure:
     k = scene.problem.control_dim
-    figure, axes = style.by_run(list(scene.flows), min(k, MOST_COORDINATES))
+    figure, axes = layout.by_run(list(scene.flows), min(k, MOST_COORDINATES))
     for j, row in enumerate(axes):
         for ax, flow in zip(row, scene.flows.values(), strict=True):
             low, middle, high = np.quantile(flow.controls[..., j], [0.1, 0.5, 0.9], axis=1)
@@ -124,7 +124,7 @@ def _arrows(
     means = [points[codes == code].mean(0) for code in cells[counts > 0.002 * len(points)]]
     if not means:
         return
-    ax.plot(*points[: 3 * _DOTS].T, ".", color=style.MUTED, markersize=2, alpha=0.3, mew=0)
+    ax.plot(*points[: 3 * _DOTS].T, color=style.MUTED, markersize=2, alpha=0.3, **style.DOTS)
     x = np.stack(means)
     x, v = np.split(
         finite_rows(np.hstack([x, _control(scene, flow, frame, torch.from_numpy(x))])), 2, 1
@@ -146,8 +146,8 @@ def _in_the_plane(scene: Scene) -> Figure:
     limits = extent([value(v) for frame in MOMENTS for _, v in _in_view(scene, frame)], 0.01)
     top = 1.0 if limits is None else np.abs(limits).max() or 1.0
     scale = ScalarMappable(Normalize(-top * (k == 1), top), style.SIGNED if k == 1 else style.SPEED)
-    figure, axes = style.panels(len(flows), len(MOMENTS), 0.85)
-    for column, frame in zip(axes.T, MOMENTS, strict=True):
+    figure, axes = layout.by_time(names, [scene.when(frame) for frame in MOMENTS], 0.85)
+    for column, frame in zip(axes, MOMENTS, strict=True):
         box = _close_up(scene, frame)
         terrain = Terrain(scene, 240, box)
         for ax, flow in zip(column, flows, strict=True):
@@ -157,12 +157,10 @@ def _in_the_plane(scene: Scene) -> Figure:
             else:
                 dots = np.hstack([flow.positions[frame], value(flow.controls[frame])])[:1500]
                 dots = finite_rows(dots)
-                ax.scatter(*dots[:, :2].T, s=7, color=scale.to_rgba(dots[:, 2]), linewidths=0)
+                colours = scale.to_rgba(dots[:, 2])
+                ax.scatter(*dots[:, :2].T, s=7, color=colours, linewidths=0, rasterized=True)
             style.plane(ax, scene, box)
             style.note_strays(ax, flow.positions[frame], box)
-        style.title(column[0], scene.when(frame))
-    if len(flows) > 1:
-        style.name_rows(axes, names)
     words = "control v" if k == 1 else "size of the control"
     style.colour_bar(figure, scale, words)
     return figure

@@ -5,25 +5,37 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from mfot_lightning.figures import smoothing, style
+from mfot_lightning.figures import layout, smoothing, style
 from mfot_lightning.figures.scene import SNAPSHOTS, Scene
 from mfot_lightning.figures.terrain import Terrain
 
 _FILL = "#d5d9e0"
+#: Colour follows this power of the density, so that a thin crowd shows beside a dense one.
+_POWER = 0.6
 
 
-def ceiling(curves: Sequence[np.ndarray]) -> float:
+def ceiling(curves: Sequence[np.ndarray], headroom: float = 1.08) -> float:
     """The top of an axis for these densities. A point mass is cut off, not the rest squashed."""
     peaks = [curve.max() for curve in curves if curve.any()] or [1.0]
-    return 1.08 * float(min(max(peaks), 5 * np.median(peaks)))
+    return headroom * float(min(max(peaks), 5 * np.median(peaks)))
 
 
 def target_key(scene: Scene, label: str, handle: Any) -> dict[str, Any]:
     """The legend's entry for the target, if there is one."""
     return {} if scene.target is None else {label: handle}
+
+
+def fill_key(scene: Scene) -> dict[str, Any]:
+    return target_key(scene, "target", Patch(color=_FILL))
+
+
+def outline_key(scene: Scene) -> dict[str, Any]:
+    return target_key(scene, "90% of target", style.line(color=style.TARGET))
 
 
 def fill_target(ax: Axes, scene: Scene, axis: int) -> np.ndarray:
@@ -34,19 +46,21 @@ def fill_target(ax: Axes, scene: Scene, axis: int) -> np.ndarray:
     return m
 
 
-def outline_target(ax: Axes, scene: Scene, axes: Sequence[int] = (0, 1)) -> None:
-    """The contour that holds 90% of the target, if there is one."""
-    if scene.target is None:
-        return
-    m = scene.target_density(axes)
+def outline(ax: Axes, m: np.ndarray, box: np.ndarray, colour: Any) -> None:
+    """The contour that holds 90% of a density on the cells of the box (2, 2)."""
     height = min(smoothing.level(m, 0.9), 0.5 * m.max())
     if m.min() < height:
-        grid = smoothing.centres(scene.window[:, axes])
-        ax.contour(*grid, m.T, [height], colors=style.TARGET, linewidths=1.1, zorder=4)
+        grid = smoothing.centres(box)
+        ax.contour(*grid, m.T, [height], colors=[colour], linewidths=1.1, zorder=4)
+
+
+def outline_target(ax: Axes, scene: Scene, axes: Sequence[int] = (0, 1)) -> None:
+    if scene.target is not None:
+        outline(ax, scene.target_density(axes), scene.window[:, axes], style.TARGET)
 
 
 def _curves(scene: Scene, own: bool) -> Figure:
-    figure, axes = style.by_run(list(scene.flows), len(scene.coordinates))
+    figure, axes = layout.by_run(list(scene.flows), len(scene.coordinates))
     for row, i in zip(axes, scene.coordinates, strict=True):
         (x,), drawn = smoothing.centres(scene.window[:, [i]]), []
         exact = [scene.density(scene.reference, k, [i]) for k in SNAPSHOTS if scene.reference]
@@ -60,44 +74,33 @@ def _curves(scene: Scene, own: bool) -> Figure:
             style.label(ax, scene.labels[i], "density")
             style.note_strays(ax, flow.positions[-1][:, [i]], scene.window[:, [i]])
         row[0].set(xlim=scene.window[:, i], ylim=(0, ceiling(drawn + exact)))
-    key = style.times_key(scene, SNAPSHOTS) | target_key(scene, "target", Patch(color=_FILL))
+    key = style.times_key(scene, SNAPSHOTS) | fill_key(scene)
     style.legend(figure, key | ({"reference": style.line(**style.REFERENCE)} if exact else {}))
     return figure
 
 
 def _snapshots(scene: Scene, own: bool) -> Figure:
     (names, flows), terrain = zip(*scene.with_reference, strict=True), Terrain(scene)
-
-    def paint(ax: Axes, m: np.ndarray, top: float, frame: int) -> None:
-        terrain.draw(ax, frame)
-        colours = style.MASS((m.T / (top or 1.0)).clip(0, 1) ** 0.7)
-        corners = tuple(scene.window.T.flat)
-        ax.imshow(colours, origin="lower", extent=corners, interpolation="bilinear")
-        if frame == SNAPSHOTS[-1]:
+    frames, titles = list(SNAPSHOTS), [scene.when(frame) for frame in SNAPSHOTS]
+    densities = [[scene.density(flow, frame, [0, 1], own) for flow in flows] for frame in frames]
+    if len(flows) == 1 and scene.target is not None:  # the sixth panel would be empty
+        frames, titles = [*frames, frames[-1]], [*titles, "target"]
+        densities.append([scene.target_density([0, 1])])
+    top = ceiling([m for each in densities for m in each], 1.0)
+    scale = ScalarMappable(PowerNorm(_POWER, 0, top), style.MASS)
+    figure, axes = layout.by_time(names, titles, scene.aspect)
+    for (i, j), ax in np.ndenumerate(axes):
+        terrain.draw(ax, frames[i])
+        colours, corners = scale.to_rgba(densities[i][j].T), tuple(scene.window.T.flat)
+        ax.imshow(colours, origin="lower", extent=corners, interpolation="bilinear", zorder=1)
+        if frames[i] == SNAPSHOTS[-1]:
             outline_target(ax, scene)
         style.plane(ax, scene)
-
-    if len(flows) == 1 and scene.target is None:
-        figure, each = style.wrapped(len(SNAPSHOTS), scene.aspect)
-        axes = np.array([each], dtype=object)
-    elif len(flows) == 1:
-        figure, (*each, last) = style.wrapped(len(SNAPSHOTS) + 1, scene.aspect)
-        axes, target = np.array([each], dtype=object), scene.target_density([0, 1])
-        paint(last, target, target.max(), SNAPSHOTS[-1])
-        style.title(last, "target")
-    else:
-        figure, axes = style.panels(len(flows), len(SNAPSHOTS), scene.aspect)
-        style.name_rows(axes, names)
-    for column, frame in zip(axes.T, SNAPSHOTS, strict=True):
-        densities = [scene.density(flow, frame, [0, 1], own) for flow in flows]
-        for ax, m, flow in zip(column, densities, flows, strict=True):
-            paint(ax, m, ceiling(densities) / 1.08, frame)
-            style.note_strays(ax, flow.positions[frame], scene.window)
-        style.title(column[0], scene.when(frame))
-    for ax in figure.axes:
-        ax.label_outer()
-    key = target_key(scene, "90% of target", style.line(color=style.TARGET))
-    style.legend(figure, {"density": Patch(color=style.MASS(0.6))} | key | terrain.key())
+        if i < len(SNAPSHOTS):
+            style.note_strays(ax, flows[j].positions[frames[i]], scene.window)
+    layout.label_outer(figure)
+    style.colour_bar(figure, scale, "density", cut_off=np.max(densities) > top)
+    style.legend(figure, outline_key(scene) | terrain.key())
     return figure
 
 

@@ -3,15 +3,20 @@
 import io
 import subprocess
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
+from scipy.spatial import KDTree
 
 from mfot_lightning.errors import MFOTError
+
+#: Gives the picture at a share of the horizon.
+Draw = Callable[[float], Image.Image]
 
 #: The formats of a figure, each with the metadata that leaves the date out.
 FORMATS: dict[str, dict[str, None]] = {
@@ -21,8 +26,13 @@ FORMATS: dict[str, dict[str, None]] = {
 }
 #: Journals take TrueType (42) and refuse Type 3. Without a salt, an SVG's identifiers are random.
 _SETTINGS: Any = {"pdf.fonttype": 42, "svg.hashsalt": "mfot", "svg.image_inline": True}
+#: So many pictures look smooth, and take five seconds, as on the page.
+PICTURES = 97
 #: Milliseconds for each picture, and for the last one before the loop starts again.
 _TICK, _REST = 50, 1000
+#: A GIF's colours but one, which marks what has not changed; how many of them are kept exactly;
+#: and from how many pictures they are chosen.
+_COLOURS, _EXACT, _SAMPLED = 255, 8, 13
 
 
 def still(figure: Figure, kind: str, dpi: float | None = None) -> bytes:
@@ -33,19 +43,49 @@ def still(figure: Figure, kind: str, dpi: float | None = None) -> bytes:
     return file.getvalue()
 
 
-def gif(pictures: Iterable[Image.Image]) -> bytes:
-    """A GIF that loops."""
-    first, *rest = (each.quantize(method=Image.Quantize.MAXCOVERAGE) for each in pictures)
-    file, durations = io.BytesIO(), [_TICK] * len(rest) + [_REST]
+def _palette(pictures: Iterable[Image.Image]) -> np.ndarray:
+    """Colours (n, 3) for all the pictures: the commonest exactly, so that white stays white."""
+    pixels = np.concatenate([_codes(each).ravel() for each in pictures])
+    codes, counts = np.unique(pixels, return_counts=True)
+    # By the root of its count, a thin line's colour has a say beside the background's.
+    ballot = _colours(codes.repeat(np.sqrt(counts).astype(int)))
+    chosen = Image.fromarray(ballot[None]).quantize(_COLOURS - _EXACT, kmeans=len(ballot) // 50)
+    others = np.array(chosen.getpalette(), np.uint8).reshape(-1, 3)
+    return np.unique(np.concatenate([_colours(codes[counts.argsort()[-_EXACT:]]), others]), axis=0)
+
+
+def _codes(picture: Image.Image) -> np.ndarray:
+    """One integer for each pixel's colour."""
+    return np.asarray(picture.convert("RGBX")).view(np.uint32)[..., 0]
+
+
+def _colours(codes: np.ndarray) -> np.ndarray:
+    return codes.view(np.uint8).reshape(-1, 4)[:, :3]
+
+
+def gif(draw: Draw, count: int = PICTURES) -> bytes:
+    """A GIF that loops. Its pictures share a palette, so only the pixels that change are stored."""
+    palette = _palette(map(draw, np.linspace(0, 1, _SAMPLED)))
+    nearest, pictures = KDTree(palette), []
+    before, indices = None, np.zeros(draw(0).size[::-1], np.uint8)
+    for share in np.linspace(0, 1, count):
+        now = _codes(draw(share))
+        changed = now != before
+        codes, places = np.unique(now[changed], return_inverse=True)
+        indices[changed], before = nearest.query(_colours(codes))[1][places], now
+        pictures.append(Image.fromarray(indices.copy()))
+        pictures[-1].putpalette(palette.tobytes())
+    file, (first, *rest) = io.BytesIO(), pictures
+    durations = [_TICK] * len(rest) + [_REST]
     first.save(file, "gif", save_all=True, append_images=rest, duration=durations, loop=0)
     return file.getvalue()
 
 
-def mp4(pictures: Iterable[Image.Image]) -> bytes:
+def mp4(draw: Draw) -> bytes:
     """A video, made by the ffmpeg on PATH."""
     with tempfile.TemporaryDirectory() as folder:
-        for i, picture in enumerate(pictures):
-            picture.save(Path(folder, f"{i}.png"), compress_level=1)
+        for i, share in enumerate(np.linspace(0, 1, PICTURES)):
+            draw(share).save(Path(folder, f"{i}.png"), compress_level=1)
         command = (
             f"ffmpeg -nostdin -loglevel error -framerate {1000 / _TICK:g} -i %d.png "
             # Most players need this pixel format, which needs sides of even length.

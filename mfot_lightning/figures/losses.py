@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mfot_lightning.figures import style
+from mfot_lightning.figures import layout, style
 from mfot_lightning.solution import Solution
 
 _MOST_PANELS, _MOST_POINTS = 12, 1000
@@ -41,7 +41,7 @@ def loss_figure(
     if not shown:
         return None
     colours = {name: style.RUNS[i % len(style.RUNS)] for i, name in enumerate(runs) if runs[name]}
-    figure, axes = style.wrapped(len(shown), 0.55)
+    figure, axes = layout.wrapped(len(shown), 0.55)
     for ax, tag in zip(axes, shown, strict=True):
         curves = {name: each[tag] for name, each in runs.items() if tag in each}
         values = np.concatenate([curve[:, 1] for curve in curves.values()])

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from mfot_lightning.figures import style
-from mfot_lightning.figures.density import outline_target, target_key
+from mfot_lightning.figures import layout, style
+from mfot_lightning.figures.density import outline_key, outline_target, target_key
 from mfot_lightning.figures.flow import Flow
 from mfot_lightning.figures.scene import Scene, widened
 from mfot_lightning.figures.terrain import Terrain
@@ -26,15 +26,14 @@ def draw_paths(
     steps = np.stack([points[:-1], points[1:], np.full_like(points[1:], np.nan)], 2)
     colours = style.TIME(np.linspace(0, 1, len(steps)))
     lines = list(steps.reshape(len(steps), -1, 2))
-    ax.add_collection(
-        LineCollection(lines, colors=colours, linewidths=width, alpha=alpha), autolim=False
-    )
+    paths = LineCollection(lines, colors=colours, linewidths=width, alpha=alpha, rasterized=True)
+    ax.add_collection(paths, autolim=False)
 
 
 def _in_the_plane(scene: Scene, count: int) -> Figure:
     runs, terrain = scene.with_reference, Terrain(scene, 480)
-    beside_bar = 0.87 if len(runs) == 1 else 1.0
-    figure, axes = style.wrapped(len(runs), beside_bar * scene.aspect)
+    beside_bar = style.BESIDE_BAR if len(runs) == 1 else 1.0
+    figure, axes = layout.wrapped(len(runs), beside_bar * scene.aspect)
     for ax, (name, flow) in zip(axes, runs, strict=True):
         terrain.draw_throughout(ax)
         draw_paths(ax, flow.positions[:, :count], scene.window)
@@ -46,9 +45,7 @@ def _in_the_plane(scene: Scene, count: int) -> Figure:
         if len(runs) > 1:
             style.title(ax, name)
     style.time_bar(figure, scene)
-    style.legend(
-        figure, target_key(scene, "90% of target", style.line(color=style.TARGET)) | terrain.key()
-    )
+    style.legend(figure, outline_key(scene) | terrain.key())
     return figure
 
 
@@ -72,7 +69,7 @@ def paths_figure(scene: Scene, count: int = 96) -> Figure:
     if scene.problem.dim == 2:
         return _in_the_plane(scene, count)
     terrain = Terrain(scene) if scene.problem.dim == 1 else None
-    figure, axes = style.by_run(list(scene.flows), len(scene.coordinates))
+    figure, axes = layout.by_run(list(scene.flows), len(scene.coordinates))
     for row, i in zip(axes, scene.coordinates, strict=True):
         for ax, flow in zip(row, scene.flows.values(), strict=True):
             if terrain:
@@ -81,5 +78,6 @@ def paths_figure(scene: Scene, count: int = 96) -> Figure:
     key = (terrain.key() if terrain else {}) | target_key(scene, "target", style.line(**_GOAL))
     if scene.reference:
         key["90% of reference"] = style.line(**style.REFERENCE)
+    style.time_bar(figure, scene)
     style.legend(figure, key)
     return figure

@@ -12,6 +12,7 @@ from mfot_lightning.figures import smoothing
 from mfot_lightning.figures.flow import FRAMES, Flow, finite_rows, simulate, tamed
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem import Obstacle, Samples
+from mfot_lightning.problem.laws.samples import ENOUGH, effective_points
 from mfot_lightning.reference import find_reference
 from mfot_lightning.solution import Solution
 
@@ -95,6 +96,7 @@ class Scene:
             for t, law in problem.laws.items()
         }
         self.target = self.given.get(problem.horizon)
+        self._smoothed: dict[tuple[int, int, tuple[int, ...]], np.ndarray] = {}
 
     @property
     def with_reference(self) -> list[tuple[str, Flow]]:
@@ -164,20 +166,37 @@ class Scene:
     def when(self, frame: int) -> str:
         return f"t = {self.times[frame]:.3g}"
 
+    @cached_property
+    def _row_shares(self) -> dict[float, float]:
+        """The mass of one row, at each time whose law is a sample and not a few exact points."""
+        rows = {t: effective_points(law) for t, law in self.problem.laws.items()}
+        return {t: 1 / count for t, count in rows.items() if count >= ENOUGH}
+
+    def clumps(self, t: float, axes: Sequence[int]) -> smoothing.Clumps:
+        """How agents bunch at this time, around the rows of data that they start or end at."""
+        first, own = self._row_shares.get(0.0, 0.0), self._row_shares.get(t, 0.0)
+        noise = self.problem.sigma.square().sum(1).sqrt().numpy()[axes]
+        return smoothing.Clumps(own or first, noise * (0.0 if own else t**0.5))
+
     @torch.no_grad()
     def density(self, flow: Flow, frame: int, axes: Sequence[int], own: bool = False) -> np.ndarray:
         """The marginal in these axes, on the window's cells.
 
-        It is smoothed from the agents, except for a reference solution in up to two dimensions,
-        and with `own` for any solver that has a density.
+        It is smoothed from the agents, except with `own` for any solver that has a density, and
+        for a reference solution in up to two dimensions. That too is smoothed if a law is a sample,
+        whose every row it would show as a speck.
         """
         box, solution = self.window[:, axes], flow.solution
-        if (own or solution.method == "reference") and len(axes) == self.problem.dim:
+        is_exact = solution.method == "reference" and not any(self._row_shares.values())
+        if (own or is_exact) and len(axes) == self.problem.dim:
             x = smoothing.mesh(box)
             t = x.new_tensor(self.times[frame])
             if (log_m := solution.policy.log_density(t, x.flatten(0, -2))) is not None:
                 return np.nan_to_num(tamed(log_m.exp().view(x.shape[:-1])))
-        return smoothing.density(flow.positions[frame][:, axes], box)
+        if (key := (id(flow), frame, tuple(axes))) not in self._smoothed:
+            clumps = self.clumps(float(self.times[frame]), list(axes))
+            self._smoothed[key] = smoothing.density(flow.positions[frame][:, axes], box, clumps)
+        return self._smoothed[key].copy()
 
     @torch.no_grad()
     def target_density(self, axes: Sequence[int]) -> np.ndarray:

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.figures import encoding, movie
+from mfot_lightning.figures import encoding
 from mfot_lightning.figures.control import control_figure
 from mfot_lightning.figures.density import density_figure
+from mfot_lightning.figures.movie import Movie
 from mfot_lightning.figures.paths import paths_figure
 from mfot_lightning.figures.scene import Scene
 from mfot_lightning.figures.snapshots import snapshots_figure
@@ -92,4 +93,4 @@ def save_animation(solution: Solution, path: str | Path, dpi: float | None = Non
     """
     encode, dpi = _ENCODERS[checked_animation(path)], checked_dpi(dpi)
     scene = Scene({solution.method: solution}, reference=False)
-    write_bytes(path, encode(movie.pictures(scene, dpi)))
+    write_bytes(path, encode(Movie(scene, dpi).draw))

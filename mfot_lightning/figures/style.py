@@ -1,4 +1,4 @@
-"""Colours, panels and legends."""
+"""Colours, labels, legends and colour bars."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,26 +7,34 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from mfot_lightning.figures.flow import FRAMES
 from mfot_lightning.figures.scene import Scene, inside
-from mfot_lightning.figures.text import write
+from mfot_lightning.figures.text import LONGEST, write
 
 INK, MUTED, WALL, TARGET = "#1f2733", "#8a93a0", "#aab1bc", "#9c1ab1"
 TIME = LinearSegmentedColormap.from_list(
     "time", ["#1c4fb5", "#1597b8", "#45a85a", "#e3a008", "#e0501c"]
 )
-MASS = LinearSegmentedColormap.from_list("mass", ["#7cc4e800", "#4a9fd8c0", "#2160b5", "#111f5c"])
+MASS = LinearSegmentedColormap.from_list(
+    "mass", ["#7cc4e800", "#4a9fd8c0", "#2160b5", "#111f5c"], N=1024
+)
 SPEED = LinearSegmentedColormap.from_list("speed", ["#e9a23b", "#d1436b", "#6a2c91", "#151547"])
 SIGNED = LinearSegmentedColormap.from_list("signed", ["#1c4fb5", "#b4b9c2", "#c9301c"])
 RUNS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 REFERENCE: dict[str, Any] = {"color": INK, "linewidth": 0.9, "linestyle": (0, (4, 2.5))}
+#: Dots go into a PDF or an SVG as one picture, which keeps the file small.
+DOTS: dict[str, Any] = {"linestyle": "", "marker": ".", "mew": 0, "rasterized": True}
+#: The share of a single panel's width that a colour bar leaves it.
+BESIDE_BAR = 0.87
+#: Inches: what ticks take from a panel; and the width below which a colour bar lies underneath,
+#: with the height that it adds there.
+_TICKS, _NARROW, _BAR = 0.55, 4.2, 0.6
 
 
 def colour(frame: int) -> tuple[float, float, float, float]:
@@ -48,51 +56,21 @@ def tidy(ax: Axes) -> None:
         axis.get_offset_text().set_fontsize(8)
 
 
-def panels(rows: int, columns: int, aspect: float = 0.62) -> tuple[Figure, np.ndarray]:
-    """A figure and its axes (rows, columns), each with about this height over width."""
-    width = {1: 6.4, 2: 4.4, 3: 3.4, 4: 2.9}.get(columns, 2.4)
-    size = (columns * width, rows * ((width - 0.5) * aspect + 0.7) + 0.4)
-    figure = Figure(
-        size, dpi=130, facecolor="white", layout=ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.08)
-    )
-    FigureCanvasAgg(figure)
-    axes = figure.subplots(rows, columns, squeeze=False)
-    for ax in axes.flat:
-        tidy(ax)
-    return figure, axes
-
-
-def wrapped(count: int, aspect: float = 0.62) -> tuple[Figure, list[Axes]]:
-    """Panels in rows of at most three."""
-    columns = 2 if count == 4 else min(count, 3)
-    figure, axes = panels(math.ceil(count / columns), columns, aspect)
-    for spare in axes.flat[count:]:
-        spare.remove()
-    return figure, list(axes.flat[:count])
-
-
-def by_run(names: Sequence[str], facets: int, aspect: float = 0.62) -> tuple[Figure, np.ndarray]:
-    """Axes (facets, runs), with a titled column for each of several runs and scales shared."""
-    if len(names) == 1:
-        figure, each = wrapped(facets, aspect)
-        return figure, np.array(each, dtype=object)[:, None]
-    figure, axes = panels(facets, len(names), aspect)
-    for ax, name in zip(axes[0], names, strict=True):
-        title(ax, name)
-    for first, *others in axes:
-        for ax in others:
-            ax.sharex(first)
-            ax.sharey(first)
-    return figure, axes
+def room(ax: Axes) -> np.ndarray:
+    """About how many inches a panel has for words, across and up."""
+    place = ax.get_subplotspec()
+    assert place is not None
+    figure = place.get_gridspec().figure  # type: ignore[attr-defined]
+    return figure.get_size_inches() / place.get_geometry()[1::-1] - _TICKS
 
 
 def title(ax: Axes, words: str) -> None:
-    write(ax.set_title(" ", fontsize=10.5, color=INK), words)
+    write(ax.set_title(" ", fontsize=10.5, color=INK), words, room(ax)[0])
 
 
 def label(ax: Axes, across: str, up: str) -> None:
-    write(ax.set_xlabel("", fontsize=10, color=INK), across)
-    write(ax.set_ylabel("", fontsize=10, color=INK), up)
+    write(ax.set_xlabel("", fontsize=10, color=INK), across, room(ax)[0])
+    write(ax.set_ylabel("", fontsize=10, color=INK), up, room(ax)[1])
 
 
 def plane(ax: Axes, scene: Scene, box: np.ndarray | None = None) -> None:
@@ -100,14 +78,6 @@ def plane(ax: Axes, scene: Scene, box: np.ndarray | None = None) -> None:
     box = scene.window if box is None else box
     ax.set(xlim=box[:, 0], ylim=box[:, 1], aspect="equal" if scene.to_scale else "auto")
     label(ax, *scene.labels)
-
-
-def name_rows(axes: np.ndarray, names: Sequence[str]) -> None:
-    for ax, name in zip(axes[:, 0], names, strict=True):
-        place = {"xycoords": (ax.yaxis.label, "axes fraction"), "textcoords": "offset points"}
-        text = ax.annotate("", (0, 0.5), (-6, 0), ha="right", va="center", rotation=90, **place)
-        text.set(fontsize=10.5, color=INK)
-        write(text, name)
 
 
 def times_key(scene: Scene, frames: Sequence[int]) -> dict[str, Artist]:
@@ -118,7 +88,7 @@ def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
     """A key under the panels."""
     if not entries:
         return
-    each = 0.6 + 0.075 * min(max(map(len, entries)), 36)
+    each = 0.6 + 0.075 * min(max(map(len, entries)), LONGEST)
     rows = math.ceil(len(entries) / max(int(figure.get_figwidth() / each), 1))
     key = figure.legend(
         list(entries.values()),
@@ -134,13 +104,20 @@ def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
         write(text, words)
 
 
-def colour_bar(figure: Figure, scale: ScalarMappable, words: str) -> None:
-    """A scale to the right of the panels."""
-    height = min(0.8 * figure.get_figheight(), 2.6)
-    shrink = height / figure.get_figheight()
-    bar = figure.colorbar(scale, ax=figure.axes, shrink=shrink, aspect=height / 0.11, pad=0.015)
+def colour_bar(figure: Figure, scale: ScalarMappable, words: str, cut_off: bool = False) -> None:
+    """A scale beside the panels, or under narrow ones. With `cut_off`, values go beyond its top."""
+    width, height = figure.get_size_inches()
+    side = width if width < _NARROW else height
+    length = min(0.8 * side, 2.6)
+    look: dict[str, Any] = {"shrink": length / side, "aspect": length / 0.11, "pad": 0.015}
+    if width < _NARROW:
+        figure.set_figheight(height + _BAR)
+        look |= {"location": "bottom", "pad": 0.05 / height}
+    bar = figure.colorbar(scale, ax=figure.axes, extend="max" if cut_off else "neither", **look)
     bar.set_label(words, fontsize=10, color=INK)
     bar.ax.tick_params(color=MUTED, labelcolor=INK, labelsize=9, length=2.5)
+    bar.ax.ticklabel_format(scilimits=(-3, 5))
+    bar.locator = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10])
     bar.ax.spines[:].set_visible(False)
 
 

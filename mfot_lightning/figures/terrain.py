@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import binary_dilation
 from torch import Tensor
 
 from mfot_lightning.errors import ProblemError
@@ -20,22 +21,35 @@ from mfot_lightning.problem import Obstacle, Problem, StateCost
 from mfot_lightning.problem.crowd import ParticleCrowd
 
 _SHADE = "#c9a66b"
+#: The cells over which a wall fades in a picture.
+_SOFT = 1.5
+#: Depths are cut off here, so that there is a number where there is no wall.
+_FAR = 1e50
 
 
 @dataclass(frozen=True)
 class Layer:
-    """On a grid (across, up): where the `walls` are, and the `shade` from 0 to 1."""
+    """On a grid (across, up): the `depth` in the walls, and the `shade` from 0 to 1.
 
-    walls: np.ndarray
+    The depth's zero places a wall's edge between the cells' middles, so that it has no steps.
+    """
+
+    depth: np.ndarray
     shade: np.ndarray
 
-    def pixels(self) -> np.ndarray:
+    @property
+    def walls(self) -> np.ndarray:
+        return self.depth > 0
+
+    def pixels(self, walls: bool = True) -> np.ndarray:
         """An RGBA picture with values from 0 to 1 and row 0 at the top."""
-        cover = gaussian_filter(self.walls.astype(float), 0.7)[..., None]
-        shade = np.stack(np.broadcast_arrays(*to_rgb(_SHADE), 0.5 * self.shade), -1)
-        wall = np.array([*to_rgb(style.WALL), 1.0])
-        shade[self.shade == 0, :3] = wall[:3]
-        return (shade + cover * (wall - shade)).clip(0, 1).swapaxes(0, 1)[::-1]
+        sides = [axis for axis in (0, 1) if self.depth.shape[axis] > 1]
+        slope = np.sqrt(sum(np.gradient(self.depth, axis=axis) ** 2 for axis in sides))
+        cover = walls * (0.5 + self.depth / (_SOFT * slope + 1e-100)).clip(0, 1)[..., None]
+        tint = (1 - cover) * 0.5 * self.shade[..., None]
+        wall, shade = np.array(to_rgb(style.WALL)), np.array(to_rgb(_SHADE))
+        colour = wall + (shade - wall) * tint / np.maximum(cover + tint, 1e-9)
+        return np.concatenate([colour, cover + tint], -1).clip(0, 1).swapaxes(0, 1)[::-1]
 
 
 def _potentials(problem: Problem) -> list[StateCost]:
@@ -70,7 +84,7 @@ class Terrain:
             for later in coarse[1:]
             for a, b in zip(coarse[0], later, strict=True)
         )
-        self._has_walls = any(walls.any() for walls, _ in coarse)
+        self._has_walls = any(depth.max() > 0 for depth, _ in coarse)
         self._layers: dict[int, Layer] = {}
 
     @torch.no_grad()
@@ -81,41 +95,58 @@ class Terrain:
         else:
             t, x = mesh.new_tensor(self.scene.times[frame]), mesh
             rows = [(t, x.flatten(0, 1))]
-        walls, cost = torch.zeros_like(x[..., 0]).bool(), torch.zeros_like(x[..., 0])
+        depth, cost = torch.full_like(x[..., 0], -_FAR), torch.zeros_like(x[..., 0])
         for obstacle in self._obstacles:
-            walls |= torch.cat([obstacle.contains(y, s) for s, y in rows]).view(walls.shape)
+            own = torch.cat([obstacle._depth_at(s, y) for s, y in rows]).view(depth.shape)
+            depth = depth.fmax(own.clamp_max(_FAR))
         for term in self._potentials:
             try:
                 cost = cost + term.state_cost(t.expand(cost.shape), x, ParticleCrowd(x))
             except (ProblemError, ValueError, IndexError):  # it is not defined this far out
                 continue
-        return walls.numpy(), tamed(cost)
+        return depth.numpy(), tamed(cost)
 
     def layer(self, frame: int = 0) -> Layer:
         frame = frame if self.moves else 0
         if frame not in self._layers:
-            walls, cost = self._look(self._mesh, frame)
+            depth, cost = self._look(self._mesh, frame)
             shade = np.nan_to_num((cost - self._least) / (self._range or np.inf)).clip(0, 1)
-            self._layers[frame] = Layer(walls, shade)
+            self._layers[frame] = Layer(depth, shade)
         return self._layers[frame]
 
     def _paint(self, ax: Axes, layer: Layer) -> None:
-        if layer.walls.any() or layer.shade.any():
-            ax.imshow(layer.pixels(), extent=tuple(self.box.T.flat), aspect="auto", zorder=0)
+        if layer.shade.any():
+            corners = tuple(self.box.T.flat)
+            look: dict[str, Any] = {"aspect": "auto", "interpolation": "bilinear", "zorder": 0}
+            ax.imshow(layer.pixels(walls=False), extent=corners, **look)
+        if layer.walls.any():
+            grid, depth = self._to_the_rim(layer.depth)
+            ax.contourf(
+                *grid, depth, [0, 2 * depth.max()], colors=style.WALL, zorder=0.5, antialiased=True
+            )
+
+    def _to_the_rim(self, depth: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """A grid and its depths for a contour, which would otherwise stop half a cell short."""
+        middles = smoothing.centres(self.box, len(depth))
+        grid = [np.r_[low, x, high] for x, (low, high) in zip(middles, self.box.T, strict=True)]
+        return grid, np.pad(depth.T, 1, "edge")
 
     def draw(self, ax: Axes, frame: int = 0) -> None:
         self._paint(ax, self.layer(frame))
 
     def draw_throughout(self, ax: Axes, frames: Sequence[int] = SNAPSHOTS) -> None:
         """Fill what never moves, and outline the rest at each of the frames, in its colour."""
-        walls = {frame: self.layer(frame).walls for frame in frames}
-        fixed = np.all(list(walls.values()), 0)
-        self._paint(ax, Layer(fixed, self.layer(FRAMES // 2).shade))
-        for frame, each in walls.items():
-            if (each & ~fixed).any() and not each.all():
-                smooth = gaussian_filter(1.0 * (each & ~fixed), 0.5).T
-                grid = smoothing.centres(self.box, len(each))
-                ax.contour(*grid, smooth, [0.5], colors=[style.colour(frame)], linewidths=1.3)
+        layers = {frame: self.layer(frame) for frame in frames}
+        fixed = Layer(
+            np.min([each.depth for each in layers.values()], 0), self.layer(FRAMES // 2).shade
+        )
+        self._paint(ax, fixed)
+        for frame, layer in layers.items():
+            if (moved := layer.walls & ~fixed.walls).any() and not layer.walls.all():
+                grid, depth = self._to_the_rim(layer.depth)
+                near = np.pad(binary_dilation(moved, iterations=2).T, 1, "edge")
+                edge = np.ma.masked_array(depth, ~near)
+                ax.contour(*grid, edge, [0], colors=[style.colour(frame)], linewidths=1.3)
 
     def key(self) -> dict[str, Artist]:
         entries: dict[str, Artist] = {}

@@ -1,11 +1,14 @@
 """Users' words in a figure, drawn as written."""
 
+import textwrap
 from functools import lru_cache
 
 from matplotlib import font_manager
 from matplotlib.text import Text
 
-_FAMILY, _LONGEST = "DejaVu Sans", 36
+_FAMILY = "DejaVu Sans"
+#: The most letters in a line and lines in a text, and the letters that fit an inch at 10 points.
+LONGEST, _LINES, _PER_INCH = 36, 3, 12
 
 
 @lru_cache(maxsize=1024)
@@ -25,11 +28,17 @@ def _family_with(character: str) -> str | None:
     return None
 
 
-def write(text: Text, words: str) -> None:
-    """Set a text with no markup. A long one loses its middle; a missing glyph shows its code."""
-    if len(words) > _LONGEST:
-        words = f"{words[: _LONGEST // 3]}…{words[-_LONGEST * 2 // 3 + 1 :]}"
+def write(text: Text, words: str, inches: float | None = None) -> None:
+    """Set a text with no markup, in one line or in a few that are so many inches long.
+
+    A long one loses its middle, and a missing glyph shows its code.
+    """
+    width = LONGEST if inches is None else max(int(inches * _PER_INCH), 12)
+    most = width if inches is None else min(_LINES * width * 5 // 6, 2 * LONGEST)
+    if len(words) > most:
+        words = f"{words[: most // 3]}…{words[-most * 2 // 3 + 1 :]}"
     words = "".join(c if c.isprintable() else " " for c in words)
+    words = textwrap.fill(words, width)
     families = {c: _FAMILY if c.isascii() else _family_with(c) for c in words}
     text.set_text("".join(c if families[c] else ascii(c)[1:-1] for c in words))
     text.set_fontfamily(list(dict.fromkeys([_FAMILY, *filter(None, families.values())])))

@@ -6,7 +6,7 @@ from support.solutions import AWKWARD, direct, render, shift
 
 from mfot_lightning import figures
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.figures import Scene, smoothing
+from mfot_lightning.figures import Scene, layout, smoothing
 from mfot_lightning.figures.flow import FRAMES
 from mfot_lightning.figures.losses import history
 from mfot_lightning.figures.terrain import Terrain
@@ -111,12 +111,22 @@ def test_a_scene_refuses_solutions_of_different_dimensions():
         Scene({"a": direct(shift(1)), "b": direct(shift(2))})
 
 
-def test_smoothing_keeps_narrow_modes_and_the_share_in_view():
-    x = norm.ppf((np.arange(1000) + 0.5) / 1000) * 0.1
-    box = np.array([[-3.0], [3.0]])
-    m = smoothing.density(np.concatenate([x - 2, x + 2, x + 50, x * np.nan])[:, None], box)
-    assert m.mean() * 6 == pytest.approx(0.5)
-    assert m.max() == pytest.approx(norm.pdf(0, 0, 0.1) / 4, rel=0.06)
+def test_long_column_names_do_not_run_into_each_other():
+    points = np.random.default_rng(0).normal(size=(50, 2))
+    names = ["concentration of dissolved organic carbon in mg per litre", "b"]
+    solution = direct(Problem(Samples(points, names=names), Samples(points + 1)))
+    figure = figures.density_figure(Scene({"a": solution, "b": solution}, False, 64))
+    figure.draw_without_rendering()
+    first, second = (ax.xaxis.label.get_window_extent() for ax in figure.axes[5:7])
+    assert first.width > 0 and first.x1 < second.x0
+
+
+def test_a_wall_is_outlined_between_the_cells():
+    scene = Scene({"a": direct(shift(2, [Kinetic(0.5), Disc([1.0, 1.0], 0.5)]))}, False, 64)
+    _, (ax,) = layout.wrapped(1)
+    Terrain(scene, 60).draw(ax)
+    ((edge,),) = ax.collections[0].allsegs
+    assert np.hypot(*(edge - 1).T) == pytest.approx(0.5, abs=0.003)  # a cell is 0.07 wide
 
 
 def test_losses_keep_what_is_usable():

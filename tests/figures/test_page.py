@@ -79,10 +79,11 @@ def test_strings_stay_text_and_nothing_is_fetched(page_of):
     assert f"script-src 'sha256-{digest}'" in page.all("meta")[1]["content"]
 
 
-def test_different_problems_get_their_own_parts_even_without_a_report(page_of):
+def test_different_problems_get_their_own_parts_even_without_a_report(page_of, monkeypatch):
     def damaged(*_):
         raise TypeError("bad info")
 
+    monkeypatch.setattr(figures, "Scene", partial(figures.Scene, reference=False))
     page = page_of({"line": direct(shift(1)), "plane": direct(shift(2, B=[[1], [1]]))}, damaged)
     assert [each["href"][1:] for each in page.all("a")] == [a["id"] for a in page.all("article")]
     assert [film["curve"] for film in page.films] == [True, False]

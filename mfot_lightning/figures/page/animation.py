@@ -29,7 +29,7 @@ def _packed(points: np.ndarray, box: np.ndarray) -> str:
 def _backdrop(film: Film) -> tuple[Figure, list[float]]:
     """Empty axes with the target, and where they lie: left, bottom, width and height."""
     scene = film.scene
-    width = 5.0 if len(scene.with_reference) == 1 else 3.8
+    width = 4.0  # inches, at which its letters can be read on a phone
     figure = Figure((width, (width - 0.7) * scene.aspect + 0.6), layout="constrained")
     style.tidy(ax := figure.subplots())
     film.set_stage(ax)

@@ -4,7 +4,7 @@ import base64
 import hashlib
 import html
 import io
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from importlib import resources
 
 import numpy as np
@@ -12,10 +12,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-_VOID = {"img", "input", "meta"}
+from mfot_lightning.figures import layout
+
+_VOID = {"img", "input", "meta", "source"}
 _LONGEST = 2000
 #: CSS pixels to a figure's inch: at full size, and at the least that keeps its text legible.
-_FULL, _LEAST = 104, 54
+_FULL, _LEAST = 104, 72
+#: Those of a stacked figure at most; and in pixels, the page's margins and its greatest width.
+_STACKED, _MARGINS, _WIDEST = 130, 48, 1200
 
 
 class Html(str):
@@ -51,12 +55,23 @@ def rendered(figure: Figure) -> str:
     return data_address(np.asarray(canvas.buffer_rgba())[..., :3])
 
 
-def picture(figure: Figure, description: str) -> Html:
-    """A figure that shrinks with the screen while it is legible, and then scrolls."""
-    inches = figure.get_figwidth()
-    size = f"max-width:{inches * _FULL:.0f}px;min-width:{inches * _LEAST:.0f}px"
-    image = tag("img", src=rendered(figure), alt=description, style=size)
-    return tag("div", image, class_="scroll", tabindex=0)
+def picture(draw: Callable[[], Figure | None], description: str) -> Html:
+    """A figure that shrinks while it is legible, and then has its panels stacked."""
+    wide = draw()
+    with layout.stacked():
+        narrow = draw()
+    assert wide is not None and narrow is not None
+    room = wide.get_figwidth() * _LEAST
+    source = tag(
+        "source",
+        media=f"(max-width:{min(room + _MARGINS, _WIDEST):.0f}px)",
+        srcset=rendered(narrow),
+        width=round(narrow.get_figwidth() * _STACKED),
+        height=round(narrow.get_figheight() * _STACKED),
+    )
+    width, height = (round(side * _FULL) for side in wide.get_size_inches())
+    image = tag("img", src=rendered(wide), alt=description, width=width, height=height)
+    return tag("picture", source, image)
 
 
 def document(title: str, parts: Iterable[Html]) -> str:

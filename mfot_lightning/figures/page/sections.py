@@ -1,8 +1,12 @@
 """What the page says about one problem, and in what order."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+from matplotlib.figure import Figure
 
 from mfot_lightning import figures
+from mfot_lightning.figures.losses import history
 from mfot_lightning.figures.page import tables
 from mfot_lightning.figures.page.animation import animation
 from mfot_lightning.figures.page.markup import Html, picture, shortened, tag
@@ -28,6 +32,9 @@ def _captions(problem: Problem) -> dict[str, str]:
     d, k = problem.dim, problem.control_dim
     goal = ", moving to the grey target" if problem.target else ""
     outline = " The purple outline holds 90% of the target." if problem.target else ""
+    if problem.snapshots:
+        goal += ", past the snapshots' grey curves"
+        outline += " Each grey outline holds 90% of a snapshot."
     if d == 1:
         return {
             "Animation": f"The density of the simulated agents{goal}.",
@@ -39,7 +46,7 @@ def _captions(problem: Problem) -> dict[str, str]:
         shown = "Arrows show the control" if k == 2 else "Colour shows the control"
         return {
             "Animation": f"Simulated agents.{outline}",
-            "Density": "The simulated population at five times. Each time has its own scale.",
+            "Density": "The simulated population at five times.",
             "Paths": "Single agents' paths, coloured by time.",
             "Control": f"{shown} where the agents are, in a close-up at each of three times.",
         }
@@ -61,15 +68,16 @@ def _section(heading: str, caption: str, *content: Html) -> Html:
 
 def _drawings(solutions: Mapping[str, Solution]) -> dict[str, Html]:
     scene, names = figures.Scene(solutions), shortened(", ".join(solutions), 200)
-    drawings = {
-        "Animation": animation(scene),
-        "Density": picture(figures.density_figure(scene), f"Density of {names}"),
-        "Paths": picture(figures.paths_figure(scene), f"Paths of {names}"),
-        "Control": picture(figures.control_figure(scene), f"Control of {names}"),
+    kinds: dict[str, Callable[[figures.Scene], Figure]] = {
+        "Density": figures.density_figure,
+        "Paths": figures.paths_figure,
+        "Control": figures.control_figure,
     }
     if scene.problem.snapshots:
-        drawings["Snapshots"] = picture(figures.snapshots_figure(scene), f"Snapshots of {names}")
-    return drawings
+        kinds["Snapshots"] = figures.snapshots_figure
+    return {"Animation": animation(scene)} | {
+        kind: picture(partial(draw, scene), f"{kind} of {names}") for kind, draw in kinds.items()
+    }
 
 
 def _losses(solutions: Mapping[str, Solution]) -> list[Html]:
@@ -77,10 +85,10 @@ def _losses(solutions: Mapping[str, Solution]) -> list[Html]:
     parts = []
     for method in dict.fromkeys(each.method for each in solutions.values()):
         runs = {name: each for name, each in solutions.items() if each.method == method}
-        if figure := figures.loss_figure(runs):
+        if any(map(history, runs.values())):
             names = shortened(", ".join(runs), 200)
             parts += [tag("h4", names)] * (len(solutions) > 1)
-            parts.append(picture(figure, f"Training curves of {names}"))
+            parts.append(picture(partial(figures.loss_figure, runs), f"Training curves of {names}"))
     return parts
 
 
