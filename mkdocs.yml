@@ -56,6 +56,7 @@ plugins:
       handlers:
         python:
           options:
+            annotations_path: source
             docstring_section_style: list
             extensions: ["scripts/manual.py:Doctests"]
             filters: ["!^_"]

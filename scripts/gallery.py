@@ -54,7 +54,7 @@ def run(script: Path, docs: Path) -> bool:
     converged = report["converged"] == "True"
     outcome = (
         f"takes {seconds:.0f} seconds. The report is {'' if converged else '**not** '}converged, "
-        f'with the cost {float(report["cost"]):.3g} and the optimality "{report["optimality"]}".'
+        f'with the cost {float(report["cost"]):#.3g} and the optimality "{report["optimality"]}".'
     )
     print(f"{script.stem} {outcome}\n    {report['reason']}", flush=True)
     page, link = docs / "gallery.md", f"[examples/{script.name}](../examples/{script.name})"

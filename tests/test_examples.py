@@ -7,6 +7,8 @@ import pytest
 from PIL import Image
 from support.scripts import script_module
 
+import mfot_lightning as mfot
+from mfot_lightning.api import solve
 from mfot_lightning.evaluation import report
 
 gallery = script_module("gallery")
@@ -21,9 +23,16 @@ print("converged   {}\\nreason      It is a toy.")
 """
 
 
+def solve_briefly(problem, method, **options):
+    """Two steps, and no search for routes, which takes longer than all the rest."""
+    brief = {"routes": False} if method == "direct" else {}
+    return solve(problem, method, max_steps=2, **options | brief)
+
+
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
 def test_example_prints_a_verdict_and_draws(script, monkeypatch, capsys, small_results):
-    monkeypatch.setenv("PL_TRAINER_MAX_STEPS", "2")
+    monkeypatch.setitem(vars(mfot), "solve", solve_briefly)
+    monkeypatch.setattr(report, "_weigh", lambda *_: {})  # references, bounds and rivals
     monkeypatch.setattr(report, "MAX_STEPS", 32)
     runpy.run_path(str(script), run_name="__main__")
     assert "\nconverged " in capsys.readouterr().out
