@@ -82,7 +82,7 @@ def by_time(names: Sequence[str], times: Sequence[str], aspect: float) -> tuple[
         figure, each = wrapped(len(times) * len(names), aspect)
         axes = np.array(each, dtype=object).reshape(len(times), len(names))
         for (i, j), ax in np.ndenumerate(axes):
-            style.title(ax, f"{names[j]}, " * (len(names) > 1) + times[i])
+            style.title(ax, names[j] * (len(names) > 1), times[i])
         return figure, axes
     figure, axes = _grid(len(times) * len(names), len(times), aspect)
     axes = axes.reshape(len(names), len(times)).T

@@ -39,7 +39,7 @@ def snapshots_figure(scene: Scene) -> Figure:
     for row, t in zip(axes, times, strict=True):
         for ax, (name, flow) in zip(row, scene.flows.items(), strict=True):
             _draw(ax, scene, scene.given[t], flow.at_snapshots[t], t)
-            style.title(ax, f"{name}, " * (len(row) > 1) + f"t = {t:.4g}")
+            style.title(ax, name * (len(row) > 1), f"t = {t:.4g}")
     colours = {f"simulated, t = {t:.4g}": style.TIME(t / scene.problem.horizon) for t in times}
     key = {"given": style.WALL} | colours
     style.legend(figure, {words: Patch(color=colour) for words, colour in key.items()})

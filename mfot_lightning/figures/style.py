@@ -64,8 +64,10 @@ def room(ax: Axes) -> np.ndarray:
     return figure.get_size_inches() / place.get_geometry()[1::-1] - _TICKS
 
 
-def title(ax: Axes, words: str) -> None:
+def title(ax: Axes, words: str, time: str = "") -> None:
+    """The words over a panel, and any time on a line of its own."""
     write(ax.set_title(" ", fontsize=10.5, color=INK), words, room(ax)[0])
+    ax.title.set_text("\n".join(filter(None, [ax.get_title(), time])))
 
 
 def label(ax: Axes, across: str, up: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
+from matplotlib.colors import LinearSegmentedColormap, to_rgb
 from matplotlib.patches import Patch
 from scipy.ndimage import binary_dilation
 from torch import Tensor
@@ -21,6 +21,8 @@ from mfot_lightning.problem import Obstacle, Problem, StateCost
 from mfot_lightning.problem.crowd import ParticleCrowd
 
 _SHADE = "#c9a66b"
+#: From white to half of the shade. An opaque picture takes far less room in a PDF.
+_GROUND = LinearSegmentedColormap.from_list("ground", ["white", "#e4d3b5"])
 #: The cells over which a wall fades in a picture.
 _SOFT = 1.5
 #: Depths are cut off here, so that there is a number where there is no wall.
@@ -41,11 +43,11 @@ class Layer:
     def walls(self) -> np.ndarray:
         return self.depth > 0
 
-    def pixels(self, walls: bool = True) -> np.ndarray:
+    def pixels(self) -> np.ndarray:
         """An RGBA picture with values from 0 to 1 and row 0 at the top."""
         sides = [axis for axis in (0, 1) if self.depth.shape[axis] > 1]
         slope = np.sqrt(sum(np.gradient(self.depth, axis=axis) ** 2 for axis in sides))
-        cover = walls * (0.5 + self.depth / (_SOFT * slope + 1e-100)).clip(0, 1)[..., None]
+        cover = (0.5 + self.depth / (_SOFT * slope + 1e-100)).clip(0, 1)[..., None]
         tint = (1 - cover) * 0.5 * self.shade[..., None]
         wall, shade = np.array(to_rgb(style.WALL)), np.array(to_rgb(_SHADE))
         colour = wall + (shade - wall) * tint / np.maximum(cover + tint, 1e-9)
@@ -98,7 +100,10 @@ class Terrain:
         depth, cost = torch.full_like(x[..., 0], -_FAR), torch.zeros_like(x[..., 0])
         for obstacle in self._obstacles:
             own = torch.cat([obstacle._depth_at(s, y) for s, y in rows]).view(depth.shape)
-            depth = depth.fmax(own.clamp_max(_FAR))
+            # A user's own obstacle may move by overriding only `contains`, so that gives the sign.
+            within = torch.cat([obstacle.contains(y, s) for s, y in rows]).view(depth.shape)
+            own = own.abs().clamp(1 / _FAR, _FAR)
+            depth = depth.fmax(own.where(within, -own))
         for term in self._potentials:
             try:
                 cost = cost + term.state_cost(t.expand(cost.shape), x, ParticleCrowd(x))
@@ -118,7 +123,9 @@ class Terrain:
         if layer.shade.any():
             corners = tuple(self.box.T.flat)
             look: dict[str, Any] = {"aspect": "auto", "interpolation": "bilinear", "zorder": 0}
-            ax.imshow(layer.pixels(walls=False), extent=corners, **look)
+            ax.imshow(
+                layer.shade.T, _GROUND, vmin=0, vmax=1, origin="lower", extent=corners, **look
+            )
         if layer.walls.any():
             grid, depth = self._to_the_rim(layer.depth)
             ax.contourf(

@@ -95,6 +95,7 @@ def test_the_page_on_a_phone_and_on_a_desktop(chromium, address):
             assert image.bounding_box()["width"] / STACKED * LETTERS / 72 >= 10
         assert min(box["height"] for box in boxes(page, "button, input")) >= 44
         slider, before = page.get_by_label("Time"), drawn(page)
+        assert slider.bounding_box()["width"] > 300
         expect(page.get_by_role("button")).to_have_text("Play")
         slider.tap(position={"x": slider.bounding_box()["width"] - 2, "y": 4})
         expect(page.locator(".controls span")).to_have_text("t = 1")
