@@ -59,7 +59,7 @@ class DGMModule(MethodModule):
     With `exact_ends=False` the loss is the paper's, in the user's units. A terminal cost leaves m
     free at the horizon, and adds the miss of u there to the loss.
 
-    With ν = σσᵀ / 2 and the Hamiltonian H(t, x, m, p) = maxᵥ (−f − b·p) at p = ∇u, the equations are
+    With ν = σσᵀ / 2 and the Hamiltonian H(t, x, m, p) = maxᵥ (−f − b·p) at p = ∇u, it solves
 
         HJB:            −∂ₜu − tr(ν ∇²u) + H + ∫ ∂H(y)/∂m(x) m(y) dy = 0
         Fokker-Planck:   ∂ₜm − tr(ν ∇²m) − div(m ∂ₚH) = 0
