@@ -7,7 +7,7 @@ import mfot_lightning as mfot
 
 rng = np.random.default_rng(0)
 day = np.repeat([0, 2, 4, 6], 1200)
-fate = np.resize([-1, 1, 1], len(day))  # on every day, a third are bound for the lower fate
+fate = rng.choice([-1, 1, 1], len(day))  # about a third are bound for the lower fate
 genes = 0.25 * rng.normal(size=(len(day), 5))
 genes[:, 0] += day
 genes[:, 1] += fate * np.maximum(day - 2, 0) ** 0.7 * 0.7

@@ -31,6 +31,9 @@ _TAME = 0.9
 _THINNEST, _THINNEST_CELL = 0.3, 0.05
 #: A cell is empty if it has under this share of its agents. So many may stray from all cells.
 _EMPTY, _STRAYS = 0.5, 0.1
+#: This share of a Gaussian is within so many deviations. That width may grow so many times in a
+#: cell: between modes that are far apart, no other test sees it through the noise in their shares.
+_MOSTLY, _MOSTLY_WITHIN, _WIDER = 0.8, 1.28, 1.4
 #: A Gaussian is so many times as wide as its middle half.
 _MIDDLE_HALF = 2.6
 #: So many agents choose the bandwidth. Fewer may pick a narrow one, whose noise is then the error.
@@ -175,14 +178,15 @@ class _Comparison:
         widths = (squares / cell.bincount(minlength=k).clamp_min(1)[:, None]).sqrt()
         widths = torch.maximum(widths, widths.median(0).values / 2).clamp_min(_THINNEST_CELL)
         cells = [torch.cdist(z, centres).argmin(1) for z in both]
-        own, got = (
-            ((z - centres[i]) / widths[i]).square().sum(1) / 2
-            for z, i in zip(both, cells, strict=True)
-        )
+        offsets = [(z - centres[i]) / widths[i] for z, i in zip(both, cells, strict=True)]
+        own, got = (each.square().sum(1) / 2 for each in offsets)
         error = (1 / points + 1 / self.sources) ** 0.5
         strays = (got > own.quantile(0.95) + _nats(cut)).double().mean().item()
         if strays > _STRAYS + error:
             yield f"{strays:.0%} of the agents end where the target has next to nothing"
+        own, got = (each.abs().kthvalue(int(_MOSTLY * len(each)), 0).values for each in offsets)
+        if (wider := (got / own.clamp_min(_MOSTLY_WITHIN)).max()) > _WIDER + 3 * error:
+            yield f"along one coordinate its clusters are {wider:.1f} times as wide as the target's"
         shares, held = (i.bincount(minlength=k) / len(i) for i in cells)
         lack = (_EMPTY * shares).sqrt() - held.sqrt()  # a root's standard error is error / 2
         if lack[j := lack.argmax()] > 1.5 * error:

@@ -35,6 +35,18 @@ def ring(n, rng):
     return z / z.norm(dim=1, keepdim=True) + 0.03 * sampling.normal((n, 2), rng)
 
 
+def fates(n, rng):
+    x = 0.25 * sampling.normal((n, 5), rng)
+    x[:, 1] += 2 * (sampling.uniform((n,), rng) - 0.3).sign()
+    return x
+
+
+def widened(x):
+    x = x.clone()
+    x[:, 1] += 0.9 * (x[:, 1] - 2 * x[:, 1].sign())
+    return x
+
+
 def blurred(x):
     return x.mean(0) + x.std(0) * sampling.normal(x.shape, sampling.generator(9))
 
@@ -45,6 +57,7 @@ SPOILT = {
     unequal: lambda x: x + torch.tensor([0, 0, 5e-5]),
     corners: blurred,
     ring: blurred,
+    fates: widened,
 }
 
 

@@ -68,6 +68,17 @@ def test_two_modes_in_a_narrow_column_are_reached(ratio, sigma):
     assert scales.measure(problem).narrowing[1] < 8 / ratio  # which the direct method goes by
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_modes_that_move_apart_keep_their_width_whatever_their_shares_by_chance(seed):
+    rng = sampling.generator(seed)
+    x, y = (0.25 * sampling.normal((800, 5), rng) for _ in range(2))
+    for points, distance in ((x, 1.1), (y, 1.85)):
+        points[:, 1] += distance * (sampling.uniform((800,), rng) - 0.3).sign()
+    problem = mfot.Problem(mfot.Samples(x), mfot.Samples(y), mfot.LinearDynamics(sigma=0.2))
+    end = solved(problem).transport(x)[:, 1]
+    assert (end.abs() - 1.85).square().mean().sqrt() == pytest.approx(0.25, abs=0.04)
+
+
 def test_weights_count():
     y = torch.cat([two_modes(300), -two_modes(300, 1)])
     target = mfot.Samples(y, weights=[1.0] * 300 + [0.0] * 300)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from mfot_lightning.numerics import sampling
+from mfot_lightning.numerics import clusters, sampling
 from mfot_lightning.numerics.bridges.potential import Cloud
 from mfot_lightning.numerics.bridges.search import End
 from mfot_lightning.numerics.linalg import constant
@@ -19,6 +19,29 @@ _POINTS, _COORDINATES = 2**15, 2**24
 _LOW_DIM, _EVEN = 3, 4
 #: One point in so many is held out.
 _HELD = 5
+#: The most regions in which the two parts get equal mass, the fewest points for each, and the most
+#: points that they are found from.
+_REGIONS, _POINTS_EACH, _LOOKED_AT = 16, 40, 2048
+
+
+def _parts(x: Tensor, weights: Tensor, rng: torch.Generator) -> list[tuple[Tensor, Tensor]]:
+    """The points to fit and those to hold out, with their weights. The rows are in random order.
+
+    Both parts have the whole's mass in each region. To carry a chance difference from one mode to
+    another would cost more than any fit gains, and so would decide the size.
+    """
+    some, count = x[:_LOOKED_AT], min(_REGIONS, max(2, len(x) // _POINTS_EACH))
+    origin, unit = some.mean(0), clusters.tame_units(some.std(0))
+    centres = clusters.centres((some - origin) / unit, count, rng)
+    region = torch.cat(
+        [torch.cdist((y - origin) / unit, centres).argmin(1) for y in x.split(_LOOKED_AT)]
+    )
+    is_held = region.argsort(stable=True).argsort() % _HELD == _HELD - 1
+    mass, parts = region.bincount(weights), []
+    for rows in (~is_held, is_held):
+        own = region[rows].bincount(weights[rows], len(mass))
+        parts.append((x[rows], weights[rows] * (mass / own)[region[rows]]))
+    return parts
 
 
 def end_of(
@@ -54,9 +77,9 @@ def end_of(
         kept, counts = drawn.unique(return_counts=True)
         rows, weights = rows[kept], counts.to(weights)
     order = sampling.uniform((len(rows),), rng).argsort()
-    x, weights, cut = law.points[rows[order]], weights[order], len(rows) // _HELD
+    x, weights = law.points[rows[order]], weights[order]
     whole = cloud(x, weights, len(rows) >= ENOUGH)
     if len(rows) < ENOUGH:
         return End(whole, whole, whole)
-    fit, held = (cloud(x[p], weights[p], True) for p in (slice(cut, None), slice(cut)))
+    fit, held = (cloud(*part, True) for part in _parts(x, weights, rng))
     return End(fit, held, whole)
