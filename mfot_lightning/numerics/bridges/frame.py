@@ -6,8 +6,8 @@ from torch import Tensor
 #: With less noise than this share of a column's variance, the cells of a bridge are too hard to
 #: fit. It is then fitted as if it had that much, which errs by about as much.
 _FAINTEST = 2e-3
-#: Where noise is that faint, a column counts as at least the widest over this, or its shape would be
-#: lost in the sampling error of the widest. It is then dearer to move than it really is, but has
+#: Where noise is that faint, a column counts as at least the widest over this, or its shape would
+#: be lost in the sampling error of the widest. It is then dearer to move than it really is, but has
 #: under a 36th of the variance.
 _RATIO = 6.0
 #: Neither end counts as narrower than the other over this.
