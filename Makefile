@@ -4,7 +4,7 @@ LOWEST := .venv-lowest
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 PYTEST := pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install peers demo test test-lowest accuracy verdicts lint docs gallery
+.PHONY: install peers demo test test-slow test-lowest accuracy verdicts lint docs gallery
 
 install: .venv/installed
 
@@ -23,7 +23,10 @@ demo: install
 	$(BIN)/mfot fit --config congestion_1d --config dgm
 
 test: install
-	$(ONE_THREAD) $(BIN)/$(PYTEST)
+	$(ONE_THREAD) $(BIN)/$(PYTEST) -m "not slow"
+
+test-slow: install
+	$(ONE_THREAD) $(BIN)/$(PYTEST) -m slow
 
 # An environment of its own, in which the lowest hatchling builds the package too.
 $(LOWEST)/installed: pyproject.toml constraints-lowest.txt

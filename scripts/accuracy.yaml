@@ -1,5 +1,5 @@
 # What the defaults must reach on the shipped problems: upper limits on cost_error, control_error and
-# w2, which accuracy.py defines. `make test` runs the `quick` methods, and `make accuracy` all.
+# w2, which accuracy.py defines. The tests run the `quick` methods, and `make accuracy` all.
 lq_1d:
   optimum: 2.130153
   quick: [direct, dgm, admm]

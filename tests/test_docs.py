@@ -19,7 +19,8 @@ import pytest
 from support.scripts import script_module
 
 import mfot_lightning
-from mfot_lightning import figures
+from mfot_lightning import DirectControlModule, figures
+from mfot_lightning.api import folders
 from mfot_lightning.cli import main
 from mfot_lightning.evaluation import report
 
@@ -45,6 +46,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setattr(report, "AGENTS", 256)
     monkeypatch.setattr(report, "STEPS", 32)
     monkeypatch.setattr(report, "MAX_STEPS", 32)
+    monkeypatch.setattr(folders, "write_figures", lambda *_: True)
+    monkeypatch.setattr(DirectControlModule, "guide", None)  # the search for routes
     names = {"__name__": "__main__"}
     for language, title, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         if title:

@@ -56,6 +56,7 @@ def test_there_is_no_start_where_the_control_cannot_follow_the_paths():
     assert torch.equal(one, other)
 
 
+@pytest.mark.slow
 def test_dgm_moves_one_uniform_law_to_another():
     ends = mfot.Uniform([-1.0], [0.0]), mfot.Uniform([1.0], [3.0])
     problem = mfot.Problem(*ends, mfot.LinearDynamics(sigma=0.3))

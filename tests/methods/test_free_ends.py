@@ -47,6 +47,7 @@ def test_the_direct_method_shares_the_crowd_between_two_wells():
     assert len(given.destination.components()[0]) == 2
 
 
+@pytest.mark.slow
 def test_the_direct_method_parts_a_noisy_crowd_in_six_dimensions():
     """The problem is a product, so its optimum is a sum of those on lines."""
 

@@ -29,7 +29,9 @@ def test_the_pretend_gpu_refuses_what_cuda_does(fault):
             fault(x)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[pytest.mark.slow] * ("free" in case)) for case in CASES]
+)
 def test_a_method_trains_checks_logs_saves_and_resumes(case):
     with pretend_gpu() as log:
         look = mfot.Evaluation(every_n_steps=3, agents=128)

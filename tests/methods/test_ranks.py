@@ -171,6 +171,7 @@ def train_on_pretend_gpus(rank):
     assert run("direct", 9, [look, stop], trainer=two)[0].info["steps"] == 2
 
 
+@pytest.mark.slow
 def test_every_method_runs_on_two_pretend_gpus(tmp_path):
     statuses, logs = on_two_ranks(tmp_path, train_on_pretend_gpus)
     assert statuses == [0, 0], "\n".join(logs)

@@ -78,6 +78,7 @@ def test_dgm_does_not_take_overfitting_of_the_gaussian_part_for_progress():
     ).policy.u.last.any()
 
 
+@pytest.mark.slow
 def test_dgm_splits_a_population():
     target = mfot.GaussianMixture([0.3, 0.7], [[-2.0], [1.5]], [0.16, 0.09])
     problem = mfot.Problem(mfot.Gaussian([0.0], 0.25), target, mfot.LinearDynamics(sigma=0.7))
@@ -86,6 +87,7 @@ def test_dgm_splits_a_population():
     assert report["control_error"] < 0.01
 
 
+@pytest.mark.slow
 def test_three_networks_beat_the_papers_row_on_its_first_lq_test():
     dynamics = mfot.LinearDynamics(A=1.0, sigma=1.0)
     problem = mfot.Problem(mfot.Gaussian([0.0], 1.0), mfot.Gaussian([2.0], 0.5), dynamics)

@@ -10,7 +10,10 @@ from mfot_lightning.networks.policy import Policy
 accuracy = script_module("accuracy")
 
 
-@pytest.mark.parametrize("case", accuracy.QUICK)
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, marks=[pytest.mark.slow] * ("2d" in case)) for case in accuracy.QUICK],
+)
 def test_the_defaults_reach_the_optimum(case):
     result = accuracy.measure(case)
     assert accuracy.faults(case, result) == [], result
@@ -37,6 +40,7 @@ def test_a_rotated_product_of_gaussians_has_the_linear_quadratic_optimum():
     torch.testing.assert_close(product.control(0.4, x), exact.control(0.4, x))
 
 
+@pytest.mark.slow
 def test_the_script_prints_a_table(tmp_path):
     *_, row = run_script("accuracy.py", "--only", "lq_1d/dgm", cwd=tmp_path).splitlines()
     assert row.startswith("| lq_1d | dgm |") and row.endswith("within limits |")

@@ -13,6 +13,7 @@ accuracy, contests, peer_deepxde, problems, tables = (
 )
 
 
+@pytest.mark.slow
 def test_the_quick_mode_saves_and_tabulates_each_case(tmp_path):
     page = run_script("benchmark.py", "--quick", cwd=tmp_path)
     files = (tmp_path / "results/quick/benchmark").glob("*.json")

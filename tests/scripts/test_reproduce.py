@@ -11,6 +11,7 @@ reproduce = script_module("reproduce")
 plan, training = script_module("reproduction.plan"), script_module("reproduction.training")
 
 
+@pytest.mark.slow
 def test_the_quick_mode_writes_checkpoints_tables_and_figures(tmp_path):
     page = run_script("reproduce.py", "--quick", "--seed", "1", cwd=tmp_path)
     root = tmp_path / "results/quick/reproduce/seed-1"

@@ -66,6 +66,7 @@ for path in sorted(pathlib.Path().glob("*.pt2")):
 """
 
 
+@pytest.mark.slow
 def test_every_kind_of_control_runs_without_the_package(tmp_path):
     rng = sampling.generator(0)
     for name, make in CASES.items():
