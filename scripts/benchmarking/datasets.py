@@ -41,7 +41,7 @@ def product(dim: int) -> mfot.Problem:
 def product_truth(dim: int) -> Truth:
     exact = products.solve(product(dim), [1.0] * dim)
     paths = exact.simulate(POINTS, 4 * TIMES)
-    times, points, controls = (each[2::4] for each in vars(paths).values())
+    times, points, controls = paths.times[2::4], paths.positions[2::4], paths.controls[2::4]
     return Truth(1.0, exact.info["optimal_cost"], times.tolist(), points.numpy(), controls.numpy())
 
 

@@ -26,6 +26,11 @@ def test_the_quick_mode_saves_and_tabulates_each_case(tmp_path):
     assert loops["bare"]["checksum"] == pytest.approx(loops["lightning"]["checksum"], rel=1e-9)
 
 
+def test_the_known_control_on_samples_has_the_energy_of_the_optimum():
+    truth = contests.datasets.product_truth(2)
+    assert np.square(truth.controls).sum(-1).mean() / 2 == pytest.approx(truth.cost, rel=0.05)
+
+
 def test_the_control_error_of_a_shifted_optimum_is_the_squared_shift():
     problem = problems.make_problem("bridge_3d")
     truth, exact = accuracy.find_truth(problem), find_reference(problem)
