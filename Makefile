@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv-lowest
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
-PYTEST := pytest --numprocesses 2 --dist worksteal
+# A file stays in one process, so that its costly fixtures are built once.
+PYTEST := pytest --numprocesses 2 --dist loadfile
 
 .PHONY: install peers demo test test-slow test-lowest accuracy verdicts lint docs gallery
 

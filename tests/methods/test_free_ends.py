@@ -40,6 +40,7 @@ def test_each_method_finds_a_soft_targets_optimum(method):
     assert ends == pytest.approx([mean, mean + deviation], abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_direct_method_shares_the_crowd_between_two_wells():
     solution = mfot.solve(given := two_wells(), "direct", progress=False)
     cost = simulate(solution, 4096, 128, 0).path_costs.mean().item()

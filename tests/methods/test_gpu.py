@@ -3,6 +3,7 @@
 import pytest
 import torch
 from support.floors import tiny_run
+from support.marks import slow_except
 from support.pretend_gpu import DEVICE, pretend_gpu
 from support.runs import CASES, DIRECT, FIELDS, FOUR_STEPS, Watch, assert_same, run
 
@@ -29,9 +30,7 @@ def test_the_pretend_gpu_refuses_what_cuda_does(fault):
             fault(x)
 
 
-@pytest.mark.parametrize(
-    "case", [pytest.param(case, marks=[pytest.mark.slow] * ("free" in case)) for case in CASES]
-)
+@pytest.mark.parametrize("case", slow_except(CASES, "direct_density", "dgm", "admm"))
 def test_a_method_trains_checks_logs_saves_and_resumes(case):
     with pretend_gpu() as log:
         look = mfot.Evaluation(every_n_steps=3, agents=128)
@@ -43,6 +42,7 @@ def test_a_method_trains_checks_logs_saves_and_resumes(case):
     assert mfot.load("run").info["steps"] == 3
 
 
+@pytest.mark.slow
 def test_a_route_is_learnt_and_polished_as_on_the_cpu():
     on_cpu = tiny_run().solution()
     with pretend_gpu():
@@ -72,6 +72,7 @@ def busy_floor(*more):
     return mfot.Problem(*ends, mfot.LinearDynamics(A=0.1, A_bar=0.2, sigma=0.3), [*cost, *more])
 
 
+@pytest.mark.slow
 def test_no_evaluation_waits_for_the_gpu():
     """The direct method waits for Sinkhorn's radius, for the loss, and to log."""
     assert waits_in_an_iteration(busy_floor(), "direct", **STRAIGHT | {"time_steps": 9}) == 3
@@ -96,7 +97,10 @@ class Slope(mfot.StateCost):
         return self.parts["hill"](x - self.parts["shift"][0])
 
 
-@pytest.mark.parametrize(("method", "options"), [("direct", STRAIGHT), ("dgm", FIELDS)])
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [("direct", STRAIGHT), pytest.param("dgm", FIELDS, marks=pytest.mark.slow)],
+)
 @pytest.mark.parametrize("home", ["cpu", DEVICE])
 def test_users_networks_follow_the_points_and_stay_where_they_were(method, options, home):
     def trained(hill):

@@ -20,6 +20,7 @@ def midway(found):
     return found.x[(found.t - 0.5).abs() < 0.05]
 
 
+@pytest.mark.slow
 def test_the_defaults_find_the_door(real_results):
     report = mfot.solve(door(), "direct", progress=False).report()
     assert report["cost"] == pytest.approx(door_cost(), rel=0.02)
@@ -69,7 +70,7 @@ def test_training_that_goes_wrong_returns_what_it_started_from(on_a_route):
     assert_same(end.solution().policy.state_dict(), start.policy.state_dict())
 
 
-@pytest.mark.parametrize("steps", [3, 6])
+@pytest.mark.parametrize("steps", [3, pytest.param(6, marks=pytest.mark.slow)])
 def test_a_run_on_a_route_resumes_exactly(steps):
     tiny_run(steps, folder="run")
     resumed, whole = tiny_run(resume="run"), tiny_run()

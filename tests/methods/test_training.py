@@ -28,7 +28,10 @@ def solve(problem, method, **options):
     return mfot.solve(problem, method, progress=False, **QUICK[method] | options)
 
 
-@pytest.mark.parametrize(("method", "limit"), [("direct", 0.03), ("dgm", 1e-3), ("admm", 0.01)])
+@pytest.mark.parametrize(
+    ("method", "limit"),
+    [pytest.param("direct", 0.03, marks=pytest.mark.slow), ("dgm", 1e-3), ("admm", 0.01)],
+)
 def test_each_method_finds_the_optimum_of_a_crowd_problem(method, limit):
     report = solve(crowded(), method).report()
     assert report["converged"], report["reason"]
@@ -96,6 +99,7 @@ def test_three_networks_beat_the_papers_row_on_its_first_lq_test():
     assert report["relative_error"] < 0.0229
 
 
+@pytest.mark.slow
 def test_admm_takes_samples():
     rng = sampling.generator(0)
     laws = mfot.Gaussian([0.0], 1.0), mfot.Uniform([1.0], [3.0])
@@ -107,7 +111,12 @@ def test_admm_takes_samples():
 
 
 @pytest.mark.parametrize(
-    "options", [{"domain": [0.3, 0.6], "sampling": "uniform"}, {"max_steps": 2}], ids=str
+    "options",
+    [
+        {"domain": [0.3, 0.6], "sampling": "uniform"},
+        pytest.param({"max_steps": 2}, marks=pytest.mark.slow),
+    ],
+    ids=str,
 )
 def test_a_wrong_dgm_answer_is_not_converged(options):
     target = mfot.GaussianMixture([0.3, 0.7], [[-2.0], [1.5]], [0.16, 0.09])

@@ -129,6 +129,7 @@ def test_a_reward_far_from_the_straight_line_is_found():
     assert (middle.mean(0) - torch.tensor([0.0, 3.0])).norm() < 0.1
 
 
+@pytest.mark.slow
 def test_a_wall_too_thin_is_named_and_can_be_made_solid():
     problem, limit = door(thickness=0.004, weight=1e5), {"max_cells": 2_000_000}
     assert "too thin" in plane(problem, **limit).info["reason"]

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from support.marks import slow_except
 from support.scripts import run_script, script_module
 
 import mfot_lightning as mfot
@@ -11,8 +12,7 @@ accuracy = script_module("accuracy")
 
 
 @pytest.mark.parametrize(
-    "case",
-    [pytest.param(case, marks=[pytest.mark.slow] * ("2d" in case)) for case in accuracy.QUICK],
+    "case", slow_except(accuracy.QUICK, "lq_1d/direct", "lq_1d/dgm", "lq_1d/admm")
 )
 def test_the_defaults_reach_the_optimum(case):
     result = accuracy.measure(case)
