@@ -1,6 +1,6 @@
 """Checkpoints of every released format must open whole, and evaluate as they did when written.
 
-Never rewrite a folder under fixtures/. For a new format, add one: `python THIS_FILE FOLDER`.
+Never rewrite a folder under fixtures/. At a release, add one: `python THIS_FILE FOLDER`.
 """
 
 import json
@@ -19,7 +19,9 @@ from mfot_lightning.storage import checkpoints
 
 pytestmark = pytest.mark.usefixtures("small_results")
 FIXTURES = Path(__file__).parent / "fixtures"
-FILES = sorted(FIXTURES.glob("format-?/*.ckpt"))
+FILES = sorted(
+    file for each in FIXTURES.glob("*/expected.json") for file in each.parent.glob("*.ckpt")
+)
 TINY = {
     "direct": {"width": 4, "waves": 2, "time_terms": 2, "particles": 32, "warm_start": 2},
     "dgm": {"width": 4, "time_terms": 2, "points": 64, "continuation": False},
@@ -31,16 +33,16 @@ def evaluate(solution):
     t = torch.tensor([0.0, 0.3, 0.9, 1.5], dtype=torch.float64)
     x = torch.tensor([[0.0, 0.1], [0.5, -0.2], [1.0, 0.4], [2.0, 1.0]], dtype=torch.float64)
     figures = {"control": solution.control(t, x).tolist()}
-    if solution.method != "direct":  # whose density comes from a simulation
+    if solution.policy.log_density(t, x) is not None:  # or else it comes from a simulation
         figures["density"] = solution.density(t, x).tolist()
     return figures
 
 
-def test_the_current_format_has_fixtures():
-    names = {
-        file.stem for file in (FIXTURES / f"format-{checkpoints.FORMAT_VERSION}").glob("*.ckpt")
-    }
-    assert names == {*TINY, "reference"}
+def test_every_kind_of_policy_has_a_fixture_in_the_current_format():
+    entries = [checkpoints.read(file)["mfot"] for file in FILES]
+    current = [e for e in entries if e["format_version"] == checkpoints.FORMAT_VERSION]
+    kinds = {"control", "fields", "bridge", "chain", "gaussian_flow", "table", "lattice", "lines"}
+    assert {entry["policy"]["kind"] for entry in current} == kinds
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}/{file.stem}")
@@ -48,10 +50,11 @@ def test_opens_evaluates_identically_and_resumes(file):
     solution = mfot.load(file)
     expected = json.loads((file.parent / "expected.json").read_text())[file.stem]
     torch.testing.assert_close(evaluate(solution), expected, rtol=1e-5, atol=1e-7)
-    assert (solution.method, solution.problem.horizon) == (file.stem, 1.5)
-    if file.stem in TINY:
+    method = file.stem.partition("-")[0]
+    assert (solution.method, solution.problem.horizon) == (method, 1.5)
+    if method != "reference":
         steps = solution.info["steps"] + 1
-        more = mfot.solve(solution.problem, file.stem, resume=file, max_steps=steps, progress=False)
+        more = mfot.solve(solution.problem, method, resume=file, max_steps=steps, progress=False)
         assert more.info["steps"] == steps
 
 
@@ -72,7 +75,7 @@ def test_a_format_1_run_resumes_with_its_annealing(door, tmp_path):
 
 @pytest.mark.parametrize(
     "file",
-    sorted(FIXTURES.glob("*/[da]*.ckpt")),
+    sorted(FIXTURES.glob("*/[abd]*.ckpt")),
     ids=lambda file: f"{file.parent.name}/{file.stem}",
 )
 def test_the_whole_state_of_a_run_is_taken_up(file, tmp_path):
@@ -80,7 +83,7 @@ def test_the_whole_state_of_a_run_is_taken_up(file, tmp_path):
     solution = mfot.load(file)
     steps = solution.info["steps"]
     watch = KeepTrainer()
-    mfot.solve(solution.problem, file.stem, resume=file, max_steps=steps, callbacks=[watch])
+    mfot.solve(solution.problem, solution.method, resume=file, max_steps=steps, callbacks=[watch])
     watch.trainer.save_checkpoint(tmp_path / "again.ckpt", weights_only=False)
     then, now = (torch.load(path) for path in (file, tmp_path / "again.ckpt"))
     torch.testing.assert_close(dict(now["state_dict"]), dict(then["state_dict"]), rtol=0, atol=0)
@@ -110,22 +113,50 @@ class KeepTrainer(L.Callback):
         self.trainer = trainer
 
 
+def features():
+    """A problem, a method and options for each kind of policy and of run."""
+    G, noise = mfot.Gaussian, mfot.LinearDynamics(sigma=0.8)
+    start, end = G([0.0, 0.0], 0.2), G([2.0, 1.0], 0.3)
+    modes = mfot.GaussianMixture([1, 2], [[2.0, 1.0], [1.0, -1.0]], [0.2, 0.3])
+    points = [
+        mfot.Samples(law.sample(60, torch.Generator().manual_seed(0))) for law in (start, end)
+    ]
+    wall = [mfot.Kinetic(0.5), mfot.Disc([1.0, 0.5], 0.3, weight=5.0)]
+
+    def problem(target=end, initial=start, dynamics=noise, **parts):
+        return mfot.Problem(initial, target, dynamics, horizon=1.5, **parts)
+
+    free = problem(None, terminal_cost=[mfot.RelativeEntropy(modes, 2.0)])
+    legs = problem(snapshots={0.5: G([1.0, 0.0], 0.2)})
+    return {
+        "direct-gaussians": (problem(), "direct", TINY["direct"] | {"warm_start": 40}),
+        "direct-routes": (problem(cost=wall), "direct", TINY["direct"] | {"tolerance": 0}),
+        "direct-free": (free, "direct", TINY["direct"]),
+        "direct-legs": (legs, "direct", TINY["direct"] | {"iterations": 20}),
+        "dgm-free": (free, "dgm", TINY["dgm"] | {"warm_start": 2}),
+        "admm-gaussians": (problem(), "admm", TINY["admm"] | {"warm_start": 2}),
+        "bridge": (problem(modes), "bridge", {"points": 128, "max_steps": 2}),
+        "reference-table": (problem(modes), "reference", {"cells": 18, "steps": 4}),
+        "reference-lattice": (
+            problem(cost=wall, dynamics=mfot.LinearDynamics(sigma=2.0)),
+            "reference",
+            {"max_cells": 100_000},
+        ),
+        "reference-lines": (problem(points[1], points[0], None), "reference", {}),
+    }
+
+
 def write_fixtures(folder):
-    folder.mkdir(exist_ok=True)
-    start = mfot.Gaussian([0.0, 0.0], [[0.3, 0.1], [0.1, 0.2]])
-    target = mfot.GaussianMixture([1, 2], [[2.0, 1.0], [1.0, -1.0]], [0.2, 0.3])
-    dynamics = mfot.LinearDynamics(A=[[0.0, 0.2], [-0.2, 0.0]], sigma=0.5)
-    cost = [mfot.Congestion(0.5, 0.2, 1.0), mfot.Disc([1.0, 0.0], 0.2, weight=0.1)]
-    problem = mfot.Problem(start, target, dynamics, cost, 1.5)
-    for method, options in TINY.items():
+    folder.mkdir()
+    for name, (problem, method, options) in features().items():
+        if method == "reference":
+            mfot.solve(problem, method, **options).save(folder / f"{name}.ckpt")
+            continue
         with tempfile.TemporaryDirectory() as run:
             trainer, callbacks = {"default_root_dir": run}, [mfot.Checkpoints()]
-            mfot.solve(
-                problem, method, max_steps=30, trainer=trainer, callbacks=callbacks, **options
-            )
-            shutil.copy(Path(run) / "checkpoints" / "last.ckpt", folder / f"{method}.ckpt")
-    plain = mfot.Problem(start, target.parts[0], dynamics, horizon=1.5)
-    mfot.solve(plain, "reference").save(folder / "reference.ckpt")
+            options = {"max_steps": 30} | options
+            mfot.solve(problem, method, trainer=trainer, callbacks=callbacks, **options)
+            shutil.copy(Path(run) / "checkpoints" / "last.ckpt", folder / f"{name}.ckpt")
     expected = {file.stem: evaluate(mfot.load(file)) for file in sorted(folder.glob("*.ckpt"))}
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
 

@@ -24,6 +24,7 @@ FILE = Path(__file__).with_name("interface.json")
 RELEASED = json.loads(FILE.read_text("utf-8"))
 #: Every name in the `__all__` of these is public.
 PACKAGES = ["", ".api", ".callbacks", ".problem", ".evaluation.figures", ".evaluation.page"]
+PACKAGES += [".figures", ".reference"]
 #: Paths that the docs, the entry point, or a config's `class_path` may give.
 PATHS = [
     "reference:solve_reference",
@@ -36,11 +37,13 @@ PATHS = [
     "methods.direct:DirectControlModule",
     "methods.dgm:DGMModule",
     "methods.admm:DeepADMMModule",
+    "methods.bridge:BridgeModule",
+    "figures.page:write_page",
     "data.particles:ParticleDataModule",
     "data.collocation:CollocationDataModule",
 ]
 COMMANDS = ["fit -c direct", "fit -c dgm", "fit -c admm", "validate", "test", "predict"]
-COMMANDS += ["report", "export", "configs"]
+COMMANDS += ["report", "export", "configs", "fit -c bridge", "solve"]
 
 
 def arguments(function):
@@ -84,7 +87,12 @@ def flags(command):
 
 def config_keys(name):
     config = yaml.safe_load(printed("fit", "--config", name, "--print_config"))
-    return sorted(f"{key}.{name}" for key in ("model", "data") for name in config[key]["init_args"])
+    return sorted(
+        f"{key}.{name}"
+        for key in ("model", "data")
+        if key in config
+        for name in config[key]["init_args"]
+    )
 
 
 def split(words):
@@ -111,8 +119,7 @@ def test_released_names_take_the_released_arguments(package):
 
 def test_the_public_names_are_those_of_the_release():
     """A new name is a promise: add it here on purpose, until the next release records it."""
-    unreleased = {"BridgeModule", "EndsDataModule", "Polygon", "leave_one_out"}
-    unreleased |= {"Hill", "RelativeEntropy"}
+    unreleased = set()
     top = {path.split(":")[1] for path in RELEASED["names"] if path.startswith("mfot_lightning:")}
     assert set(mfot.__all__) == {name for name in top if "." not in name} | unreleased
     assert set(mfot.__all__) <= set(dir(mfot))
@@ -156,6 +163,8 @@ def record():
     for package in (importlib.import_module(f"mfot_lightning{name}") for name in PACKAGES):
         paths += [f"{package.__name__}:{name}" for name in package.__all__]
     for name in mfot.__all__:
+        if home := getattr(getattr(mfot, name), "__module__", None):
+            paths.append(f"{home}:{name}")
         if isinstance(cls := getattr(mfot, name), type):
             paths += [f"mfot_lightning:{name}.{method}" for method in methods(cls)]
     configs = [line.split()[0] for line in printed("configs").splitlines() if line[0] == " "]
