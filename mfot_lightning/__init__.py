@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from mfot_lightning import lazy
+from mfot_lightning import lazy, released
 
 if TYPE_CHECKING:
     from mfot_lightning.api import *
@@ -11,15 +11,21 @@ if TYPE_CHECKING:
     from mfot_lightning.data.ends import *
     from mfot_lightning.data.particles import *
     from mfot_lightning.errors import *
-    from mfot_lightning.evaluation.metrics import *
-    from mfot_lightning.evaluation.report import *
+    from mfot_lightning.evaluation.metrics import (
+        ControlError,
+        DensityError,
+        RelativeError,
+        TerminalWasserstein,
+        TotalCost,
+    )
+    from mfot_lightning.evaluation.report import Report
     from mfot_lightning.methods.admm.module import DeepADMMModule
     from mfot_lightning.methods.bridge.module import BridgeModule
     from mfot_lightning.methods.dgm.module import DGMModule
     from mfot_lightning.methods.direct.module import DirectControlModule
-    from mfot_lightning.paths import Paths
     from mfot_lightning.problem import *
-    from mfot_lightning.solution import *
+    from mfot_lightning.simulation.paths import Paths
+    from mfot_lightning.solution import Solution
     from mfot_lightning.storage.config import read_problem
 
 __version__ = "0.1.0"
@@ -44,6 +50,9 @@ __getattr__ = lazy.attributes(
     __name__, __all__, "errors", "problem", "solution", "evaluation.metrics", "evaluation.report",
     "api", "data.collocation", "data.ends", "data.particles", "callbacks", "methods",
 )  # fmt: skip
+
+
+released.install()
 
 
 def __dir__() -> list[str]:

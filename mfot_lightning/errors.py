@@ -16,6 +16,10 @@ class UnsupportedProblemError(ProblemError):
     """The problem is valid, but this solver cannot take it."""
 
 
+class NoOptimumError(ProblemError):
+    """The target cannot be reached, or the cost has no minimum."""
+
+
 class CheckpointError(MFOTError, ValueError):
     """A checkpoint cannot be written or opened."""
 

@@ -1,6 +1,6 @@
 """What every solver returns."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,28 +10,27 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
+from mfot_lightning.evaluation.report import Report, make_report
 from mfot_lightning.io import results
 from mfot_lightning.io.points import is_table
-from mfot_lightning.networks.chain import Chain, legs_of
-from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import kde, memory
 from mfot_lightning.numerics.modes import full_precision
-from mfot_lightning.paths import Paths
-from mfot_lightning.problem import Problem, given
+from mfot_lightning.simulation import paths, process
+from mfot_lightning.simulation.paths import Paths
+from mfot_lightning.simulation.process import ControlledProcess
+from mfot_lightning.simulation.transitions import transitions
+from mfot_lightning.simulation.transport import transport
+from mfot_lightning.storage.checkpoints import save
+from mfot_lightning.storage.export import export
 
 _CHUNK = 2**14
-#: The facts of legs that make one of the whole, and how.
-_JOINED: dict[str, Callable[[list[Any]], Any]] = {
-    "steps": sum, "settled": all, "time_steps": sum, "optimal_cost": sum,
-    "discretisation_error": sum,
-}  # fmt: skip
 
 
 def _is_floating(x: Any) -> bool:
     return isinstance(x, Tensor) and x.is_floating_point()
 
 
-class Solution:
+class Solution(ControlledProcess):
     """A feedback control for a problem, in the user's units.
 
     Its methods take points as rows (n, d), or as a data frame, an AnnData or the path of a table.
@@ -47,59 +46,13 @@ class Solution:
     Examples:
         The cheapest way from N(0, 1) to N(2, 1) is the constant control v(t, x) = 2.
 
-        >>> from mfot_lightning import Gaussian, solve
+        >>> from mfot_lightning import Gaussian, Problem, solve
         >>> shift = solve(Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 1.0)), "reference")
         >>> round(shift.control(0.5, [[1.0]]).item(), 6)
         2.0
         >>> round(shift.density(0.5, [[1.0]]).item(), 4)  # 1 / √(2π)
         0.3989
     """
-
-    def __init__(
-        self,
-        problem: Problem,
-        policy: Policy,
-        method: str,
-        info: Mapping[str, Any] | None = None,
-        advice: str = "",
-    ) -> None:
-        self.problem, self.method, self.info, self.advice = (
-            problem,
-            method,
-            dict(info or {}),
-            advice,
-        )
-        self.policy = policy.requires_grad_(False)
-        self._reports: dict[tuple[Any, ...], Mapping[str, Any]] = {}
-
-    @classmethod
-    def joined(cls, problem: Problem, legs: Sequence["Solution"]) -> "Solution":
-        """One solution from those of a problem's first legs. Any later leg has no control."""
-        if not problem.snapshots:
-            return legs[0]
-        missing = len(problem.legs) - len(legs)
-        each = [leg.info for leg in legs] + [{"steps": 0, "finished": False}] * missing
-        info = {"legs": each, "finished": all(facts.get("finished", True) for facts in each)}
-        for name, join in _JOINED.items():
-            if values := [facts[name] for facts in each if name in facts]:
-                info[name] = join(values)
-        chain = Chain.of(problem, [leg.policy for leg in legs])
-        return cls(problem, chain, legs[0].method, info, legs[0].advice)
-
-    @cached_property
-    def _legs(self) -> tuple["Solution", ...]:
-        own = {name: self.info[name] for name in ("finished", "steps") if name in self.info}
-        facts = self.info.get("legs") or [own] * len(self.problem.legs)
-        parts = legs_of(self.policy, self.problem)
-        return tuple(
-            Solution(leg, policy, self.method, info, self.advice)
-            for leg, policy, info in zip(self.problem.legs, parts, facts, strict=True)
-        )
-
-    @property
-    def legs(self) -> tuple["Solution", ...]:
-        """The solution of each of `problem.legs`, whose time starts at 0."""
-        return self._legs if self.problem.snapshots else (self,)
 
     def __repr__(self) -> str:
         return f"Solution(method={self.method!r}, dim={self.problem.dim})"
@@ -108,7 +61,7 @@ class Solution:
         """A tensor of floats keeps its gradient."""
         if _is_floating(x) and x.shape[1:] == (self.problem.dim,):
             return x.cpu().double()
-        return given.table(self.problem, x, "x").points
+        return process.given_points(self.problem, x, "x").points
 
     @full_precision()
     def _evaluate(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Tensor:
@@ -156,14 +109,13 @@ class Solution:
         suits the control, and is never coarser for that. Where the drift depends on the crowd, the
         given points move within a population drawn from the initial law, and do not change it.
         """
-        from mfot_lightning.journeys import walks
 
         problem = self.problem
-        table = None if start is None else given.table(problem, start, "start")
+        table = None if start is None else process.given_points(problem, start, "start")
         n = checks.count(n, "n") if table is None else len(table.points)
         numbers = n * (checks.count(steps, "steps") + 1) * (problem.dim + problem.control_dim)
-        memory.require(walks.BYTES * numbers, f"{n} paths of {steps} steps", "fewer paths or steps")
-        parts = list(walks.batches(self, n if table is None else table.points, steps, seed))
+        memory.require(paths.BYTES * numbers, f"{n} paths of {steps} steps", "fewer paths or steps")
+        parts = list(paths.batches(self, n if table is None else table.points, steps, seed))
         return Paths(
             parts[0].times,
             torch.cat([part.positions for part in parts], 1),
@@ -187,16 +139,15 @@ class Solution:
         Examples:
             From N(0, 1) to N(2, 4) without noise, x goes to 2 + 2x.
 
-            >>> from mfot_lightning import Gaussian, solve
+            >>> from mfot_lightning import Gaussian, Problem, solve
             >>> wider = solve(Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 4.0)), "reference")
             >>> round(wider.transport([[1.0]]).item(), 3)
             4.0
             >>> round(wider.transport([[4.0]], start=1, end=0).item(), 3)
             1.0
         """
-        from mfot_lightning.journeys.transport import transport
 
-        table = given.table(self.problem, x, "x")
+        table = process.given_points(self.problem, x, "x")
         moved = transport(self, table.points, start, end, draws, seed)
         if is_table(x):
             return results.of_points(moved, table.names, table.labels)
@@ -220,13 +171,15 @@ class Solution:
         Returns:
             `shares[a][b]`, which add up to 1 over b.
         """
-        from mfot_lightning.journeys.transitions import transitions
 
         return transitions(self, before, after, start, end, seed)
 
-    def report(self, n: int | None = None, seed: int = 0) -> Mapping[str, Any]:
+    @cached_property
+    def _reports(self) -> dict[tuple[int | None, int], Report]:
+        return {}
+
+    def report(self, n: int | None = None, seed: int = 0) -> Report:
         """How good the control is, from simulating `n` agents; docs/report.md gives the keys."""
-        from mfot_lightning.evaluation.report import make_report
 
         if (n, seed) not in self._reports:
             self._reports[n, seed] = make_report(self, n, seed)
@@ -234,12 +187,14 @@ class Solution:
 
     def save(self, path: str | Path) -> None:
         """Write the problem and the control to one file, which `load` opens."""
-        from mfot_lightning.storage.checkpoints import save
 
         save(self, path)
 
     def export(self, path: str | Path) -> None:
         """Write the control as a `torch.export` program, which runs without this package."""
-        from mfot_lightning.storage.export import export
 
         export(self, path)
+
+
+def as_solution(found: ControlledProcess) -> Solution:
+    return Solution(found.problem, found.policy, found.method, found.info, found.advice)

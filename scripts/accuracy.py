@@ -31,9 +31,8 @@ from common.output import cell, read_json, table, write_json
 import mfot_lightning as mfot
 from mfot_lightning.api import shipped
 from mfot_lightning.evaluation import density
+from mfot_lightning.evaluation.outcome import simulate
 from mfot_lightning.evaluation.report import AGENTS, STEPS
-from mfot_lightning.evaluation.simulation import simulate
-from mfot_lightning.problem import terrain
 
 FIGURES = ("cost_error", "control_error", "w2")
 _TIMES = ("seconds", "report_seconds")
@@ -59,7 +58,7 @@ def _control_error(solution: mfot.Solution, reference: mfot.Solution) -> float:
 def judge(
     solution: mfot.Solution, optimum: float, mirror: list[float] | None = None
 ) -> dict[str, float]:
-    if terrain.of(solution.problem).rough or solution.problem.target is None:
+    if solution.problem.structure.rough or solution.problem.target is None:
         report = solution.report()
         figures = {key: report.get(key, math.nan) for key in FIGURES}
         return figures | {"cost_error": abs(report["cost"] / optimum - 1)}

@@ -60,6 +60,8 @@ def reference(name: str) -> tuple[str, str]:
     block = f"::: {path}\n    options:\n      heading: {name}\n      toc_label: {name}\n"
     if any(base.__module__.startswith("lightning") for base in getattr(value, "__mro__", ())):
         block += "      members: false\n"  # they are hooks, which only the Trainer calls
+    elif name in ("Problem", "Solution"):  # whose bases have no entry of their own
+        block += "      inherited_members: true\n"
     return path, block
 
 

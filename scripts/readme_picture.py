@@ -15,9 +15,8 @@ from PIL import Image
 from mfot_lightning import load
 from mfot_lightning.errors import MFOTError, ProblemError
 from mfot_lightning.figures import encoding, smoothing
-from mfot_lightning.figures.flow import FRAMES
-from mfot_lightning.figures.movie import between
-from mfot_lightning.figures.scene import Scene, extent, widened
+from mfot_lightning.figures.film import between
+from mfot_lightning.figures.scene import FRAMES, Scene, extent, widened
 from mfot_lightning.io.writing import write_bytes
 from mfot_lightning.problem import Obstacle
 from mfot_lightning.solution import Solution

@@ -19,10 +19,13 @@ import pytest
 from support.scripts import script_module
 
 import mfot_lightning
-from mfot_lightning import DirectControlModule, figures
+from mfot_lightning import figures, initializers
 from mfot_lightning.api import folders
 from mfot_lightning.cli import main
 from mfot_lightning.evaluation import report
+from mfot_lightning.initializers import BrownianBridges
+from mfot_lightning.solvers import dispatch
+from mfot_lightning.solvers.base import Solver
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -47,7 +50,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setattr(report, "STEPS", 32)
     monkeypatch.setattr(report, "MAX_STEPS", 32)
     monkeypatch.setattr(folders, "write_figures", lambda *_: True)
-    monkeypatch.setattr(DirectControlModule, "guide", None)  # the search for routes
+    monkeypatch.setattr(initializers, "defaults", lambda *_: [BrownianBridges()])  # the quickest
+    monkeypatch.setattr(Solver, "known", dict(dispatch.every_solver()))  # which a page may add to
     names = {"__name__": "__main__"}
     for language, title, text in BLOCK.findall(page.read_text(encoding="utf-8")):
         if title:

@@ -1,10 +1,12 @@
-"""The gallery: its scripts, with training cut to a few steps, and the script that runs them."""
+"""The gallery: its scripts, and the script that runs them."""
 
+import re
 import runpy
 from pathlib import Path
 
 import pytest
 from PIL import Image
+from support.marks import slow_except
 from support.scripts import script_module
 
 import mfot_lightning as mfot
@@ -13,6 +15,7 @@ from mfot_lightning.evaluation import report
 
 gallery = script_module("gallery")
 SCRIPTS = sorted(gallery.ROOT.glob("examples/*.py"))
+NAMES, QUICK = [script.stem for script in SCRIPTS], ("cells", "congestion")
 LINK = "[examples/toy.py](../examples/toy.py)"
 TOY = """
 from PIL import Image
@@ -23,27 +26,36 @@ print("converged   {}\\nreason      It is a toy.")
 """
 
 
-def solve_briefly(problem, method, **options):
-    """Two steps, and no search for routes, which takes longer than all the rest."""
-    brief = {"routes": False} if method == "direct" else {}
-    return solve(problem, method, max_steps=2, **options | brief)
+def printed_by(name, capsys):
+    runpy.run_path(str(gallery.ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    with Image.open(f"{name}.png") as picture:
+        assert len(picture.convert("L").getcolors()) > 20
+    return capsys.readouterr().out
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
-def test_example_prints_a_verdict_and_draws(script, monkeypatch, capsys, small_results):
+@pytest.mark.parametrize("name", slow_except(NAMES, *QUICK))
+def test_example_converges(name, capsys):
+    verdicts = re.findall(r"^converged +(\w+)", printed_by(name, capsys), re.MULTILINE)
+    assert set(verdicts) == {"True"}
+
+
+@pytest.mark.parametrize("name", sorted({*NAMES} - {*QUICK}))
+def test_a_slow_example_runs_to_its_picture_on_two_steps(name, monkeypatch, capsys, small_results):
+    def solve_briefly(problem, method, **options):
+        brief = {"routes": False} if method == "direct" else {}
+        return solve(problem, method, max_steps=2, **options | brief)
+
     monkeypatch.setitem(vars(mfot), "solve", solve_briefly)
     monkeypatch.setattr(report, "_weigh", lambda *_: {})  # references, bounds and rivals
     monkeypatch.setattr(report, "MAX_STEPS", 32)
-    runpy.run_path(str(script), run_name="__main__")
-    assert "\nconverged " in capsys.readouterr().out
-    with Image.open(f"{script.stem}.png") as picture:
-        assert len(picture.convert("L").getcolors()) > 20
+    assert "cost_terms" in printed_by(name, capsys)
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.stem)
-def test_example_is_in_the_gallery(script):
+def test_example_is_in_the_gallery_as_converged(script):
     page = (gallery.ROOT / "docs/gallery.md").read_text("utf-8")
-    assert f"\n[examples/{script.name}](../examples/{script.name}) takes " in page
+    link = re.escape(f"[examples/{script.name}](../examples/{script.name})")
+    assert re.search(f"^{link} takes .* is converged", page, re.MULTILINE)
     assert f"](gallery/{script.stem}.png)" in page
     assert (gallery.ROOT / f"docs/gallery/{script.stem}.png").stat().st_size <= gallery.MOST_BYTES
 

@@ -9,25 +9,30 @@ from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
+from mfot_lightning import methods
 from mfot_lightning.api import folders, recipes, runs, shipped
 from mfot_lightning.api.parsing import listed
-from mfot_lightning.errors import NonFiniteLossError, UnsupportedProblemError
+from mfot_lightning.errors import NonFiniteLossError, NoOptimumError, UnsupportedProblemError
 from mfot_lightning.evaluation import diagnosis, report
-from mfot_lightning.methods import METHODS
-from mfot_lightning.methods.declaration import Offer
+from mfot_lightning.methods import TRAINED
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
 from mfot_lightning.solution import Solution
+from mfot_lightning.solvers.base import Offer
 from mfot_lightning.storage import checkpoints
+
+#: A solver shows no progress and obeys no limit, so it is tried only if it takes under so long.
+_AT_ONCE = 3.0
 
 
 @computing(gradients=True)
-def offers(problem: Problem) -> dict[str, Offer]:
+def offers(problem: Problem, must_train: bool = False) -> dict[str, Offer]:
     """Of the methods that suit every leg, each with its slowest leg's offer, the quickest first."""
     found = {}
-    for name, method in METHODS.items():
-        module = method.load("module")
-        if all(each := list(map(module.offer, problem.legs))) and not module.objection(problem):
+    for name, method in methods.table().items():
+        each = [offer for leg in problem.legs if (offer := method.offer(leg))]
+        may_run = name in TRAINED or (not must_train and sum(o.seconds for o in each) < _AT_ONCE)
+        if may_run and len(each) == len(problem.legs) and not method.objection(problem):
             found[name] = max(each, key=lambda offer: offer.seconds)
     return dict(sorted(found.items(), key=lambda item: item[1].seconds))
 
@@ -79,14 +84,18 @@ def _set_log_aside(folder: Path | None, name: str) -> None:
             log.rename(log.parent / name / log.name)
 
 
-def _queue(problem: Problem, resume: Path | None) -> list[tuple[str, Offer]]:
-    """The methods to try: from the checkpoint's on, and only one if none could succeed."""
-    queue = list(offers(problem).items())
+def _queue(problem: Problem, resume: Path | None, must_train: bool) -> list[tuple[str, Offer]]:
+    """The methods to try, from the checkpoint's on.
+
+    If none could succeed there is only one, which trains, and so still comes as near as it can.
+    """
+    is_hopeless = any(map(diagnosis.impossibility, problem.legs))
+    queue = list(offers(problem, must_train or is_hopeless).items())
     if resume is not None:
         name, known = checkpoints.read(resume)[checkpoints.KEY]["method"], dict(queue)
         later = queue[[*known, name].index(name) + 1 :]
         queue = [(name, known.get(name, Offer(0, "the checkpoint is from it"))), *later]
-    return queue[:1] if any(map(diagnosis.impossibility, problem.legs)) else queue
+    return queue[:1] if is_hopeless else queue
 
 
 def _chosen(
@@ -94,26 +103,33 @@ def _chosen(
     recipe: recipes.Config,
     logger: folders.RunLogger | None,
     resume: Path | None,
+    must_train: bool,
     stack: ExitStack,
 ) -> runs.Run:
     """The last run, with the first good solution or else the least bad. `stack` keeps it open."""
-    began, queue = time.monotonic(), _queue(problem, resume)
+    began, queue = time.monotonic(), _queue(problem, resume, must_train)
     story: list[str] = []
     tried: list[Solution] = []
     is_good = False
     while queue and not is_good:
         (name, offer), checkpoint, resume = queue.pop(0), resume, None
         story.append(f'"{name}" was {"tried next" if story else "chosen"}, since {offer.why}.')
-        own = _recipe_for(name, recipe, checkpoint, time.monotonic() - began)
         try:
-            run = stack.enter_context(runs.training(problem, own, logger, checkpoint, story[-1]))
-        except (UnsupportedProblemError, NonFiniteLossError) as error:
+            if name in TRAINED:
+                own = _recipe_for(name, recipe, checkpoint, time.monotonic() - began)
+                run = stack.enter_context(
+                    runs.training(problem, own, logger, checkpoint, story[-1])
+                )
+            else:
+                run = runs.solving(problem, name, Path(logger.log_dir) if logger else None)
+        except (UnsupportedProblemError, NoOptimumError, NonFiniteLossError) as error:
             if not (queue or tried):
                 raise
             story.append(str(error))
             continue
         tried.append(run.solution)
-        if not (run.solution.info["finished"] or run.diverged) or not (queue or tried[1:]):
+        has_ended = run.solution.info["finished"] or "reason" in run.solution.info
+        if not has_ended or not (queue or tried[1:]):
             break  # a limit or a signal has ended it, or there is nothing to compare it with
         try:
             complaint = _complaint(run.solution, offer)
@@ -132,14 +148,19 @@ def _chosen(
 
 @contextmanager
 def training(
-    problem: Problem, recipe: recipes.Config, logger: folders.RunLogger | None, resume: Path | None
+    problem: Problem,
+    recipe: recipes.Config,
+    logger: folders.RunLogger | None,
+    resume: Path | None,
+    must_train: bool = True,
 ) -> Iterator[runs.Run]:
     """`runs.training`, by each method in turn if the recipe leaves the choice open.
 
-    Every rank trains the same weights, and so comes to the same verdicts.
+    Unless it `must_train`, solvers are among them. Every rank trains the same weights, and so
+    comes to the same verdicts.
     """
     with ExitStack() as stack:
         if recipe.get("auto"):
-            yield _chosen(problem, recipe, logger, resume, stack)
+            yield _chosen(problem, recipe, logger, resume, must_train, stack)
         else:
             yield stack.enter_context(runs.training(problem, recipe, logger, resume))

@@ -1,28 +1,23 @@
 """`solve` and `load`."""
 
 import signal
-import time
-import warnings
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import lightning as L
-from lightning.pytorch.loggers import Logger
 
-from mfot_lightning import checks
-from mfot_lightning.api import auto, folders, recipes, shipped
+from mfot_lightning import checks, methods
+from mfot_lightning.api import auto, folders, recipes, runs, shipped
 from mfot_lightning.api.parsing import listed
-from mfot_lightning.callbacks.progress import say
+from mfot_lightning.callbacks.progress import notify
 from mfot_lightning.errors import CheckpointError, ProblemError, refuse_unknown, suggestion
-from mfot_lightning.evaluation import diagnosis
-from mfot_lightning.methods import METHODS
+from mfot_lightning.methods import TRAINED
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
-from mfot_lightning.reference import solve_reference
-from mfot_lightning.reference.dispatch import ADVICE
 from mfot_lightning.solution import Solution
+from mfot_lightning.solvers import dispatch
 from mfot_lightning.storage import checkpoints
 
 
@@ -36,7 +31,8 @@ def require_problem(problem: Any) -> None:
 
 def _recipe(method: str | Path, resume: Path | None, options: Mapping[str, Any]) -> recipes.Config:
     """The completed recipe, with each option given to the class that has a name for it."""
-    known = [*METHODS, "reference", *shipped.names("methods", "paper")]
+    families = dict.fromkeys(name.partition("/")[0] for name in methods.table())
+    known = [*families, *shipped.names("methods", "paper")]
     is_path = isinstance(method, str | Path) and (
         Path(method).is_file() or shipped.method_called(method)
     )
@@ -62,21 +58,20 @@ def _recipe(method: str | Path, resume: Path | None, options: Mapping[str, Any])
     return recipe
 
 
-def _conclude(
-    solution: Solution, folder: Path | None, report: bool, loggers: Iterable[Logger] = ()
-) -> Solution:
+def _conclude(run: runs.Run, report: bool) -> Solution:
     """Write and print what was asked for. Neither a full disk nor Ctrl-C loses the solution."""
+    solution, folder = run.solution, run.folder
     try:
         if folder is not None:
             try:
                 folders.write_solution(solution, folder)
-                folders.write_results(solution, solution.report(), folder, loggers)
+                folders.write_results(solution, solution.report(), folder, run.loggers)
             except CheckpointError as error:
-                say(f"{error} The solution is returned all the same.")
-        if report:
+                notify(f"{error} The solution is returned all the same.")
+        if report and run.is_main:
             print(solution.report())
     except KeyboardInterrupt:
-        say("Interrupted after training. The solution is returned without its report.")
+        notify("Interrupted after training. The solution is returned without its report.")
     return solution
 
 
@@ -136,19 +131,14 @@ def solve(
     trainer = dict(trainer or {})
     resume = folders.resume_point(resume, folder, trainer.get("default_root_dir"))
     folders.require_free(folder, resume)
-    if method == "reference":
-        if (max_steps, max_seconds, resume) != (None, None, None) or trainer or callbacks:
+    must_train = (max_steps, resume) != (None, None) or bool(trainer or callbacks)
+    if dispatch.family(method):
+        if must_train or max_seconds is not None:
             raise ProblemError(
-                "The reference method does not train; leave out max_steps, max_seconds, resume, "
+                f"The {method} method does not train; leave out max_steps, max_seconds, resume, "
                 "trainer and callbacks."
             )
-        for text in diagnosis.odd_rows(problem):
-            warnings.warn(text, stacklevel=2)
-        start = time.perf_counter()
-        solution = solve_reference(problem, **options)
-        solution.info["seconds"] = time.perf_counter() - start
-        return _conclude(solution, folder, report)
-
+        return _conclude(runs.solving(problem, str(method), folder, **options), report)
     recipe = _recipe(method, resume, options)
     recipe["seed"] = recipe["seed"] if seed is None else seed
     given = recipe["trainer"].get("callbacks"), trainer.get("callbacks"), callbacks
@@ -161,13 +151,13 @@ def solve(
         arguments["max_time"] = timedelta(seconds=min(seconds, 1e9))
 
     logger = None if folder is None else folders.RunLogger(folder)
-    with auto.training(problem, recipe, logger, resume) as run:
-        is_main, steps = run.trainer.is_global_zero, run.solution.info["steps"]
+    with auto.training(problem, recipe, logger, resume, must_train) as run:
         if run.stopped_by is None:
-            return _conclude(run.solution, run.folder, report and is_main, run.trainer.loggers)
-    if is_main:
+            return _conclude(run, report)
+    if run.is_main:
+        steps = run.solution.info.get("steps", 0)
         advice = f" To continue, pass resume={str(run.checkpoint)!r}." if run.checkpoint else ""
-        say(f"Stopped by {run.stopped_by.name} at step {steps}.{advice}")
+        notify(f"Stopped by {run.stopped_by.name} at step {steps}.{advice}")
     if run.stopped_by == signal.SIGTERM:  # it was meant for the whole program
         signal.raise_signal(signal.SIGTERM)
     return run.solution
@@ -198,9 +188,10 @@ def load(path: str | Path, trust: bool = False, problem: Problem | None = None) 
         checkpoints.read(folders.checkpoint_in(path))[checkpoints.KEY],
         checks.flag(trust, "trust"),
     )
-    advice = ADVICE if entry["method"] == "reference" else ""
-    if method := METHODS.get(entry["method"]):
+    advice = next((each.advice for each in dispatch.family(entry["method"]).values()), "")
+    if method := TRAINED.get(entry["method"]):
         method.load("policy")  # which makes its kind known
         advice = method.advice
     with computing(gradients=True):
-        return checkpoints.unpack(entry, problem or checkpoints.problem_of(entry, trust), advice)
+        problem = problem or checkpoints.problem_of(entry, trust)
+        return Solution(problem, *checkpoints.unpack(entry, problem), advice)

@@ -11,8 +11,8 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 
 from mfot_lightning.callbacks.checkpoints import LAST
-from mfot_lightning.callbacks.figures import write_figures
-from mfot_lightning.callbacks.progress import say
+from mfot_lightning.callbacks.monitors import write_figures
+from mfot_lightning.callbacks.progress import notify
 from mfot_lightning.errors import CheckpointError
 from mfot_lightning.evaluation.report import Report
 from mfot_lightning.io.writing import make_folder, write_bytes
@@ -53,7 +53,7 @@ def resume_point(given: str | Path | None, folder: Path | None, root: Any) -> Pa
     if path is not None:
         path = path.absolute() / LAST if path.is_dir() else path.absolute()
     elif given is not None:  # as in Lightning, so that one command both starts and resumes a job
-        say("There is no last checkpoint, so this is a new run.")
+        notify("There is no last checkpoint, so this is a new run.")
     return path
 
 
@@ -111,7 +111,7 @@ class RunLogger(TensorBoardLogger):
             if not isinstance(cause := error.__cause__ or error, OSError):
                 raise
             self.enabled = False
-            say(f"TensorBoard's log in {self.log_dir} ends here: {cause}.")
+            notify(f"TensorBoard's log in {self.log_dir} ends here: {cause}.")
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         self._attempt(super().log_metrics, metrics, step)
@@ -135,7 +135,7 @@ def write_solution(solution: Solution, folder: Path) -> None:
     entry = checkpoints.pack(solution)
     checkpoints.write({checkpoints.KEY: entry}, folder / SOLUTION)
     if note := checkpoints.left_out(entry, folder / SOLUTION):
-        say(note)
+        notify(note)
 
 
 def write_results(

@@ -3,24 +3,19 @@
 from pathlib import Path
 from typing import Any
 
-import ot
-import torch
 from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.api.entry import require_problem, solve
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.evaluation.report import Report
+from mfot_lightning.numerics import transport
 from mfot_lightning.problem import Problem, scales
-from mfot_lightning.reference.transport import atoms, straight_lines
+from mfot_lightning.solvers.transport import atoms, straight_lines
 
 
 def _w1(x: Tensor, a: Tensor, y: Tensor, b: Tensor) -> float:
-    """The exact distance between points with weights; NaN if some have run away."""
-    apart = torch.cdist(x - y[0], y - y[0])
-    if not 0 < (unit := apart.mean().item()) < torch.inf:
-        return 0.0 * unit
-    return unit * float(ot.emd2(a.numpy(), b.numpy(), (apart / unit).numpy(), numItermax=10**8))
+    return transport.distance(x, y, a, b, power=1)
 
 
 def leave_one_out(

@@ -95,7 +95,7 @@ def merged(earlier: Config, later: Config) -> Config:
     return result
 
 
-def _of_checkpoint(training: Mapping[str, Any], method: methods.Method) -> Config:
+def _of_checkpoint(training: Mapping[str, Any], method: methods.Trained) -> Config:
     """The recipe of a checkpoint's run. It names no code but the method's own callbacks.
 
     Those are known by their names alone, wherever the release that saved them kept them.
@@ -137,13 +137,13 @@ def completed(recipe: Config, checkpoint: Mapping[str, Any] | None = None) -> Co
         return {"seed": seed, "trainer": {}} | {k: v for k, v in recipe.items() if k not in BASES}
     name = recipe.get("model", {}).get("class_path")
     cls = None if name is None else class_of(name, MethodModule)
-    method = methods.DEFAULT if cls is None else cls.declared
+    method = methods.DEFAULT if cls is None else methods.TRAINED[cls.method]
     if checkpoint is not None:
         training = checkpoints.training_of(checkpoint, cls and cls.method)
         if cls is None:
-            method = methods.METHODS.get(checkpoint[checkpoints.KEY]["method"])
-        if method is None:
-            raise CheckpointError("The checkpoint's method is unknown; give its run's config.")
+            if (name := checkpoint[checkpoints.KEY]["method"]) not in methods.TRAINED:
+                raise CheckpointError("The checkpoint's method is unknown; give its run's config.")
+            method = methods.TRAINED[name]
         recipe = merged(_of_checkpoint(training, method), recipe)
     defaults = shipped.defaults(method)
     for key in BASES:

@@ -1,8 +1,11 @@
-"""The path from a recipe to a run of training, and each way in which that can end."""
+"""One run of one method, trained or not, and each way in which it can end."""
 
+import itertools
 import signal
 import threading
-from collections.abc import Iterator
+import time
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +14,7 @@ from typing import Any
 import lightning as L
 import torch
 import torch.distributed as dist
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
@@ -18,15 +22,17 @@ from mfot_lightning import checks
 from mfot_lightning.api import folders, recipes, trainers
 from mfot_lightning.callbacks import Checkpoints, Interruptions
 from mfot_lightning.callbacks.interruptions import Aborted
-from mfot_lightning.callbacks.progress import say
+from mfot_lightning.callbacks.progress import notify
 from mfot_lightning.data.stream import StreamDataModule
 from mfot_lightning.errors import MFOTError, NonFiniteLossError, ProblemError
-from mfot_lightning.methods import early_stopping, legs, resuming, trainer_rules
+from mfot_lightning.evaluation import diagnosis
+from mfot_lightning.methods import resuming, trainer_rules
 from mfot_lightning.methods.base import MethodModule
-from mfot_lightning.numerics import threads
+from mfot_lightning.numerics import modes
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
-from mfot_lightning.solution import Solution
+from mfot_lightning.solution import Solution, as_solution
+from mfot_lightning.solvers import dispatch
 from mfot_lightning.storage import checkpoints
 
 #: Its `rank` decides whether Lightning's loggers write.
@@ -35,7 +41,7 @@ _RANKS: Any = rank_zero_only
 
 @dataclass(frozen=True)
 class Run:
-    """How training ended. Only rank 0 has a `folder` and a `checkpoint`.
+    """How a method ended. Only the main process has a `folder` and a `checkpoint`.
 
     Attributes:
         checkpoint: the file to resume from, if one was written.
@@ -44,12 +50,23 @@ class Run:
     """
 
     solution: Solution
-    trainer: L.Trainer
     folder: Path | None
-    checkpoint: Path | None
-    saved: bool
-    diverged: bool
-    stopped_by: signal.Signals | None
+    is_main: bool = True
+    loggers: Sequence[Logger] = ()
+    checkpoint: Path | None = None
+    saved: bool = True
+    diverged: bool = False
+    stopped_by: signal.Signals | None = None
+
+
+def solving(problem: Problem, method: str, folder: Path | None, **options: Any) -> Run:
+    """By a method that needs no training."""
+    for text in diagnosis.odd_rows(problem):
+        warnings.warn(text, stacklevel=3)
+    start = time.perf_counter()
+    solution = as_solution(dispatch.solve(problem, method, **options))
+    solution.info["seconds"] = time.perf_counter() - start
+    return Run(solution, folder)
 
 
 class _ClearResults(L.Callback):
@@ -98,9 +115,10 @@ def _plain_failures(trainer: L.Trainer) -> Iterator[None]:
 def _check(module: MethodModule, data: StreamDataModule, trainer: Any, resume: Path | None) -> None:
     """Refuse what can be refused before a folder is made or another process is started."""
     trainer_rules.check(trainer, in_new_process=False)
-    for each in (module, *legs.later_modules(module)):
+    later = (type(module)(leg, **module.options) for leg in module.whole.legs[1:])
+    for each in itertools.chain([module], later):
         each.check_data(data)
-    early_stopping.check_before_training(trainer, module)
+    trainer_rules.check_before_training(trainer, module)
     if resume is not None:
         checkpoint = checkpoints.read(resume)
         resuming.check(module, checkpoint, trainer.precision)
@@ -119,7 +137,7 @@ def _fit(
         callbacks.append(_ClearResults(logger))
     failure, stopped_by, first = None, None, module.total_iterations
     try:
-        with _plain_failures(trainer), threads.for_work(module.work(data), trainer.num_devices):
+        with _plain_failures(trainer), modes.threads_for(module.work(data), trainer.num_devices):
             trainer.fit(module, datamodule=data, ckpt_path=resume)
         stopped_by = next(each.received for each in callbacks if isinstance(each, Interruptions))
     except NonFiniteLossError as error:
@@ -135,16 +153,19 @@ def _fit(
     if failure is not None:
         solution.info["reason"] = f"Training diverged. {failure}"
         if is_main:
-            say(f"{solution.info['reason']} The best solution before that is kept.")
+            notify(f"{solution.info['reason']} The best solution before that is kept.")
     elif stopped_by is not None:
         solution.info["interrupted"] = True
     elif resume is not None and is_main and module.total_iterations == first:
         why = "had finished" if module.finished else "has reached max_steps"
-        say(f"Nothing was trained: at step {module.total_iterations}, the checkpoint's run {why}.")
+        notify(
+            f"Nothing was trained: at step {module.total_iterations}, the checkpoint's run {why}."
+        )
     writer = next((each for each in callbacks if isinstance(each, Checkpoints)), None)
     return Run(
         solution=solution,
-        trainer=trainer,
+        is_main=is_main,
+        loggers=trainer.loggers,
         folder=Path(logger.log_dir) if logger is not None and is_main else None,
         checkpoint=writer.path if writer and writer.step is not None and is_main else None,
         saved=not (writer and writer.failed),
@@ -174,7 +195,7 @@ def training(
         trainer = trainers.make_trainer(recipe["trainer"], logger)
         _check(module, data, trainer, resume)
         if note and trainer.is_global_zero and trainer.progress_bar_callback:
-            say(note)
+            notify(note)
         try:
             _RANKS.rank = trainer.global_rank  # and not a sweep's RANK or SLURM_PROCID
             yield _fit(module, data, trainer, resume)

@@ -6,7 +6,7 @@ from typing import Any
 import mfot_lightning
 from mfot_lightning.errors import ProblemError, suggestion
 from mfot_lightning.io.configs import read_yaml
-from mfot_lightning.methods import METHODS, Method
+from mfot_lightning.methods import TRAINED, Trained
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 #: Inside the package in a wheel, and beside it in a checkout.
@@ -32,16 +32,16 @@ def find(name: str | Path) -> Path:
     if short in known:
         return known[short]
     raise ProblemError(
-        f"There is no file or shipped config {str(name)!r}.{suggestion(short, [*known, *METHODS])} "
+        f"There is no file or shipped config {str(name)!r}.{suggestion(short, [*known, *TRAINED])} "
         "`mfot configs` lists the shipped ones."
     )
 
 
-def method_called(name: str | Path) -> Method | None:
+def method_called(name: str | Path) -> Trained | None:
     """The method that NAME or methods/NAME.yaml stands for, unless the second is a real file."""
     path = Path(name).expanduser()
     is_path = path.parent.name == "methods" and not path.is_file()
-    return METHODS.get(path.stem if is_path else str(name))
+    return TRAINED.get(path.stem if is_path else str(name))
 
 
 def class_path(name: str) -> str:
@@ -50,7 +50,7 @@ def class_path(name: str) -> str:
     return f"{'mfot_lightning' if cls in mfot_lightning.__all__ else module}.{cls}"
 
 
-def defaults(method: Method) -> dict[str, Any]:
+def defaults(method: Trained) -> dict[str, Any]:
     """A method's whole config. The defaults of its options are the constructors' own."""
     return {
         "model": {"class_path": class_path(method.module), "init_args": {}},

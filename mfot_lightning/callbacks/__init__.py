@@ -1,11 +1,10 @@
 """Annealing, evaluation, figures, checkpoints and interruptions during training."""
 
-from mfot_lightning.callbacks.annealing import AlphaAnnealing, PenaltyAnnealing
 from mfot_lightning.callbacks.checkpoints import Checkpoints
-from mfot_lightning.callbacks.evaluation import Evaluation
-from mfot_lightning.callbacks.figures import Figures
 from mfot_lightning.callbacks.interruptions import Interruptions
+from mfot_lightning.callbacks.monitors import Evaluation, Figures
 from mfot_lightning.callbacks.progress import Progress
+from mfot_lightning.methods.direct.annealing import AlphaAnnealing, PenaltyAnnealing
 
 __all__ = [
     "AlphaAnnealing",

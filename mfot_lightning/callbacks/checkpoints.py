@@ -10,7 +10,7 @@ import lightning as L
 from lightning.pytorch.callbacks import Checkpoint
 
 from mfot_lightning import checks
-from mfot_lightning.callbacks.progress import say
+from mfot_lightning.callbacks.progress import notify
 from mfot_lightning.errors import CheckpointError
 
 #: Where the checkpoint is in a run's folder.
@@ -66,6 +66,6 @@ class Checkpoints(Checkpoint):
         except (CheckpointError, OSError) as error:
             trainer.strategy.barrier()  # the other ranks wait at the end of `save_checkpoint`
             if not self.failed:
-                say(f"No checkpoint at step {module.total_iterations}. {error}")
+                notify(f"No checkpoint at step {module.total_iterations}. {error}")
             self.failed = True
         self._written_at = time.monotonic()

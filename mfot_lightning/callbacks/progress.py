@@ -8,7 +8,7 @@ from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
 
-def say(message: str) -> None:
+def notify(message: str) -> None:
     tqdm.write(message, file=sys.stderr)
 
 

@@ -10,7 +10,7 @@ from mfot_lightning.api import shipped
 from mfot_lightning.cli import status
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.io.writing import write_bytes
-from mfot_lightning.methods import METHODS
+from mfot_lightning.methods import TRAINED
 
 
 def _file(name: str) -> tuple[str, bytes]:
@@ -35,7 +35,7 @@ def configs(options: Namespace) -> int:
     if options.name is None:
         for group in shipped.GROUPS:
             print(f"{group}:")
-            for name in [*(METHODS if group == "methods" else ()), *shipped.names(group)]:
+            for name in [*(TRAINED if group == "methods" else ()), *shipped.names(group)]:
                 print(f"  {name:<22}{_summary(_file(name)[1])}")
         return status.OK
     name, content = _file(options.name)

@@ -9,7 +9,7 @@ import lightning as L
 from lightning.pytorch.loggers import Logger
 
 from mfot_lightning.api import folders, load, recipes
-from mfot_lightning.callbacks.figures import FIGURES
+from mfot_lightning.callbacks.monitors import FIGURES
 from mfot_lightning.cli import status
 from mfot_lightning.cli.overrides import config_of, problem_in
 from mfot_lightning.errors import ProblemError

@@ -11,7 +11,7 @@ import lightning as L
 import yaml
 
 from mfot_lightning.api import auto, folders, parsing, recipes, runs, shipped, trainers
-from mfot_lightning.callbacks.progress import say
+from mfot_lightning.callbacks.progress import notify
 from mfot_lightning.cli import settings, status
 from mfot_lightning.cli.evaluate import announce
 from mfot_lightning.cli.options import Parser
@@ -101,9 +101,9 @@ def _conclude(run: runs.Run, folder: Path, strict: bool) -> int:
     try:
         folders.write_solution(run.solution, folder)
     except CheckpointError as error:
-        say(str(error))
+        notify(str(error))
         saved = False
-    outcome = announce(run.solution, run.solution.report(), folder, run.trainer.loggers, strict)
+    outcome = announce(run.solution, run.solution.report(), folder, run.loggers, strict)
     if not saved:
         raise CheckpointError("The end of the run was not saved. Mend the cause above, and resume.")
     print(f"Solution: {folder / folders.SOLUTION}")
@@ -150,5 +150,5 @@ def train(options: Namespace, config: recipes.Config, finish: Finish | None = No
                 finish(run.solution, run.folder, recipe["seed"])
             return outcome
     advice = _how_to_resume(run, run.folder / name, options.trust)
-    say(f"Stopped by {run.stopped_by.name} at step {run.solution.info['steps']}. {advice}")
+    notify(f"Stopped by {run.stopped_by.name} at step {run.solution.info['steps']}. {advice}")
     return status.of_signal(run.stopped_by)

@@ -15,9 +15,9 @@ COMMANDS = {
     "validate": ("evaluate", "Print a run's report, and write nothing."),
     "test": ("evaluate", "Print a run's report, and write it with the figures."),
     "predict": ("predict", "Move points under a run's control, and write their paths."),
-    "figures": ("drawing", "Draw a run's figures as PNG, PDF or SVG, and its animation."),
-    "report": ("tools", "Write one HTML page on one or more runs."),
-    "export": ("tools", "Write the control as a torch.export program."),
+    "figures": ("outputs", "Draw a run's figures as PNG, PDF or SVG, and its animation."),
+    "report": ("outputs", "Write one HTML page on one or more runs."),
+    "export": ("outputs", "Write the control as a torch.export program."),
     "configs": ("configs", "List the shipped configs, or copy one out to edit."),
 }
 

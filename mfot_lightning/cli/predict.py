@@ -9,8 +9,8 @@ from mfot_lightning.cli.evaluate import open_solution
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.io.request import Request, Table
 from mfot_lightning.io.writing import write_atomically
-from mfot_lightning.journeys import path_files, walks
-from mfot_lightning.problem import Problem, given
+from mfot_lightning.problem import Problem
+from mfot_lightning.simulation import path_files, paths, process
 
 _AGENTS = 1000
 
@@ -26,7 +26,7 @@ def _start(options: Namespace, problem: Problem, output: Path) -> Table | None:
     if Path(options.start).expanduser().resolve() == output.resolve():
         raise ProblemError("--output would overwrite --start; choose another name.")
     with tables.reading():
-        return given.table(problem, Path(options.start), "--start", Request(**arguments))
+        return process.given_points(problem, Path(options.start), "--start", Request(**arguments))
 
 
 def predict(options: Namespace) -> int:
@@ -37,8 +37,8 @@ def predict(options: Namespace) -> int:
     table = _start(options, problem, output)
     agents = checks.count(_AGENTS if options.agents is None else options.agents, "--agents")
     start, steps = agents if table is None else table.points, 1 if options.ends else options.steps
-    stream = path_files.Stream(
-        batches=walks.batches(solution, start, steps, config["seed"]),
+    stream = path_files.PathWriter(
+        batches=paths.batches(solution, start, steps, config["seed"]),
         agents=agents if table is None else len(table.points),
         columns=problem.columns if table is None else table.names,
         labels=None if table is None else table.labels,

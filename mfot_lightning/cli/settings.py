@@ -81,7 +81,7 @@ def _options_before_import(options: Namespace) -> dict[str, list[str] | None]:
         named[key] = [None, *filter(None, names)][-1]
     is_open = options.command == "solve" or options.ckpt_path or getattr(options, "run", None)
     is_open = is_open or any(data.get("ckpt_path") or data.get("auto") for data in given)
-    possible: list[Any] = [*methods.METHODS.values()] if is_open else [methods.DEFAULT]
+    possible: list[Any] = [*methods.TRAINED.values()] if is_open else [methods.DEFAULT]
     possible = possible if named["model"] is None else [methods.named(named["model"])]
     found = {"trainer": _options_in_source(_TRAINER)}
     for key, role in (("model", "module"), ("data", "data")):

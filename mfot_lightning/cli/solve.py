@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mfot_lightning.api import folders
-from mfot_lightning.callbacks.figures import FIGURES
-from mfot_lightning.cli import drawing, fit, stating, tables
+from mfot_lightning.callbacks.monitors import FIGURES
+from mfot_lightning.cli import fit, outputs, stating, tables
 from mfot_lightning.cli.overrides import config_of
 from mfot_lightning.figures.page import write_page
 from mfot_lightning.io import results
@@ -55,11 +55,11 @@ def _finish(
     print(f"Moved:    {folder / MOVED}")
     write_page({folder.resolve().name: solution}, folder / PAGE)
     print(f"Page:     {folder / PAGE}\nConfig:   {folder / folders.CONFIG}")
-    drawing.draw(options, solution, folder / FIGURES, by_default=False)
+    outputs.draw(options, solution, folder / FIGURES, by_default=False)
 
 
 def solve(options: Namespace) -> int:
-    drawing.check(options)
+    outputs.check(options)
     with tables.reading():
         given = stating.snapshots(options)
     config = config_of(options, {"auto": True, "problem": stating.problem(options, given)})

@@ -11,7 +11,7 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.cli import tables
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.io import files, images, times
+from mfot_lightning.io import cells, files, images
 from mfot_lightning.io.points import read_table
 from mfot_lightning.io.request import Request, Table
 from mfot_lightning.problem import Mask, Polygon
@@ -53,7 +53,7 @@ def _of_one_table(options: Namespace, arguments: dict[str, Any]) -> list[Snapsho
     table = read_table(Path(path), Request(**arguments, time=time, labels=True, guess=True))
     assert table.times is not None
     snapshots = []
-    for t, value in times.of(table.times).items():
+    for t, value in cells.times_of(table.times).items():
         kept = table.times == value
         labels = None if table.labels is None else table.labels[kept]
         own = Table(table.points[kept], table.names, labels=labels, columns=table.columns)

@@ -8,11 +8,10 @@ import torch
 from mfot_lightning import checks
 from mfot_lightning.data.stream import StreamDataModule
 from mfot_lightning.numerics import sampling
-from mfot_lightning.numerics.bridges.search import End
 from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.numerics.ranks import Ranks
 from mfot_lightning.problem import Problem
-from mfot_lightning.problem.laws.clouds import end_of
+from mfot_lightning.solvers.mixture_bridge.clouds import Split, split_of
 
 #: With fewer points, none could be held out.
 _FEWEST = 64
@@ -21,7 +20,7 @@ _FEWEST = 64
 class EndsBatch:
     """Both ends, on the module's device. Every rank has all points, and sums over its share."""
 
-    def __init__(self, start: End, end: End) -> None:
+    def __init__(self, start: Split, end: Split) -> None:
         self.start, self.end = start, end
 
     def share(self, ranks: Ranks) -> Self:
@@ -53,6 +52,6 @@ class EndsDataModule(StreamDataModule):
         key = leg, module is None, like.dtype, like.device, self.ranks
         if self._latest is None or self._latest[0] != key:
             rng, laws = sampling.generator(self.seed, 0), leg.ends
-            ends = (end_of(law, frame, self.points, rng, like, self.ranks) for law in laws)
+            ends = (split_of(law, frame, self.points, rng, like, self.ranks) for law in laws)
             self._latest = key, EndsBatch(*ends)
         return self._latest[1]

@@ -12,7 +12,7 @@ from mfot_lightning.data.stream import StreamDataModule
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.ranks import Ranks
 from mfot_lightning.problem import Problem
-from mfot_lightning.problem.rollout import draw_start_and_noise
+from mfot_lightning.simulation.simulator import draw_start_and_noise
 
 #: Steps of the first time grid: cheap, and enough for a Gaussian flow at Heun's order.
 FIRST_TIME_STEPS = 12

@@ -18,11 +18,13 @@ import torch
 from scipy.integrate import cumulative_simpson, simpson
 from torch import Tensor
 
-from mfot_lightning.evaluation.simulation import BLOCK, GaussianCrowd, KnownDensity, Outcome
-from mfot_lightning.numerics import clusters, kde, sampling
+from mfot_lightning.evaluation.outcome import BLOCK, KnownDensity, Outcome
+from mfot_lightning.numerics import kde, mixtures, sampling
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import scales, thinning
-from mfot_lightning.solution import Solution
+from mfot_lightning.problem import scales
+from mfot_lightning.problem.crowd import GaussianCrowd
+from mfot_lightning.simulation import volumes
+from mfot_lightning.simulation.process import ControlledProcess
 
 #: Differences are taken over this much of log m.
 _NUDGE = 0.05
@@ -30,10 +32,10 @@ _NUDGE = 0.05
 _BLUR = 0.1
 
 
-class _Rates:
+class _DensityTerms:
     """The values (terms, n) of those terms that depend on the density, and are in these `rows`."""
 
-    def __init__(self, solution: Solution, seed: int, rows: range) -> None:
+    def __init__(self, solution: ControlledProcess, seed: int, rows: range) -> None:
         self.problem, self.policy = solution.problem, solution.policy
         self.units = scales.measure(self.problem)
         self.rng, self.components = sampling.generator(seed, -9), 1
@@ -54,9 +56,9 @@ class _Rates:
                 found.append(0.0)
                 continue
             x = torch.cat([law.even_sample(2 * BLOCK, self.rng) for _ in range(2)])
-            mixture, flattery = clusters.best_fit(x, self.rng, clusters.MOST // 4)
+            mixture, optimism = mixtures.best_fit(x, self.rng, mixtures.MOST // 4)
             misfit = (law.log_density(x) - mixture.log_density(x)).nan_to_num(0, 0, 0).mean().item()
-            found.append(max(0.0, misfit + flattery - clusters.divergence(x, mixture, self.rng)))
+            found.append(max(0.0, misfit + optimism - mixtures.divergence(x, mixture, self.rng)))
         return found
 
     def _unseen_at(self, t: Tensor) -> float:
@@ -72,23 +74,23 @@ class _Rates:
         n = len(x)
         if len(x.unique(dim=0)) <= n // 2:
             return self.under(t, x, kde.log_density_within(x, BLOCK))[0], x.new_zeros(2)
-        mixture, flattery = clusters.best_fit(x, self.rng, self.components)
+        mixture, optimism = mixtures.best_fit(x, self.rng, self.components)
         self.components = len(mixture.weights)
-        misfit = clusters.divergence(x, mixture, self.rng) + self._unseen_at(t)
+        misfit = mixtures.divergence(x, mixture, self.rng) + self._unseen_at(t)
         twin, weights = mixture.sample(n, self.rng)[0], x.new_full((n,), 1 / n)
         log_q, on_twin = mixture.log_density(x), mixture.log_density(twin)
         if (own := self.policy.log_density(t, torch.cat([x, twin]))) is not None:
             ratio = own[n:] - on_twin
             own = own - ratio.logsumexp(0) + math.log(n)
-            if (gain := (own[:n] - log_q).mean().item() + flattery) > 0:
+            if (gain := (own[:n] - log_q).mean().item() + optimism) > 0:
                 log_q, on_twin, weights = own[:n], own[n:], ratio.softmax(0)
-                misfit, flattery = max(misfit - gain, 0), 0.0
+                misfit, optimism = max(misfit - gain, 0), 0.0
         low, rates, high = self.under(t, x, log_q - _NUDGE, log_q, log_q + _NUDGE)
         below, above = self.under(t, twin, on_twin - _NUDGE, on_twin + _NUDGE)
         slope, bend = (high - low) / (2 * _NUDGE), (high - 2 * rates + low) / _NUDGE**2
         first = slope - ((above - below) / (2 * _NUDGE) @ weights)[:, None]
         price = (slope + bend).mean(1, keepdim=True)
-        return rates + first + misfit * price, price.sum() * x.new_tensor([misfit / 2, flattery])
+        return rates + first + misfit * price, price.sum() * x.new_tensor([misfit / 2, optimism])
 
     def corrections(
         self, times: Tensor, positions: Sequence[Tensor], carried: Tensor | None
@@ -106,10 +108,10 @@ class _Rates:
         return found - stand_in, doubt
 
 
-def _divergences(solution: Solution, times: Tensor, positions: Sequence[Tensor]) -> Tensor:
+def _divergences(solution: ControlledProcess, times: Tensor, positions: Sequence[Tensor]) -> Tensor:
     """div b (times, n)."""
     problem, rates = solution.problem, []
-    shifts = thinning.shifts(problem).diag()
+    shifts = volumes.shifts(problem).diag()
     for t, x in zip(times, positions, strict=True):
         shifts = -shifts  # so that the differences' errors cancel
         b = [
@@ -131,17 +133,17 @@ def _integral(times: Tensor, values: Tensor) -> Tensor:
 
 
 @computing(gradients=False)
-def refined(solution: Solution, outcome: Outcome, seed: int) -> Outcome:
+def refined(solution: ControlledProcess, outcome: Outcome, seed: int) -> Outcome:
     """The outcome with its stand-in for the density replaced, and the error that this leaves."""
     problem, paid = solution.problem, len(solution.problem.cost)
-    running = _Rates(solution, seed, range(paid))
-    last = _Rates(solution, seed, range(paid, len(outcome.costs)))
+    running = _DensityTerms(solution, seed, range(paid))
+    last = _DensityTerms(solution, seed, range(paid, len(outcome.costs)))
     if not (running.rows or last.rows) or outcome.ran_away:
         return outcome
     times, positions = outcome.final.new_tensor([*outcome.snapshots]), [*outcome.snapshots.values()]
     costs, errors, log_m = outcome.costs.clone(), [outcome.bias], None
     ends: list[Tensor | None] = [None]  # log m at the horizon; if carried, from half the times too
-    if thinning.is_paid_for(problem):
+    if problem.structure.carries_density:
         first, rates = (
             problem.initial.log_density(positions[0]),
             _divergences(solution, times, positions),

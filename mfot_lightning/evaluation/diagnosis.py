@@ -2,19 +2,19 @@
 
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from itertools import pairwise
 
 import torch
 
-from mfot_lightning.errors import ProblemError, UnsupportedProblemError
-from mfot_lightning.evaluation.terminal import TOLERANCE
+from mfot_lightning.errors import NoOptimumError, UnsupportedProblemError
+from mfot_lightning.evaluation import outliers
+from mfot_lightning.evaluation.arrival import TOLERANCE
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import Problem, probe, scales
+from mfot_lightning.problem import Problem, linear_quadratic, probe, scales
 from mfot_lightning.problem.crowd import FieldCrowd
-from mfot_lightning.problem.laws import outliers
 from mfot_lightning.problem.laws.samples import ENOUGH, cannot_spread, effective_points
-from mfot_lightning.reference import lq, recognise, riccati
+from mfot_lightning.problem.problem import altered, on_leg
+from mfot_lightning.solvers.lq import LinearQuadratic, riccati
 
 _COLLAPSE = (
     "The cost has no minimum: it falls without limit as the crowd packs more tightly. Make the "
@@ -47,12 +47,12 @@ def _noise_into_points(problem: Problem) -> str | None:
     )
 
 
-def _linear_drift(problem: Problem) -> recognise.Expansion:
+def _linear_drift(problem: Problem) -> linear_quadratic.Expansion:
     try:
-        return recognise.linear_quadratic(problem)
+        return problem.structure.expansion()
     except UnsupportedProblemError:  # which may be for its cost alone
-        free = Problem(*problem.ends, problem.dynamics, horizon=problem.horizon)
-        return recognise.linear_quadratic(free)
+        free = altered(problem, target=problem.destination, cost=None)
+        return free.structure.expansion()
 
 
 def _unsteered(problem: Problem) -> str | None:
@@ -137,11 +137,11 @@ def _collapse_at_the_end(problem: Problem) -> str | None:
 
 
 def _endless_detour(problem: Problem) -> str | None:
-    model = recognise.linear_quadratic(problem)
+    model = problem.structure.expansion()
     if model.weight[: 2 * problem.dim].any() or problem.end.terms:
         try:
-            lq.solve(problem)
-        except ProblemError as error:
+            LinearQuadratic.solve(problem)
+        except NoOptimumError as error:
             return str(error) if str(error) == riccati.NO_MINIMUM else None
     return None
 
@@ -157,7 +157,7 @@ _TESTS: dict[Callable[[Problem], str | None], bool] = {
 def impossibility(problem: Problem) -> str | None:
     """Why the problem has no optimum, and what to change; or None if no reason is seen."""
     for test in (test for test, needs in _TESTS.items() if problem.target or not needs):
-        with suppress(Exception):  # most apply to some problems only
+        with probe.unless_declined():  # most apply to some problems only
             if cause := test(problem):
                 return cause
     return None
@@ -168,11 +168,6 @@ def odd_rows(problem: Problem) -> list[str]:
     laws = list(problem.laws.values())
     neighbours = [problem.legs[0].destination, *laws[:-1]]
     return list(filter(None, map(outliers.describe, laws, roles, neighbours)))
-
-
-def on_leg(problem: Problem, times: tuple[float, float], text: str) -> str:
-    """A text about the leg between these times, with them named if there are others."""
-    return f"From t = {times[0]:g} to {times[1]:g}: {text}" if problem.snapshots else text
 
 
 def warn(problem: Problem) -> None:

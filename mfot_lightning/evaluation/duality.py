@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from mfot_lightning.evaluation.simulation import Outcome
+from mfot_lightning.evaluation.outcome import Outcome
 from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.numerics import kde, sampling, sde
-from mfot_lightning.problem import proximal, terrain
+from mfot_lightning.problem import proximal
 from mfot_lightning.problem.hamiltonian import Hamiltonian
 
 #: Points are drawn from the learned flow at these widths, so that the integral is over all space.
@@ -16,7 +16,7 @@ _REPLICATES, _POINTS, _CHUNK = 8, 2**13, 2**11
 
 def _dual_value(fields: FieldNetworks, rng: torch.Generator) -> float:
     """One quasi-random estimate of -F(u) - G(Lambda u)."""
-    hamiltonian, problem, d = fields.hamiltonian, fields.hamiltonian.problem, fields.dim
+    hamiltonian, problem, d = fields.hamiltonian, fields.problem, fields.dim
     cube = sampling.sobol(_POINTS, d + 2, rng)
     times = problem.horizon * sde.graded(cube[:, 0], 0.7)
     spacing, normals = sde.graded_spacing(cube[:, 0], 0.7), torch.special.ndtri(cube[:, 1:])
@@ -43,8 +43,8 @@ def lower_bound(fields: FieldNetworks, seed: int) -> tuple[float, float] | None:
 
     Among walls there is none: the points could miss a narrow way through that u knows nothing of.
     """
-    problem = fields.hamiltonian.problem
-    if not (fields.base and problem.is_local and problem.target) or terrain.of(problem).rough:
+    problem = fields.problem
+    if not (fields.base and problem.is_local and problem.target) or problem.structure.rough:
         return None
     hamiltonian = Hamiltonian(problem)  # which refuses a form that the networks only assumed
     if not (proximal.has_finite_conjugate(hamiltonian) and proximal.is_convex(hamiltonian)):
@@ -57,7 +57,7 @@ def lower_bound(fields: FieldNetworks, seed: int) -> tuple[float, float] | None:
 def density_mismatch(fields: FieldNetworks, outcome: Outcome, seed: int) -> str | None:
     """Say so if the learned density is not the one that following the control produces."""
     normal = sampling.matched_normal(4096, fields.dim + 1, sampling.generator(seed, -6))
-    quarter, stop = len(outcome.snapshots) // 4, -1 if fields.hamiltonian.problem.target else None
+    quarter, stop = len(outcome.snapshots) // 4, -1 if fields.problem.target else None
     for time, x in list(outcome.snapshots.items())[quarter:stop:quarter]:
         t = x.new_tensor(time)
         nodes, log_proposal = fields.propose(t.expand(len(normal)), normal, fields.widening)

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-import ot
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
+
+from mfot_lightning.numerics import transport
 
 #: Exact transport above 1-D is a linear program, so larger samples are thinned to this size.
 W2_POINTS = 2048
@@ -14,19 +15,13 @@ W2_POINTS = 2048
 
 def wasserstein(x: Tensor, y: Tensor) -> float:
     """The exact W2 distance (not squared) between two samples (n, d) and (k, d)."""
-    centre = y.double().mean(0)
-    x, y = (x.double() - centre).cpu(), (y.double() - centre).cpu()
-    unit = max(x.abs().max().item(), y.abs().max().item()) or 1.0
-    x, y = x / unit, y / unit
-    if x.shape[1] == 1:
-        squared = ot.wasserstein_1d(x[:, 0].numpy(), y[:, 0].numpy(), p=2)
-    else:
+    x, y = x.detach().double().cpu(), y.detach().double().cpu()
+    if x.shape[1] > 1:
         x, y = (
             z[:: -(-len(z) // W2_POINTS)] if len(z) > 2 * W2_POINTS else z[:W2_POINTS]
             for z in (x, y)
         )
-        squared = ot.emd2([], [], torch.cdist(x, y).square().numpy(), numItermax=10**8)
-    return unit * max(float(squared), 0.0) ** 0.5
+    return transport.distance(x, y)
 
 
 class _Mean(Metric):

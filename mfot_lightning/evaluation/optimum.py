@@ -10,9 +10,9 @@ from mfot_lightning.evaluation import bounds
 from mfot_lightning.evaluation.verdict import Evidence
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.linalg import mean_and_covariance
-from mfot_lightning.problem import Problem, Samples, convexity, scales
-from mfot_lightning.reference.dispatch import find_estimate
-from mfot_lightning.solution import Solution
+from mfot_lightning.problem import Problem, Samples, scales
+from mfot_lightning.simulation.process import ControlledProcess
+from mfot_lightning.solvers import dispatch
 
 #: A solver's own estimate of its error can be this many times too small.
 _ERRORS = 3
@@ -71,7 +71,7 @@ def _blur(problem: Problem, final: Tensor) -> float:
 
 def locate(
     evidence: Evidence, final: Tensor, seed: int
-) -> tuple[Solution | None, bounds.Bound | None]:
+) -> tuple[ControlledProcess | None, bounds.Bound | None]:
     """Narrow the evidence's range for the optimum. Returns a trusted reference and a bound.
 
     The bound is lowered by what this control may save by its own slight miss, so it holds for both.
@@ -80,12 +80,12 @@ def locate(
     is_exact = has_exact_ends(problem)
     leeway = 0.0 if e.miss else max(_price_of_miss(problem, final, e.size), _UNSEEN * e.size)
     e.leeway = leeway = min(leeway, e.tolerance) if is_exact else leeway
-    estimate = find_estimate(problem, patient=e.miss is None and e.is_settled)
-    reference, error, e.is_trusted = estimate or (None, 0.0, False)
-    if reference is not None:
+    reference = None
+    if estimate := dispatch.estimate(problem, patient=e.miss is None and e.is_settled):
+        reference, error, e.is_trusted = estimate.solution, estimate.error, estimate.is_trusted
         e.optimum = cost = reference.info["optimal_cost"]
         e.ceiling = cost + _ERRORS * error
-        if reference.info["solver"] == "lq" or convexity.is_convex(problem):
+        if reference.info["solver"] == "lq" or problem.structure.is_convex:
             # Exact transport pays for hitting each point, which a control need not do.
             blur = _blur(problem, final)
             e.floor = cost - error * (1 if e.is_trusted else _ERRORS) - blur

@@ -11,25 +11,32 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.evaluation import (
-    census,
     density,
     diagnosis,
     duality,
     optimum,
     rivals,
-    simulation,
     snapshots,
-    terminal,
     verdict,
 )
+from mfot_lightning.evaluation.arrival import Arrival, arrival_of, density_error, mode_shares
 from mfot_lightning.evaluation.metrics import ControlError, RelativeError, TotalCost
-from mfot_lightning.evaluation.simulation import GROUPS, SPANS, Outcome, simulate, standard_error
+from mfot_lightning.evaluation.outcome import (
+    GROUPS,
+    SPANS,
+    Outcome,
+    simulate,
+    standard_error,
+    states,
+    weighted_by_rows,
+)
 from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.numerics import memory, sampling
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem, scales
-from mfot_lightning.reference import find_reference
-from mfot_lightning.solution import Solution
+from mfot_lightning.simulation import simulator
+from mfot_lightning.simulation.process import ControlledProcess
+from mfot_lightning.solvers import dispatch
 
 AGENTS, STEPS, MAX_STEPS = 4096, 128, 512
 #: Above this dimension there are fewer agents, for the same work, but never under so many.
@@ -109,7 +116,9 @@ def _agents(problem: Problem) -> int:
     return min(AGENTS, max(_FEWEST, share))
 
 
-def _settled_outcome(solution: Solution, n: int | None, seed: int) -> tuple[Outcome, float]:
+def _settled_outcome(
+    solution: ControlledProcess, n: int | None, seed: int
+) -> tuple[Outcome, float]:
     """Refine the grid until the cost stops moving; also return the move beyond sampling error.
 
     Each term must settle too. Beside a wall, the errors of two may cancel on one grid by chance.
@@ -137,14 +146,16 @@ def _settled_outcome(solution: Solution, n: int | None, seed: int) -> tuple[Outc
     return replace(fine, bias=left / 2), moved
 
 
-def _against(reference: Solution, solution: Solution, costs: Tensor, seed: int, n: int) -> Report:
+def _against(
+    reference: ControlledProcess, solution: ControlledProcess, costs: Tensor, seed: int, n: int
+) -> Report:
     least, horizon = reference.info["optimal_cost"], solution.problem.horizon
     relative = RelativeError(least, sync_on_compute=False)
     relative.update(costs)
     control, rng = ControlError(horizon, sync_on_compute=False), sampling.generator(seed, -7)
     for t in (horizon * (k + 0.5) / _TIMES for k in range(_TIMES)):
         x = reference.policy.sample(t, n, rng)  # type: ignore[operator]
-        control.update(solution.control(t, x), reference.control(t, x))
+        control.update(*(each.policy.control(x.new_tensor(t), x) for each in (solution, reference)))
     figures = Report(optimal_cost=least)
     if least != 0:
         figures["relative_error"] = relative.compute().item()
@@ -152,7 +163,7 @@ def _against(reference: Solution, solution: Solution, costs: Tensor, seed: int, 
 
 
 @computing(gradients=False)
-def measure(solution: Solution, outcome: Outcome, seed: int) -> tuple[Report, str | None]:
+def measure(solution: ControlledProcess, outcome: Outcome, seed: int) -> tuple[Report, str | None]:
     """The figures that one simulation gives, and how it fails to reach the target."""
     problem, total = solution.problem, TotalCost(sync_on_compute=False)
     total.update(outcome.path_costs)
@@ -162,12 +173,12 @@ def measure(solution: Solution, outcome: Outcome, seed: int) -> tuple[Report, st
     if outcome.ran_away:
         report |= {"w2": math.nan, "w2_floor": math.nan} if problem.target else {}
         return report, "the agents run away to infinity under this control"
-    arrival = terminal.arrival(problem, outcome.final, seed)
+    arrival = arrival_of(problem, outcome.final, seed)
     if problem.target is not None:
         report |= {"w2": arrival.w2, "w2_floor": arrival.w2_floor}
         if problem.target.has_density:
-            report["density_error"] = terminal.density_error(problem.target, outcome.final, seed)
-        if (shares := terminal.mode_shares(problem.target, outcome.final)) is not None:
+            report["density_error"] = density_error(problem.target, outcome.final, seed)
+        if (shares := mode_shares(problem.target, outcome.final)) is not None:
             report["mode_shares"] = shares
     if outcome.contacts:
         report["obstacle_share"] = outcome.contacts.entered()
@@ -175,13 +186,13 @@ def measure(solution: Solution, outcome: Outcome, seed: int) -> tuple[Report, st
 
 
 @computing(gradients=False)
-def glance(solution: Solution, n: int) -> Report:
+def glance(solution: ControlledProcess, n: int) -> Report:
     """Rough figures from a small simulation, with no verdict; none if the agents run away."""
     outcome = density.refined(solution, simulate(solution, n, 2 * SPANS, seed=0), 0)
     if outcome.ran_away:
         return Report()
     report = measure(solution, outcome, 0)[0]
-    if reference := find_reference(solution.problem):
+    if reference := dispatch.trusted(solution.problem):
         report |= _against(reference, solution, outcome.path_costs, 0, n // GROUPS)
     return report
 
@@ -206,18 +217,18 @@ def _weigh(evidence: verdict.Evidence, outcome: Outcome, seed: int) -> Report:
 
 
 def _arrivals(
-    solution: Solution, n: int, steps: Sequence[int], seed: int, quick: bool = False
-) -> Iterator[terminal.Arrival]:
+    solution: ControlledProcess, n: int, steps: Sequence[int], seed: int, quick: bool = False
+) -> Iterator[Arrival]:
     """How agents that are followed from the start meet each later law, in so many steps a leg."""
     x = None
     for k, (leg, count) in enumerate(zip(solution.legs, steps, strict=True)):
-        times = simulation.time_grid(leg, count)
-        ((x, _),) = deque(simulation.states(leg, n, times, seed + k, start=x), maxlen=1)
-        yield terminal.arrival(leg.problem, x, seed, solution.problem.initial, quick)
+        times = simulator.time_grid(leg, count)
+        ((x, _),) = deque(states(leg, n, times, seed + k, start=x), maxlen=1)
+        yield arrival_of(leg.problem, x, seed, solution.problem.initial, quick)
 
 
 @computing(gradients=False)
-def failure_to_arrive(solution: Solution) -> str | None:
+def failure_to_arrive(solution: ControlledProcess) -> str | None:
     """Which law the population misses, as a sentence: the report's tests of arrival alone."""
     problem = solution.problem
     arrivals = _arrivals(solution, _agents(problem), [STEPS] * len(problem.legs), 0, True)
@@ -227,10 +238,10 @@ def failure_to_arrive(solution: Solution) -> str | None:
     return None
 
 
-def _of_one_leg(solution: Solution, n: int | None, seed: int) -> Report:
+def _of_one_leg(solution: ControlledProcess, n: int | None, seed: int) -> Report:
     problem = solution.problem
     outcome, moved = _settled_outcome(solution, n, seed)
-    outcome = census.by_rows(problem, density.refined(solution, outcome, seed))
+    outcome = weighted_by_rows(problem, density.refined(solution, outcome, seed))
     report, miss = measure(solution, outcome, seed)
     cost = report["cost"], report["cost_stderr"], _size(problem, outcome)
     evidence = verdict.Evidence(solution, *cost, miss=miss)
@@ -243,7 +254,7 @@ def _of_one_leg(solution: Solution, n: int | None, seed: int) -> Report:
 
 
 @computing(gradients=False)
-def make_report(solution: Solution, n: int | None = None, seed: int = 0) -> Report:
+def make_report(solution: ControlledProcess, n: int | None = None, seed: int = 0) -> Report:
     problem, seed = solution.problem, checks.count(seed, "seed", 0)
     if n is not None:
         n = checks.count(n, "n", 16 * GROUPS) + -n % GROUPS

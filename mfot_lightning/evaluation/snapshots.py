@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
-from mfot_lightning.evaluation import diagnosis
-from mfot_lightning.evaluation.terminal import Arrival
-from mfot_lightning.solution import Solution
+from mfot_lightning.evaluation.arrival import Arrival
+from mfot_lightning.problem.problem import on_leg
+from mfot_lightning.simulation.process import ControlledProcess
 
 Figures = Mapping[str, Any]
 
@@ -47,7 +47,7 @@ def miss_on_the_way(t: float, arrival: Arrival) -> str:
 
 
 def combined(
-    solution: Solution, legs: Sequence[Figures], arrivals: Sequence[Arrival]
+    solution: ControlledProcess, legs: Sequence[Figures], arrivals: Sequence[Arrival]
 ) -> dict[str, Any]:
     """Each leg's report starts from its own law. `arrivals` are of agents that go all the way."""
     problem, spans = solution.problem, list(pairwise(solution.problem.conditions))
@@ -59,9 +59,7 @@ def combined(
         rows[span[1]] = _distances(leg, arrival)
         rows[span[1]] |= {"reached": not arrival.miss} if "w2" in leg else {}
         rows[span[1]] |= {key: leg[key] for key in _OF_A_LEG if key in leg}
-        (notes if leg["converged"] else faults).append(
-            diagnosis.on_leg(problem, span, leg["reason"])
-        )
+        (notes if leg["converged"] else faults).append(on_leg(problem, span, leg["reason"]))
         if arrival.miss and not faults:  # which would explain it
             faults.append(f"{miss_on_the_way(span[1], arrival)} {solution.advice}".strip())
     known = {leg["optimality"] for leg in legs} | {"refuted" for each in arrivals if each.miss}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mfot_lightning.evaluation import diagnosis
-from mfot_lightning.solution import Solution
+from mfot_lightning.simulation.process import ControlledProcess
 
 #: Shares of the cost's size that fail a check: a change with the grid, and a gap to the optimum.
 GRID_TOLERANCE, OPTIMUM_TOLERANCE = 0.01, 0.02
@@ -38,7 +38,7 @@ class Evidence:
         faults: what else has failed, each as a clause.
     """
 
-    solution: Solution
+    solution: ControlledProcess
     cost: float
     error: float
     size: float

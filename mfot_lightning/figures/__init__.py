@@ -8,11 +8,10 @@
 """
 
 from mfot_lightning.figures.control import control_figure
-from mfot_lightning.figures.density import density_figure
+from mfot_lightning.figures.density import density_figure, snapshots_figure
 from mfot_lightning.figures.losses import loss_figure
 from mfot_lightning.figures.paths import paths_figure
 from mfot_lightning.figures.scene import Scene
-from mfot_lightning.figures.snapshots import snapshots_figure
 from mfot_lightning.figures.standard import save_animation, save_figures, standard_figures
 
 __all__ = [

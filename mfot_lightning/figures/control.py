@@ -10,18 +10,20 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from mfot_lightning.figures import layout, smoothing, style
-from mfot_lightning.figures.flow import Flow, finite_rows, tamed
+from mfot_lightning.figures.landscape import Backdrop
 from mfot_lightning.figures.scene import (
     MOMENTS,
     MOST_COORDINATES,
     SNAPSHOTS,
+    Frames,
     Scene,
     extent,
+    finite_or_nan,
     inside,
     symbol,
     widened,
 )
-from mfot_lightning.figures.terrain import Terrain
+from mfot_lightning.figures.smoothing import finite_rows
 
 _ARROWS, _DOTS = 11, 500
 _QUIVER: dict[str, Any] = {
@@ -34,11 +36,11 @@ _QUIVER: dict[str, Any] = {
 
 
 @torch.no_grad()
-def _control(scene: Scene, flow: Flow, frame: int, x: torch.Tensor) -> np.ndarray:
-    return tamed(flow.solution.control(float(scene.times[frame]), x))
+def _control(scene: Scene, flow: Frames, frame: int, x: torch.Tensor) -> np.ndarray:
+    return finite_or_nan(flow.solution.control(float(scene.times[frame]), x))
 
 
-def _curve(ax: Axes, scene: Scene, flow: Flow, frame: int, j: int) -> None:
+def _curve(ax: Axes, scene: Scene, flow: Frames, frame: int, j: int) -> None:
     """v_j against x over 99% of the mass, and the reference at the same points."""
     x, m = smoothing.mesh(scene.window), scene.density(flow, frame, [0])
     shown = np.where((m >= smoothing.level(m, 0.99)) & (m > 0), 1.0, np.nan)
@@ -47,14 +49,14 @@ def _curve(ax: Axes, scene: Scene, flow: Flow, frame: int, j: int) -> None:
         ax.plot(x.numpy()[:, 0], shown * _control(scene, each, frame, x)[:, j], **look)
 
 
-def _trend(flow: Flow, frame: int, i: int) -> np.ndarray:
+def _trend(flow: Frames, frame: int, i: int) -> np.ndarray:
     """The mean of v_i given x_i, as rows x and v."""
     pairs = np.column_stack([flow.positions[frame, :, i], flow.controls[frame, :, i]])
     groups = np.array_split(pairs[pairs[:, 0].argsort()], 12)
     return np.stack([group.mean(0) for group in groups], 1)
 
 
-def _cloud(ax: Axes, scene: Scene, flow: Flow, frame: int, i: int) -> None:
+def _cloud(ax: Axes, scene: Scene, flow: Frames, frame: int, i: int) -> None:
     x, v = flow.positions[frame, :_DOTS, i], flow.controls[frame, :_DOTS, i]
     seen = (x >= scene.window[0, i]) & (x <= scene.window[1, i])
     ax.plot(x[seen], v[seen], color=style.colour(frame), markersize=3, alpha=0.45, **style.DOTS)
@@ -114,7 +116,7 @@ def _close_up(scene: Scene, frame: int) -> np.ndarray:
 
 
 def _arrows(
-    ax: Axes, scene: Scene, flow: Flow, frame: int, box: np.ndarray, scale: ScalarMappable
+    ax: Axes, scene: Scene, flow: Frames, frame: int, box: np.ndarray, scale: ScalarMappable
 ) -> None:
     """One arrow in each cell that holds agents, at their mean, so a thin population gets some."""
     points = flow.positions[frame][inside(flow.positions[frame], box)]
@@ -149,9 +151,9 @@ def _in_the_plane(scene: Scene) -> Figure:
     figure, axes = layout.by_time(names, [scene.when(frame) for frame in MOMENTS], 0.85)
     for column, frame in zip(axes, MOMENTS, strict=True):
         box = _close_up(scene, frame)
-        terrain = Terrain(scene, 240, box)
+        backdrop = Backdrop(scene, 240, box)
         for ax, flow in zip(column, flows, strict=True):
-            terrain.draw(ax, frame)
+            backdrop.draw(ax, frame)
             if k == 2:
                 _arrows(ax, scene, flow, frame, box, scale)
             else:

@@ -1,4 +1,4 @@
-"""Where the population is: curves in one dimension, snapshots in two, and marginals above."""
+"""Where the population is: over time, and at each snapshot beside the law that it must have."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,12 +11,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from mfot_lightning.figures import layout, smoothing, style
+from mfot_lightning.figures.landscape import Backdrop
 from mfot_lightning.figures.scene import SNAPSHOTS, Scene
-from mfot_lightning.figures.terrain import Terrain
 
 _FILL = "#d5d9e0"
 #: Colour follows this power of the density, so that a thin crowd shows beside a dense one.
 _POWER = 0.6
+_DOTS = 1000
+#: A longer series is thinned to so many times.
+_MOST_TIMES = 9
 
 
 def ceiling(curves: Sequence[np.ndarray], headroom: float = 1.08) -> float:
@@ -80,7 +83,7 @@ def _curves(scene: Scene, own: bool) -> Figure:
 
 
 def _snapshots(scene: Scene, own: bool) -> Figure:
-    (names, flows), terrain = zip(*scene.with_reference, strict=True), Terrain(scene)
+    (names, flows), backdrop = zip(*scene.with_reference, strict=True), Backdrop(scene)
     frames, titles = list(SNAPSHOTS), [scene.when(frame) for frame in SNAPSHOTS]
     densities = [[scene.density(flow, frame, [0, 1], own) for flow in flows] for frame in frames]
     if len(flows) == 1 and scene.target is not None:  # the sixth panel would be empty
@@ -90,7 +93,7 @@ def _snapshots(scene: Scene, own: bool) -> Figure:
     scale = ScalarMappable(PowerNorm(_POWER, 0, top), style.MASS)
     figure, axes = layout.by_time(names, titles, scene.aspect)
     for (i, j), ax in np.ndenumerate(axes):
-        terrain.draw(ax, frames[i])
+        backdrop.draw(ax, frames[i])
         colours, corners = scale.to_rgba(densities[i][j].T), tuple(scene.window.T.flat)
         ax.imshow(colours, origin="lower", extent=corners, interpolation="bilinear", zorder=1)
         if frames[i] == SNAPSHOTS[-1]:
@@ -100,7 +103,7 @@ def _snapshots(scene: Scene, own: bool) -> Figure:
             style.note_strays(ax, flows[j].positions[frames[i]], scene.window)
     layout.label_outer(figure)
     style.colour_bar(figure, scale, "density", cut_off=np.max(densities) > top)
-    style.legend(figure, outline_key(scene) | terrain.key())
+    style.legend(figure, outline_key(scene) | backdrop.key())
     return figure
 
 
@@ -110,3 +113,36 @@ def density_figure(scene: Scene, own: bool = False) -> Figure:
     With `own`, a PDE method shows its density network instead, in up to two dimensions.
     """
     return _snapshots(scene, own) if scene.problem.dim == 2 else _curves(scene, own)
+
+
+def _draw(ax: Axes, scene: Scene, given: np.ndarray, agents: np.ndarray, t: float) -> None:
+    axes, colour = scene.coordinates[:2], style.TIME(t / scene.problem.horizon)
+    box = scene.window[:, axes]
+    if len(axes) == 1:
+        (x,) = smoothing.centres(box)
+        ax.fill_between(x, smoothing.density(given, box), color=style.WALL, linewidth=0)
+        ax.plot(x, smoothing.density(agents, box, scene.clumps(t, axes)), color=colour, linewidth=2)
+        ax.set(xlim=box[:, 0])
+    else:
+        for points, look in ((given, style.WALL), (agents, colour)):
+            ax.plot(*points[:_DOTS, axes].T, color=look, markersize=3, alpha=0.6, **style.DOTS)
+        ax.set(xlim=box[:, 0], ylim=box[:, 1], aspect="equal" if scene.to_scale else "auto")
+    style.label(ax, *[*(scene.labels[i] for i in axes), "density"][:2])
+    style.note_strays(ax, agents[:, axes], box)
+
+
+def snapshots_figure(scene: Scene) -> Figure:
+    """Agents that are followed from the start, over each later law, in up to two coordinates."""
+    times = list(scene.given)[1:]
+    times = [
+        times[k] for k in np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))
+    ]
+    figure, axes = layout.by_run(list(scene.flows), len(times), scene.aspect)
+    for row, t in zip(axes, times, strict=True):
+        for ax, (name, flow) in zip(row, scene.flows.items(), strict=True):
+            _draw(ax, scene, scene.given[t], flow.at_snapshots[t], t)
+            style.title(ax, name * (len(row) > 1), f"t = {t:.4g}")
+    colours = {f"simulated, t = {t:.4g}": style.TIME(t / scene.problem.horizon) for t in times}
+    key = {"given": style.WALL} | colours
+    style.legend(figure, {words: Patch(color=colour) for words, colour in key.items()})
+    return figure

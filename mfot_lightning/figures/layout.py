@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from mfot_lightning.figures import style
-from mfot_lightning.figures.text import write
+from mfot_lightning.figures.style import write
 
 DPI = 130
 #: A panel's width in inches, by how many stand abreast.

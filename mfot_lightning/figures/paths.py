@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 
 from mfot_lightning.figures import layout, style
 from mfot_lightning.figures.density import outline_key, outline_target, target_key
-from mfot_lightning.figures.flow import Flow
-from mfot_lightning.figures.scene import Scene, widened
-from mfot_lightning.figures.terrain import Terrain
+from mfot_lightning.figures.landscape import Backdrop
+from mfot_lightning.figures.scene import Frames, Scene, widened
 
 _GOAL: dict[str, Any] = {"color": style.TARGET, "linestyle": "", "marker": "_", "markersize": 7}
 
@@ -31,11 +30,11 @@ def draw_paths(
 
 
 def _in_the_plane(scene: Scene, count: int) -> Figure:
-    runs, terrain = scene.with_reference, Terrain(scene, 480)
+    runs, backdrop = scene.with_reference, Backdrop(scene, 480)
     beside_bar = style.BESIDE_BAR if len(runs) == 1 else 1.0
     figure, axes = layout.wrapped(len(runs), beside_bar * scene.aspect)
     for ax, (name, flow) in zip(axes, runs, strict=True):
-        terrain.draw_throughout(ax)
+        backdrop.draw_throughout(ax)
         draw_paths(ax, flow.positions[:, :count], scene.window)
         ax.plot(*flow.positions[0, :count].T, ".", color=style.TIME(0.0), markersize=3)
         ax.plot(*flow.positions[-1, :count].T, ".", color=style.TIME(1.0), markersize=3)
@@ -45,11 +44,11 @@ def _in_the_plane(scene: Scene, count: int) -> Figure:
         if len(runs) > 1:
             style.title(ax, name)
     style.time_bar(figure, scene)
-    style.legend(figure, outline_key(scene) | terrain.key())
+    style.legend(figure, outline_key(scene) | backdrop.key())
     return figure
 
 
-def _in_time(ax: Axes, scene: Scene, flow: Flow, i: int, count: int) -> None:
+def _in_time(ax: Axes, scene: Scene, flow: Frames, i: int, count: int) -> None:
     box = np.column_stack([scene.times[[0, -1]], scene.window[:, i]])
     points = np.broadcast_arrays(scene.times[:, None], flow.positions[:, :count, i])
     draw_paths(ax, np.stack(points, -1), box)
@@ -68,14 +67,14 @@ def paths_figure(scene: Scene, count: int = 96) -> Figure:
     """The paths of `count` agents, coloured by time, over the obstacles in up to two dimensions."""
     if scene.problem.dim == 2:
         return _in_the_plane(scene, count)
-    terrain = Terrain(scene) if scene.problem.dim == 1 else None
+    backdrop = Backdrop(scene) if scene.problem.dim == 1 else None
     figure, axes = layout.by_run(list(scene.flows), len(scene.coordinates))
     for row, i in zip(axes, scene.coordinates, strict=True):
         for ax, flow in zip(row, scene.flows.values(), strict=True):
-            if terrain:
-                terrain.draw(ax)
+            if backdrop:
+                backdrop.draw(ax)
             _in_time(ax, scene, flow, i, count)
-    key = (terrain.key() if terrain else {}) | target_key(scene, "target", style.line(**_GOAL))
+    key = (backdrop.key() if backdrop else {}) | target_key(scene, "target", style.line(**_GOAL))
     if scene.reference:
         key["90% of reference"] = style.line(**style.REFERENCE)
     style.time_bar(figure, scene)

@@ -1,6 +1,7 @@
 """What all figures of one problem share: the agents, the reference, the window and the names."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +10,18 @@ import torch
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.figures import smoothing
-from mfot_lightning.figures.flow import FRAMES, Flow, finite_rows, simulate, tamed
-from mfot_lightning.numerics import sampling
+from mfot_lightning.figures.smoothing import finite_rows
+from mfot_lightning.numerics import sampling, sde
+from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Obstacle, Samples
 from mfot_lightning.problem.laws.samples import ENOUGH, effective_points
 from mfot_lightning.reference import find_reference
+from mfot_lightning.simulation import paths
+from mfot_lightning.simulation.simulator import RUN_AWAY
 from mfot_lightning.solution import Solution
 
+#: A flow is kept at this many equal intervals of time.
+FRAMES = 48
 #: Figures show at most this many coordinates.
 MOST_COORDINATES = 6
 #: The frames of density snapshots, and of the control.
@@ -23,6 +29,39 @@ SNAPSHOTS = tuple(FRAMES * k // 4 for k in range(5))
 MOMENTS = (FRAMES // 8, FRAMES // 2, FRAMES * 7 // 8)
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+
+@dataclass(frozen=True)
+class Frames:
+    """`positions` (FRAMES + 1, n, d) and `controls` (.., k), NaN where an agent has run away.
+
+    `at_snapshots` holds the positions (n, d) at the time of each of the problem's laws.
+    """
+
+    solution: Solution
+    positions: np.ndarray
+    controls: np.ndarray
+    at_snapshots: dict[float, np.ndarray]
+
+
+def finite_or_nan(values: torch.Tensor) -> np.ndarray:
+    """An array that is safe to square: NaN stands for whatever is not."""
+    values = values.detach().double()
+    return values.where(values.abs() < RUN_AWAY, torch.nan).numpy()
+
+
+@computing(gradients=False)
+def simulate(solution: Solution, agents: int, seed: int) -> Frames:
+    """Follow the control. Solutions of one problem start from the same points."""
+    problem, rng = solution.problem, sampling.generator(seed, -11)
+    frames = sde.time_grid(problem.horizon, FRAMES)
+    wanted = torch.cat([frames, frames.new_tensor([*problem.laws])])
+    wanted, places = wanted.unique(return_inverse=True)
+    start, times = problem.initial.even_sample(agents, rng), paths.whole_grid(solution, FRAMES)
+    found = paths.sample(solution, start, times, wanted, rng)
+    x, v = (finite_or_nan(each[places]) for each in (found.positions, found.controls))
+    at_snapshots = dict(zip(problem.laws, x[len(frames) :], strict=True))
+    return Frames(solution, x[: len(frames)], v[: len(frames)], at_snapshots)
 
 
 def symbol(letter: str, index: int, count: int) -> str:
@@ -92,14 +131,14 @@ class Scene:
         self.reference = None if found is None else simulate(found, agents, seed)
         #: Points of each of the problem's laws, by its time.
         self.given = {
-            t: tamed(law.even_sample(agents, sampling.generator(seed, -12)))
+            t: finite_or_nan(law.even_sample(agents, sampling.generator(seed, -12)))
             for t, law in problem.laws.items()
         }
         self.target = self.given.get(problem.horizon)
         self._smoothed: dict[tuple[int, int, tuple[int, ...]], np.ndarray] = {}
 
     @property
-    def with_reference(self) -> list[tuple[str, Flow]]:
+    def with_reference(self) -> list[tuple[str, Frames]]:
         return [*self.flows.items(), *([("reference", self.reference)] if self.reference else [])]
 
     @cached_property
@@ -179,7 +218,9 @@ class Scene:
         return smoothing.Clumps(own or first, noise * (0.0 if own else t**0.5))
 
     @torch.no_grad()
-    def density(self, flow: Flow, frame: int, axes: Sequence[int], own: bool = False) -> np.ndarray:
+    def density(
+        self, flow: Frames, frame: int, axes: Sequence[int], own: bool = False
+    ) -> np.ndarray:
         """The marginal in these axes, on the window's cells.
 
         It is smoothed from the agents, except with `own` for any solver that has a density, and
@@ -192,7 +233,7 @@ class Scene:
             x = smoothing.mesh(box)
             t = x.new_tensor(self.times[frame])
             if (log_m := solution.policy.log_density(t, x.flatten(0, -2))) is not None:
-                return np.nan_to_num(tamed(log_m.exp().view(x.shape[:-1])))
+                return np.nan_to_num(finite_or_nan(log_m.exp().view(x.shape[:-1])))
         if (key := (id(flow), frame, tuple(axes))) not in self._smoothed:
             clumps = self.clumps(float(self.times[frame]), list(axes))
             self._smoothed[key] = smoothing.density(flow.positions[frame][:, axes], box, clumps)
@@ -205,7 +246,9 @@ class Scene:
             raise ProblemError("The problem has no target to draw; use density at the last frame.")
         if law.has_density and len(axes) == law.dim:
             x = smoothing.mesh(box)
-            m = np.nan_to_num(tamed(law.log_density(x.flatten(0, -2)).exp().view(x.shape[:-1])))
+            m = np.nan_to_num(
+                finite_or_nan(law.log_density(x.flatten(0, -2)).exp().view(x.shape[:-1]))
+            )
             if abs(m.mean() * np.prod(box[1] - box[0]) - 1) < 0.1:  # the cells resolve it
                 return m
         return smoothing.density(self.target[:, axes], box)

@@ -18,8 +18,6 @@ import torch
 from scipy.linalg import toeplitz
 from torch import Tensor
 
-from mfot_lightning.figures.flow import finite_rows
-
 #: Cells along each side, by dimension: of a picture, and of the grid on which h is chosen.
 CELLS = {1: 400, 2: 288}
 _TRIAL_CELLS = {1: 200, 2: 96}
@@ -42,6 +40,10 @@ _THINNEST = 0.2
 _HANDFUL, _DOT = 10, 0.005
 #: A coordinate with at least so many values that repeat is a rounded measurement, not a category.
 _LEVELS = 5
+
+
+def finite_rows(x: np.ndarray) -> np.ndarray:
+    return x[np.isfinite(x).all(-1)]
 
 
 @dataclass(frozen=True)

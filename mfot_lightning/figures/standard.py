@@ -10,11 +10,10 @@ from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.figures import encoding
 from mfot_lightning.figures.control import control_figure
-from mfot_lightning.figures.density import density_figure
-from mfot_lightning.figures.movie import Movie
+from mfot_lightning.figures.density import density_figure, snapshots_figure
+from mfot_lightning.figures.film import Movie
 from mfot_lightning.figures.paths import paths_figure
 from mfot_lightning.figures.scene import Scene
-from mfot_lightning.figures.snapshots import snapshots_figure
 from mfot_lightning.io.writing import write_bytes
 from mfot_lightning.solution import Solution
 

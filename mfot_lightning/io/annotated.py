@@ -7,8 +7,12 @@ import numpy as np
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, suggestion
-from mfot_lightning.io import columns, extras, frames
-from mfot_lightning.io.request import Request, Table
+from mfot_lightning.io import files, frames
+from mfot_lightning.io.request import (
+    Request,
+    Table,
+    as_list,
+)
 
 
 def is_annotated(value: Any) -> bool:
@@ -45,7 +49,7 @@ def _matrix(data: Any, request: Request, source: str) -> tuple[Any, list[str]]:
 
 
 def _asked(request: Request) -> set[Any]:
-    return set(request.names or () if request.columns is None else columns.as_list(request.columns))
+    return set(request.names or () if request.columns is None else as_list(request.columns))
 
 
 def from_annotated(data: Any, request: Request, source: str, is_file: bool = False) -> Table:
@@ -60,7 +64,7 @@ def from_annotated(data: Any, request: Request, source: str, is_file: bool = Fal
 
 def read(path: Path, request: Request) -> Table:
     """X stays on the disk unless it is asked for."""
-    with extras.reading(path, "anndata", "anndata", "an AnnData") as anndata:
+    with files.reading_with(path, "anndata", "anndata", "an AnnData") as anndata:
         data = anndata.read_h5ad(path, backed="r")
     try:
         return from_annotated(data, request, str(path), is_file=True)

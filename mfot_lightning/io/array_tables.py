@@ -14,8 +14,12 @@ from numpy.lib import format as npy
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, suggestion
-from mfot_lightning.io import columns, frames
-from mfot_lightning.io.request import Request, Table
+from mfot_lightning.io import frames
+from mfot_lightning.io.request import (
+    Request,
+    Table,
+    as_list,
+)
 
 _DAMAGE = (ValueError, EOFError, OSError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error)
 
@@ -79,9 +83,7 @@ def _read_archive(archive: zipfile.ZipFile, request: Request) -> Table:
     where = request.where if isinstance(request.where, Mapping) else ()
     asked = (request.weights, request.time, *where)
     apart = [name for name in asked if isinstance(name, str) and (name in keys or len(keys) > 1)]
-    names = (
-        [*(request.names or ())] if request.columns is None else columns.as_list(request.columns)
-    )
+    names = [*(request.names or ())] if request.columns is None else as_list(request.columns)
     if key is None and names and all(name in keys for name in names):
         return frames.from_frame(flat(names + apart), request, source, is_file=True)
     rest = [name for name in keys if name not in apart]

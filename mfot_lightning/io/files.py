@@ -1,7 +1,11 @@
-"""Finding the files that users name."""
+"""Finding the files that users name, and the optional libraries that read them."""
 
+import importlib
 import os
 import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -76,3 +80,26 @@ def encoding_of(head: bytes) -> str:
         if error.reason != "unexpected end of data" and not head.startswith(b"\xef\xbb\xbf"):
             return "cp1252"
     return "utf-8-sig"
+
+
+@contextmanager
+def reading_with(path: Path, module: str, extra: str, kind: str) -> Iterator[Any]:
+    """The module that reads this `kind` of file. Whatever it raises becomes a `ProblemError`."""
+    try:
+        library = importlib.import_module(module)
+    except ImportError as error:
+        raise ProblemError(
+            f"{path} is {kind}, which takes the extra mfot-lightning[{extra}] ({error}). In a "
+            f'clone, run pip install ".[{extra}]"; or pip install {module.partition(".")[0]}.'
+        ) from None
+    try:
+        with warnings.catch_warnings():  # of styles and old encodings, which change no number
+            warnings.filterwarnings("ignore", module=module.partition(".")[0])
+            yield library
+    except (ProblemError, MemoryError, Warning):
+        raise
+    except Exception as error:  # each library has errors of its own, and passes on those of others
+        raise ProblemError(
+            f"{path} cannot be read as {kind} ({type(error).__name__}: {error!s:.200}). It may be "
+            "damaged or cut short; save it again."
+        ) from None

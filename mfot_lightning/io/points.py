@@ -2,15 +2,18 @@
 
 import zipfile
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.io import annotated, array_tables, extras, files, frames, text_tables, workbooks
-from mfot_lightning.io.request import Request, Table
+from mfot_lightning.io import annotated, array_tables, cells, files, frames, text_tables, workbooks
+from mfot_lightning.io.request import Request, Table, is_column
 
 #: The endings by which a config's text is taken for a file of points, and not for code.
 SUFFIXES = (
@@ -22,7 +25,7 @@ SUFFIXES = (
 def _read_parquet(path: Path, request: Request) -> Table:
     request.allow(source := str(path))
     with (
-        extras.reading(path, "pyarrow.parquet", "parquet", "a Parquet file") as parquet,
+        files.reading_with(path, "pyarrow.parquet", "parquet", "a Parquet file") as parquet,
         parquet.ParquetFile(path) as file,
     ):
         checks.size(file.metadata.num_rows, min(file.metadata.num_columns, checks.MAX_DIM), source)
@@ -109,3 +112,33 @@ def read_points(
     """
     request = Request(columns, None, where, None, key, header, delimiter, decimal, encoding)
     return _read_file(path, request).points
+
+
+def _for_each_row(table: Table, values: Any, name: str) -> Any:
+    if len(values) != len(table.points):
+        raise ProblemError(
+            f"There are {len(table.points):,} rows and {len(values):,} {name}; give one for each."
+        )
+    return values
+
+
+def read_by_time(data: Any, time: Any, weights: Any = None, **options: Any) -> dict[float, Table]:
+    """The rows at each time, in order. `time` and `weights` are columns, or values for each row."""
+    named = {key: x for key, x in (("time", time), ("weights", weights)) if is_column(x)}
+    table = read_table(data, Request(**named, **options), "The table of snapshots")
+    if table.times is None:
+        given = np.ravel(time.cpu() if isinstance(time, torch.Tensor) else time)
+        different, rows = np.unique(given.astype(str), return_inverse=True)
+        values = np.array(list(map(cells.value, different)), dtype=object)[rows]
+        table = replace(table, times=_for_each_row(table, values, "times"))
+    if weights is not None and table.weights is None:
+        table = replace(
+            table, weights=_for_each_row(table, checks.column(weights, "weights"), "weights")
+        )
+    assert table.times is not None
+    tables = {}
+    for t, value in cells.times_of(table.times).items():
+        kept = torch.from_numpy(table.times == value)
+        own = None if table.weights is None else table.weights[kept]
+        tables[t] = Table(table.points[kept], names=table.names, weights=own)
+    return tables

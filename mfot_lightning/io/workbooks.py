@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from mfot_lightning.errors import ProblemError, suggestion
-from mfot_lightning.io import cell_rows, extras, layout
-from mfot_lightning.io.delimiters import COMMENT, Row
+from mfot_lightning.io import cell_rows, files
+from mfot_lightning.io.cell_rows import Row
 from mfot_lightning.io.request import Request, Table
+from mfot_lightning.io.text_tables import COMMENT
 
 #: The part of an archive that makes it a workbook.
 MARK = "xl/workbook.xml"
@@ -41,11 +42,11 @@ def read(path: Path, request: Request) -> Table:
     """A formula gives the value that it had when the workbook was saved."""
     request.allow(source := str(path), "key", "header")
     with (
-        extras.reading(path, "openpyxl", "excel", "an Excel workbook") as openpyxl,
+        files.reading_with(path, "openpyxl", "excel", "an Excel workbook") as openpyxl,
         path.open("rb") as file,
         closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
     ):
         rows = _rows(_sheet(book, request.key, source))
-        first = list(islice(rows, layout.FIRST_ROWS))
-        shape = layout.find(first, request.header, [], source)
+        first = list(islice(rows, cell_rows.FIRST_ROWS))
+        shape = cell_rows.find_layout(first, request.header, [], source)
         return cell_rows.read(chain(first, rows), shape, request, source)

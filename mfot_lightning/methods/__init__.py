@@ -1,29 +1,100 @@
-"""The table of methods. To add one, give it a folder that declares `METHOD`, and a line here."""
+"""The table of methods: those that are trained, declared here, and every `Solver`."""
 
-import importlib
-from typing import Any
+import pkgutil
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
 
-from mfot_lightning.methods.declaration import Method
+if TYPE_CHECKING:
+    from mfot_lightning.solvers.base import Method
 
-_FOLDERS = (
-    "direct",
-    "dgm",
-    "admm",
-    "bridge",
+
+@dataclass(frozen=True)
+class Trained:
+    """Classes are named as "module:Class", so that the command lists them without PyTorch.
+
+    Attributes:
+        name: what `solve`, `--config` and checkpoints call it.
+        summary: one line for `mfot configs`.
+        module: its `MethodModule`, which says whether it takes a problem.
+        data: its `StreamDataModule`.
+        policy: the `Policy` of its solutions.
+        advice: what the report suggests if a run has settled on a control that fails a check.
+        callbacks: its default callbacks, whose arguments are kept in checkpoints.
+    """
+
+    name: str
+    summary: str
+    module: str
+    data: str
+    policy: str
+    advice: str
+    callbacks: tuple[str, ...] = ()
+
+    def load(self, role: Literal["module", "data", "policy"]) -> Any:
+        return pkgutil.resolve_name(getattr(self, role))
+
+    @property
+    def class_name(self) -> str:
+        return self.module.partition(":")[2]
+
+
+_TRAINED = (
+    Trained(
+        name="direct",
+        summary="Simulate particles under a control network, and descend their cost",
+        module="mfot_lightning.methods.direct.module:DirectControlModule",
+        data="mfot_lightning.data.particles:ParticleDataModule",
+        policy="mfot_lightning.networks.control:ControlNetwork",
+        advice="Raise width, particles or max_time_steps, or try another seed.",
+        callbacks=(
+            "mfot_lightning.methods.direct.annealing:AlphaAnnealing",
+            "mfot_lightning.methods.direct.annealing:PenaltyAnnealing",
+        ),
+    ),
+    Trained(
+        name="dgm",
+        summary="The Deep Galerkin Method: least squares on the HJB and Fokker-Planck equations",
+        module="mfot_lightning.methods.dgm.module:DGMModule",
+        data="mfot_lightning.data.collocation:CollocationDataModule",
+        policy="mfot_lightning.networks.fields:FieldNetworks",
+        advice=(
+            'Raise points or width, widen the domain, or use "direct", above all for sharp edges.'
+        ),
+    ),
+    Trained(
+        name="admm",
+        summary="DeepADMM: alternate on the augmented Lagrangian of the dual problem",
+        module="mfot_lightning.methods.admm.module:DeepADMMModule",
+        data="mfot_lightning.data.collocation:CollocationDataModule",
+        policy="mfot_lightning.networks.fields:FieldNetworks",
+        advice='Raise iterations, points or width, widen the domain, or use "direct".',
+    ),
+    Trained(
+        name="bridge",
+        summary="Fit a bridge between samples or densities in closed form, with no simulation",
+        module="mfot_lightning.methods.bridge.module:BridgeModule",
+        data="mfot_lightning.data.ends:EndsDataModule",
+        policy="mfot_lightning.solvers.mixture_bridge.policy:BridgePolicy",
+        advice='Raise components or points, or use "direct", above all if the noise is uneven.',
+    ),
 )
-METHODS: dict[str, Method] = {
-    method.name: method
-    for method in (importlib.import_module(f"{__name__}.{name}").METHOD for name in _FOLDERS)
-}
-DEFAULT = METHODS["direct"]
+TRAINED = {method.name: method for method in _TRAINED}
+DEFAULT = TRAINED["direct"]
 
 
-def named(name: object) -> Method | None:
-    """The method with this name, or whose module this is a config's name for."""
+def table() -> dict[str, type["Method"]]:
+    """Every method, trained or not, by its name."""
+    from mfot_lightning.solvers.dispatch import every_solver
+
+    return {name: method.load("module") for name, method in TRAINED.items()} | every_solver()
+
+
+def named(name: object) -> Trained | None:
+    """The trained method with this name, or whose module this is a config's name for."""
     package, _, last = str(name).rpartition(".")
     if package.partition(".")[0] not in ("", "mfot", "mfot_lightning"):
         return None
-    return next((each for each in METHODS.values() if last in (each.name, each.class_name)), None)
+    return next((each for each in _TRAINED if last in (each.name, each.class_name)), None)
 
 
 def __getattr__(name: str) -> Any:

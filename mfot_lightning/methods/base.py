@@ -1,13 +1,10 @@
 """What the methods share: Lightning's hooks, logging, descent, and the best solution so far."""
 
 import copy
-import inspect
 import math
 import os
 import time
 from collections.abc import Mapping
-from contextlib import nullcontext
-from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, ClassVar, Self, TypeVar
 
@@ -21,19 +18,18 @@ from mfot_lightning.errors import (
     NonFiniteLossError,
     ProblemError,
     UnsupportedProblemError,
-    refuse_unknown,
 )
 from mfot_lightning.evaluation import diagnosis
 from mfot_lightning.evaluation.report import make_report
-from mfot_lightning.io.configs import read_yaml
-from mfot_lightning.methods import METHODS, early_stopping, legs, resuming, trainer_rules
-from mfot_lightning.methods.declaration import Method, Offer
+from mfot_lightning.initializers.base import parse
+from mfot_lightning.methods import TRAINED, Trained, resuming, trainer_rules
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import memory
 from mfot_lightning.numerics.ranks import ALONE, Ranks
-from mfot_lightning.paths import tensors
-from mfot_lightning.problem import Problem, placement, scales
+from mfot_lightning.problem import Problem, part, scales
+from mfot_lightning.simulation.paths import tensors
 from mfot_lightning.solution import Solution
+from mfot_lightning.solvers.base import Method
 from mfot_lightning.storage import checkpoints
 
 #: What one iteration has to log, by tag.
@@ -45,14 +41,15 @@ _HISTORY_POINTS = 400
 _DENSE_LOGGING = 100
 
 
-class MethodModule(L.LightningModule):
+class MethodModule(Method, L.LightningModule):
     """One `training_step` is one iteration, and one step of the Trainer, in every method.
 
     Gradients are averaged over ranks here, not by DDP's hooks, which cannot serve alternating
-    losses or a Gauss-Newton step. A subclass sets `policy`, calls `prepare`, and defines `iterate`.
+    losses or a Gauss-Newton step. A subclass defines `build` and `iterate`. With snapshots the
+    optimum is the chain of the legs' own, so a module builds itself again for each leg in turn.
     """
 
-    declared: ClassVar[Method]
+    #: Its name in `methods.TRAINED`.
     method: ClassVar[str]
     #: The tags that `iterate` may log. The progress bar shows the first that has a value.
     tags: ClassVar[tuple[str, ...]] = ("loss/total",)
@@ -65,14 +62,16 @@ class MethodModule(L.LightningModule):
     def __init__(self, problem: Problem | Mapping[str, Any], options: dict[str, Any]) -> None:
         super().__init__()
         self.automatic_optimization = False
-        #: The problem as it was given, the solutions of its legs so far, and the leg in hand.
+        #: The problem as it was given, and the solutions of its legs so far.
         self.whole = as_problem(problem)
         self.solved: list[Solution] = []
-        self.problem = self.whole.legs[0]
         if reason := self.objection(self.whole):
-            able = (n for n, m in METHODS.items() if not m.load("module").objection(self.whole))
+            able = (n for n, m in TRAINED.items() if not m.load("module").objection(self.whole))
             choice = " or ".join(f'the "{name}"' for name in able)
             raise UnsupportedProblemError(f"{reason} Use {choice} method.")
+        given = options.get("initializer")
+        self.initializer = None if given is None else parse(given)
+        options = options | ({"initializer": str(self.initializer)} if self.initializer else {})
         self.options = {
             name: checkpoints.plain_option(value, name)
             for name, value in options.items()
@@ -81,32 +80,37 @@ class MethodModule(L.LightningModule):
         self.save_hyperparameters(dict(self.options))
         self.seed = checks.count(self.options["seed"], "seed", 0)
         checkpoints.require_room_for_weights(self.options)
-        self.scales = scales.measure(self.problem)
+        self.take_up(0)
         self.ranks: Ranks = ALONE
-        self.iteration, self.finished, self.best_score = 0, False, math.inf
-        self.facts: dict[str, Any] = {}
         self.history: dict[str, list[list[float]]] = {}
         self.seconds, self._clock, self._log_interval, self._process = 0.0, 0.0, 1, os.getpid()
         self._unlogged: Scalars = {}
         self._validation_limit: float | None = None
+        #: Whether its state is that of a checkpoint's run on some other problem.
+        self.is_foreign = False
 
-    @classmethod
-    def refusal(cls, problem: Problem) -> str | None:
-        """Why the method cannot take this problem of one leg, as a sentence; or None if it can."""
-        return None
+    def take_up(self, leg: int) -> None:
+        """Make this leg the problem in hand, with no iteration done."""
+        self.problem = self.whole.legs[leg]
+        self.scales = scales.measure(self.problem)
+        self.iteration, self.finished, self.best_score = 0, False, math.inf
+        self.facts: dict[str, Any] = {}
 
-    @classmethod
-    def objection(cls, problem: Problem) -> str | None:
-        """The `refusal` of the first leg that has one."""
-        for times, leg in zip(pairwise(problem.conditions), problem.legs, strict=True):
-            if reason := cls.refusal(leg):
-                return diagnosis.on_leg(problem, times, reason)
-        return None
+    def build(self) -> None:
+        """Set `policy` and all else that is of the leg in hand, and then call `prepare`."""
+        raise NotImplementedError
 
-    @classmethod
-    def offer(cls, problem: Problem) -> Offer | None:
-        """For a problem of one leg; None if "auto" should not try it. This is asked first."""
-        return None
+    def go_to(self, leg: int) -> None:
+        """Begin this leg afresh, in the run's precision and on its device."""
+        self.take_up(leg)
+        self.build()
+        if self._trainer is not None:
+            self.trainer.precision_plugin.convert_module(self)
+        self.to(self.device)
+
+    @property
+    def declared(self) -> Trained:
+        return TRAINED[self.method]
 
     @property
     def leg(self) -> int:
@@ -129,8 +133,8 @@ class MethodModule(L.LightningModule):
         """The numbers in a layer's state, which decide how many threads are worth having."""
         return 0
 
-    def rebuild(self, state: Mapping[str, Any]) -> None:
-        """Take the shape of the networks in a checkpoint with this training state."""
+    def rebuild(self, state: Mapping[str, Any], shape: Mapping[str, Any]) -> None:
+        """Fit a checkpoint with this training state, whose policy has the options `shape`."""
 
     def prepare(self, dtype: torch.dtype) -> None:
         """Give the weights their precision and set aside a place for the best policy."""
@@ -160,7 +164,7 @@ class MethodModule(L.LightningModule):
     val_dataloader = test_dataloader = predict_dataloader = StreamDataModule.val_dataloader
 
     def configure_callbacks(self) -> list[L.Callback]:
-        return [trainer_rules.Machine(), early_stopping.EarlyStoppingChecks()]
+        return [trainer_rules.Machine(), trainer_rules.EarlyStoppingChecks()]
 
     def setup(self, stage: str) -> None:
         trainer = self.trainer
@@ -171,7 +175,7 @@ class MethodModule(L.LightningModule):
             if trainer.is_global_zero:
                 diagnosis.warn(self.whole)
             trainer.num_sanity_val_steps = 0
-            if not early_stopping.validates(trainer):  # a stream has no end of an epoch
+            if not trainer_rules.validates(trainer):  # a stream has no end of an epoch
                 self._validation_limit, trainer.limit_val_batches = trainer.limit_val_batches, 0
 
     def teardown(self, stage: str) -> None:
@@ -179,14 +183,18 @@ class MethodModule(L.LightningModule):
             self.trainer.limit_val_batches, self._validation_limit = self._validation_limit, None
 
     def on_train_start(self) -> None:
+        resuming.require_one_problem(self)
         self.data_module.trainer = self.trainer
-        placement.forget()
+        part.forget()
         self._clock = time.perf_counter() - self.seconds
         self._move_on_or_stop()
 
     def _move_on_or_stop(self) -> None:
         if self.finished and self.leg + 1 < len(self.whole.legs):
-            legs.move_on(self)
+            self.solved.append(self.leg_solution())
+            self.go_to(self.leg)
+            self.check_data(self.data_module)
+            self.trainer.strategy.setup_optimizers(self.trainer)
         elif self.finished:
             self.trainer.should_stop = True
 
@@ -335,15 +343,7 @@ class MethodModule(L.LightningModule):
 
         `trust` and `problem` are as in `load`. Nothing is unpickled, whatever `weights_only` says.
         """
-        checkpoint = checkpoints.read(checkpoint_path)
-        saved = checkpoints.training_of(checkpoint, cls.method)["model"]
-        if hparams_file is not None:  # which holds the data's options too
-            saved = saved | {k: v for k, v in read_yaml(hparams_file).items() if k in saved}
-        refuse_unknown(options, {**saved, **inspect.signature(cls).parameters}, cls.__name__)
-        problem = problem or checkpoints.problem_of(checkpoint[checkpoints.KEY], trust)
-        with nullcontext() if options else checkpoints.restoring():
-            module = cls(problem, **saved | options)
-        with checkpoints.restoring():
-            module.on_load_checkpoint(checkpoint)
-            module.load_state_dict(checkpoint["state_dict"], strict is not False)
+        module = resuming.loaded(
+            cls, checkpoint_path, hparams_file, strict, trust, problem, options
+        )
         return module.to(map_location) if isinstance(map_location, str | torch.device) else module

@@ -2,16 +2,20 @@
 
 import inspect
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import fields, is_dataclass
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
 
 import lightning as L
 import torch
 
-from mfot_lightning.errors import CheckpointError
-from mfot_lightning.methods import legs
+from mfot_lightning.errors import CheckpointError, ProblemError, refuse_unknown
+from mfot_lightning.io.configs import read_yaml
+from mfot_lightning.problem import Problem
+from mfot_lightning.solution import Solution
 from mfot_lightning.storage import checkpoints
-from mfot_lightning.storage.comparison import is_described_by
+from mfot_lightning.storage.comparison import describe, is_described_by
 
 _COMMON = ("iteration", "finished", "best_score", "seconds", "facts", "history")
 
@@ -68,12 +72,32 @@ def check(module: Any, checkpoint: Mapping[str, Any], precision: str) -> None:
             )
 
 
+def require_one_problem(module: Any) -> None:
+    """A run's weights, scales and schedule are all for one problem, and mislead on another."""
+    own, of_data = module.whole, module.data_module.problem
+    if module.is_foreign:
+        raise CheckpointError(
+            "This module was loaded from a run on a different problem, so it cannot be trained. "
+            "Build a new module for this problem."
+        )
+    if of_data is not own and not is_described_by(of_data, describe(own)):
+        raise ProblemError("The data module is for a different problem. Give both the same one.")
+
+
 def restore(module: Any, checkpoint: Mapping[str, Any]) -> None:
     """Take up the run's state, and ready the module and the checkpoint for Lightning's part."""
     training = checkpoints.training_of(checkpoint, module.method)
+    entry, leg = checkpoint[checkpoints.KEY], training.get("leg", 0)
     with checkpoints.restoring():
-        legs.restore(module, checkpoint[checkpoints.KEY])
-        module.rebuild(training["state"])
+        if leg != module.leg:
+            module.go_to(leg)
+        module.solved, shape = [], entry["policy"]["options"]
+        if leg:
+            saved = checkpoints.unpack(entry, module.whole)
+            module.solved += Solution(module.whole, *saved, module.declared.advice).legs[:leg]
+        module.rebuild(
+            training["state"], shape["legs"][leg]["options"] if "legs" in shape else shape
+        )
     for name in set(_COMMON + module.resumable) & set(training["state"]):
         saved, slots = training["state"][name], _slots(getattr(module, name))
         if not slots:
@@ -91,3 +115,32 @@ def restore(module: Any, checkpoint: Mapping[str, Any]) -> None:
     for name, parameter in module.named_parameters():
         if name in stored and stored[name].dtype == torch.float64:
             parameter.data = parameter.data.double()
+
+
+def loaded(
+    cls: Any,
+    path: str | Path | IO[bytes],
+    hparams_file: str | Path | None,
+    strict: bool | None,
+    trust: bool,
+    problem: Problem | None,
+    options: dict[str, Any],
+) -> Any:
+    """What `MethodModule.load_from_checkpoint` gives."""
+    checkpoint = checkpoints.read(path)
+    saved, entry = (
+        checkpoints.training_of(checkpoint, cls.method)["model"],
+        checkpoint[checkpoints.KEY],
+    )
+    if hparams_file is not None:  # which holds the data's options too
+        saved = saved | {k: v for k, v in read_yaml(hparams_file).items() if k in saved}
+    refuse_unknown(options, {**saved, **inspect.signature(cls).parameters}, cls.__name__)
+    whole = problem or checkpoints.problem_of(entry, trust)
+    with nullcontext() if options else checkpoints.restoring():
+        module = cls(whole, **saved | options)
+    with checkpoints.restoring():
+        module.on_load_checkpoint(checkpoint)
+        module.load_state_dict(checkpoint["state_dict"], strict is not False)
+        module.is_foreign = problem is not None and not is_described_by(whole, entry)
+    module.finished &= not module.is_foreign
+    return module

@@ -32,8 +32,9 @@ class ControlNetwork(Policy):
         activation: "silu", "tanh" or "relu".
         time_terms: Chebyshev terms in K and k; 0 leaves a plain MLP of (t, z).
         waves: further first-layer neurons that are sines of rising frequency, for fine detail.
-        ripples: sines of the position itself that feed the first layer. Unlike z, they stand still,
-            as walls do. Their `wave_vectors` are for the method to set.
+        ripples: Fourier features, which are sines of the position itself and feed the first layer.
+            Unlike z, they stand still, as walls do. The method sets their `wave_vectors`, and their
+            weights are `ground`. These names are a part of the checkpoint format.
     """
 
     kind = "control"
@@ -95,7 +96,7 @@ class ControlNetwork(Policy):
             self.register_buffer("wave_vectors", units.means.new_zeros(d, ripples))
             self.register_buffer("phases", 2 * math.pi * sampling.uniform((ripples,), rng))
 
-    def _ripples(self, x: Tensor, bias: Tensor) -> Tensor:
+    def _fourier_features(self, x: Tensor, bias: Tensor) -> Tensor:
         if self.ground is None:
             return bias
         angles = (x - self.centres[0]).to(self.last) @ self.wave_vectors.to(self.last)
@@ -130,7 +131,9 @@ class ControlNetwork(Policy):
                 v = v + z @ torch.einsum("j,jdk->dk", basis, gains)
             else:
                 v = v + (torch.einsum("...d,jdk->...jk", z, gains) * basis.unsqueeze(-1)).sum(-2)
-        h = self._first_layer(z @ (self.space * self.frequencies.to(z)) + self._ripples(x, bias))
+        h = self._first_layer(
+            z @ (self.space * self.frequencies.to(z)) + self._fourier_features(x, bias)
+        )
         for weight, shift in zip(self.weights, self.biases, strict=True):
             h = self.activation(h @ weight + shift)
         return (v + h @ self.last) * self.unit
@@ -156,7 +159,7 @@ class ControlNetwork(Policy):
 
         def control(centre: Tensor, bias: Tensor, offset: Tensor, gain: Any, x: Tensor) -> Tensor:
             z = ((x - centre) / length).to(last).T.contiguous()
-            bias, wave_bias = self._ripples(x, bias).T.split(sizes)
+            bias, wave_bias = self._fourier_features(x, bias).T.split(sizes)
             first_shift, *later_shifts = *shifts, offset
             h = torch.addmm(first_shift, second, self.activation(torch.addmm(bias, space, z)))
             if sizes[1]:

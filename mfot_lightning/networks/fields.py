@@ -3,7 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -89,7 +89,7 @@ class FieldNetworks(Policy):
         }
         self.register_buffer("origin", units.means.mean(0))
         self.register_buffer("length", units.length if base else units.box.diff(dim=0)[0] / 8)
-        # Between the cost of the whole journey and that of a move by the population's width.
+        # Between the cost of the whole way and that of a move by the population's width.
         self.register_buffer(
             "unit", (units.cost * (self.length / units.reach).square().mean()).sqrt()
         )
@@ -97,6 +97,11 @@ class FieldNetworks(Policy):
         self.m, self.u = self._body(1, rng), self._body(1, rng)
         self.register_buffer("node_normals", sampling.matched_normal(_NODES, self.dim + 1, rng))
         self.head = QuadraticHead(self.dim, time_terms) if time_terms else None
+
+    @property
+    def problem(self) -> Problem:
+        """The Hamiltonian holds it, so that copies of the networks share it."""
+        return cast(Problem, self.hamiltonian.problem)
 
     def _body(self, outputs: int, rng: torch.Generator) -> Any:
         sizes = (4 if self.base else 2, self.options["width"], self.options["depth"], outputs)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from mfot_lightning.networks.bodies import FULL_MATRIX_LIMIT, scatter_matrix
 from mfot_lightning.networks.layers import zeros
-from mfot_lightning.numerics import jets, mixtures, sampling
+from mfot_lightning.numerics import jets, mixtures, sampling, transport
 from mfot_lightning.numerics.jets import Jet
 from mfot_lightning.numerics.linalg import constant, identity
 from mfot_lightning.problem import Distribution, Problem
@@ -20,11 +20,11 @@ Widening = tuple[tuple[float, float], ...]
 AS_IS: Widening = ((1.0, 1.0),)
 
 
-def _as_mixture(law: Distribution, deviations: Tensor) -> mixtures.Mixture:
+def _as_mixture(law: Distribution, deviations: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     if (exact := law.components()) is not None:
         return exact
     x = law.even_sample(4096, sampling.generator(0))
-    return mixtures.fit(x, deviations, len(x.unique(dim=0)))
+    return mixtures.fit(x, deviations)
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,8 @@ class GaussianPaths(nn.Module):
         if count is None:
             first = _as_mixture(problem.initial, units.deviations[0])
             second = _as_mixture(problem.destination, units.deviations[1])
-            i, j, weights = mixtures.pair(first, second, units.reach)
+            means = first[1] / units.reach, second[1] / units.reach
+            i, j, weights = transport.plan(*means, first[0], second[0])
             ends = (torch.stack([first[1][i], second[1][j]]) - units.means.mean(0)) / length
             covs = torch.stack([first[2][i], second[2][j]]) / length / length[:, None]
         else:

@@ -4,7 +4,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from mfot_lightning.errors import ProblemError
+from mfot_lightning.errors import ProblemError, UnsupportedProblemError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -37,9 +37,9 @@ def has_run_out(error: BaseException) -> bool:
 
 
 def require(size: float, job: str, remedy: str) -> None:
-    """Raise `ProblemError` if `size` bytes are more than four fifths of the memory."""
+    """Decline a job of `size` bytes if that is more than four fifths of the memory."""
     if size > 0.8 * available():
-        raise ProblemError(
+        raise UnsupportedProblemError(
             f"{job} would need about {size / 1e9:,.1f} GB of memory, and there are "
             f"{available() / 1e9:,.1f} GB. Use {remedy}, or set MFOT_MEMORY_GB if there is more."
         )

@@ -1,11 +1,63 @@
-"""Compute in the same way whatever modes of PyTorch the caller is in."""
+"""Compute in the same way whatever modes of PyTorch the caller is in, on the threads that pay.
 
+Threads wait for each other after every operation. On small tensors they gain little, and when
+another program holds a core, each wait lasts a time slice: training gets many times slower.
+"""
+
+import os
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 
 import torch
+from threadpoolctl import ThreadpoolController
 
-from mfot_lightning.numerics import threads
+#: The numbers in a layer's state that each thread needs before its share of an operation outlasts
+#: a time slice. docs/devices.md has the measurements.
+WORK_PER_THREAD = 2**20
+_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
+#: PyTorch does not say whether a count is its own default, so the first one seen is a ceiling.
+_MOST = min(torch.get_num_threads(), os.cpu_count() or 1)
+_held = threading.local()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    """NumPy's and SciPy's pools, which PyTorch's setting does not reach."""
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _chosen_by_user() -> bool:
+    if (count := getattr(_held, "count", None)) is not None:
+        return torch.get_num_threads() != count
+    return torch.get_num_threads() != _MOST or any(map(os.environ.get, _VARIABLES))
+
+
+@contextmanager
+def threads_for(work: float = 0, processes: int = 1) -> Iterator[None]:
+    """Use the threads that `work` numbers can keep busy, unless the user has chosen a count.
+
+    That work and the machine are shared by `processes`. An inner use never lowers the count.
+    """
+    outer = getattr(_held, "count", None)
+    count = max(1, min(int(work / WORK_PER_THREAD), _MOST) // processes)
+    if _chosen_by_user() or (outer is not None and count <= outer and processes == 1):
+        yield
+        return
+    before, passes_on = torch.get_num_threads(), processes > 1 and _VARIABLES[0] not in os.environ
+    try:
+        if passes_on:  # to the other ranks, for which Lightning would divide all the cores
+            os.environ[_VARIABLES[0]] = str(count)
+        with _blas().limit(limits=1):  # a second pool would compete with PyTorch's
+            torch.set_num_threads(count)
+            _held.count = count
+            yield
+    finally:
+        torch.set_num_threads(before)
+        _held.count = outer
+        if passes_on:
+            del os.environ[_VARIABLES[0]]
 
 
 @contextmanager
@@ -24,6 +76,6 @@ def computing(gradients: bool) -> Iterator[None]:
         torch.inference_mode(False),
         torch.set_grad_enabled(gradients),
         full_precision(),
-        threads.for_work(),
+        threads_for(),
     ):
         yield

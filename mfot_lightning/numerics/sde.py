@@ -1,7 +1,8 @@
 """Time grids and steps for dX = b(t, X) dt + noise, with the noise given by the caller."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -73,6 +74,28 @@ def heun_step(drift: Drift, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> 
 
 
 SCHEMES = {"euler": euler_step, "heun": heun_step}
+
+
+def integrate(
+    field: Callable[[int, Tensor], tuple[Tensor, Tensor]],
+    x: Tensor,
+    times: Tensor,
+    noise: Iterable[Tensor],
+    scheme: str = "heun",
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield the positions and the controls at each of the times, which may run backwards.
+
+    `field(k, x)` gives the drift and the control at `times[k]`, and `noise` what each step adds.
+    """
+
+    def drift(k: int, y: Tensor) -> Tensor:
+        return field(k, y)[0]
+
+    for k, (dt, added) in enumerate(zip(times.diff().abs(), noise, strict=True)):
+        b, v = field(k, x)
+        yield x, v
+        x = SCHEMES[scheme](partial(drift, k + 1), dt, x, b, added)
+    yield x, field(len(times) - 1, x)[1]
 
 
 def quadrature(times: Tensor, scheme: str = "heun") -> Tensor:

@@ -163,3 +163,11 @@ class RecordingCrowd(Crowd):
     def convolve(self, kernel: Kernel) -> Tensor:
         self.asked.add("kernel")
         return self._crowd.convolve(kernel)
+
+
+class GaussianCrowd(ParticleCrowd):
+    """A quick stand-in, whose density is that of a Gaussian with the particles' moments."""
+
+    @cached_property
+    def log_density(self) -> Tensor:
+        return kde.log_gaussian(self.x)

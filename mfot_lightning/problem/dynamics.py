@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mfot_lightning import checks
+from mfot_lightning.errors import ProblemError
 from mfot_lightning.numerics import derivatives
 from mfot_lightning.numerics.linalg import dense, matvec
 from mfot_lightning.problem.crowd import Crowd
@@ -100,3 +101,17 @@ class LinearDynamics(Dynamics):
         if type(self).drift is not LinearDynamics.drift:
             return super().free_divergence(free_drift, x)
         return dense(self.A.to(x), x.shape[-1]).trace()
+
+
+def require_constant_noise(dynamics: Dynamics) -> None:
+    """Refuse noise that a subclass states in a way that no method would see."""
+    cls = type(dynamics)
+    is_method = callable(cls.sigma) or callable(dynamics.sigma)
+    is_stated = cls.sigma is not Dynamics.sigma and "sigma" in vars(dynamics)
+    is_stated = is_stated or callable(getattr(cls, "diffusion", None))
+    if is_method or not torch.is_tensor(dynamics.sigma) or (is_stated and not dynamics.sigma.any()):
+        raise ProblemError(
+            f"{cls.__name__} states its noise as a method or an attribute, which would be ignored. "
+            f"The noise must be a constant: give it as {cls.__name__}(sigma=...), or call "
+            "super().__init__(sigma=...) in the constructor."
+        )

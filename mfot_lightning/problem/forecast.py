@@ -13,21 +13,22 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mfot_lightning.numerics import clusters, derivatives, mixtures, sampling
+from mfot_lightning.errors import UnsupportedProblemError
+from mfot_lightning.numerics import clusters, mixtures, sampling
 from mfot_lightning.numerics.linalg import identity, mean_and_covariance
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import probe, scales, terrain
+from mfot_lightning.problem import landscape, probe, scales
 from mfot_lightning.problem.costs.terms import CostTerm
-from mfot_lightning.problem.crowd import FieldCrowd, ParticleCrowd
+from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.laws.distributions import Distribution, Gaussian, GaussianMixture
-from mfot_lightning.problem.problem import Problem, altered
+from mfot_lightning.problem.model import Model, headed_for
 
 #: Steps of the integrals over time, and the shares of the horizon at which running costs count.
 _STEPS, _SHARES = 32, (0.25, 0.75)
 #: Rprop's iterations, and its first step. Steps grow by a fifth each, so no scale need be known.
 _ITERATIONS, _FIRST_STEP = 100, 0.05
 #: The lone agents that look for wells, and how many widths away the farthest of them starts.
-_SCOUTS, _FARTHEST = 96, 30.0
+_STARTS, _FARTHEST = 96, 30.0
 #: The most wells, the groups that choose among them, and the most groups if there is one well.
 _WELLS, _CELLS, _GROUPS = 8, 12, 32
 #: The points that stand for the population, the fewest for one group, and the sample behind cells.
@@ -60,23 +61,15 @@ class _Groups:
     covs: Tensor
 
 
-class _Model:
+class _Linearised:
     """Left alone, x goes to `gain` x + `shift`, plus noise with the variances `noise`."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Model) -> None:
         self.problem, self.rng = problem, sampling.generator(0)
-        still = altered(problem, target=problem.initial)
-        units, (t, x) = scales.measure(still), probe.points(still, 3, 16)
+        still = headed_for(problem, problem.initial)
+        units, linear = scales.measure(still), scales.linearise(still)
         self.length, d, dt = units.length, problem.dim, problem.horizon / _STEPS
-        v = x.new_zeros((*t.shape, problem.control_dim), requires_grad=True)
-        b = problem.drift(t, x := x.requires_grad_(), v, ParticleCrowd(x.detach()))
-        A, B = (
-            torch.stack(
-                [derivatives.gradient(row, z).detach().mean((0, 1)) for row in b.unbind(-1)]
-            )
-            for z in (x, v)
-        )
-        push = (b - x @ A.T).detach().mean((0, 1))
+        A, B, push = linear.A, linear.B, linear.free - linear.A @ linear.centre
         half = torch.linalg.matrix_exp(A * dt / 2)
         mobility = B * (units.control**2 * problem.horizon / units.cost) @ B.T
         self.gain, self.shift, G, noise = identity(d, A), 0 * push, 0 * A, 0 * A
@@ -86,7 +79,9 @@ class _Model:
             G = G + dt * middle @ mobility @ middle.T
             noise = noise + 2 * dt * middle @ problem.diffusion @ middle.T
         G = G + _FLOOR * (G.diagonal() + _FLOOR * units.reach**2).diag()
-        self.noise, self.root = noise.diagonal(), torch.linalg.cholesky(G)
+        self.noise, (self.root, singular) = noise.diagonal(), torch.linalg.cholesky_ex(G)
+        if singular or not (G + noise + self.gain @ self.gain.T).isfinite().all():
+            raise UnsupportedProblemError("the linearised drift overflows")
         #: The cost of a unit of variance of the moves in each coordinate alone.
         self.price = torch.cholesky_inverse(self.root).diagonal()
         #: The cost of one nat, by which noise shares a group among wells.
@@ -102,7 +97,7 @@ class _Model:
         if exact is not None and len(exact[0]) <= _GROUPS:
             return self.groups(*exact)
         x = self.problem.initial.even_sample(_SAMPLE, self.rng)
-        return self.groups(*mixtures.fit(x, self.length, len(x.unique(dim=0))))
+        return self.groups(*mixtures.fit(x, self.length))
 
     def cells(self, wells: Tensor) -> _Groups:
         """Cut by what decides an agent's choice: how near it would end to each well."""
@@ -118,15 +113,15 @@ class _Model:
         middle = whole.weights @ whole.means
         variance = whole.weights @ (whole.covs.diagonal(0, 1, 2) + (whole.means - middle) ** 2)
         width = (variance + self.noise).sqrt()
-        log_m = -(2.5 * width).log().sum().expand(_SCOUTS, 1)  # the peak of a Gaussian
+        log_m = -(2.5 * width).log().sum().expand(_STARTS, 1)  # the peak of a Gaussian
 
         def cost(x: Tensor) -> Tensor:
             alone = FieldCrowd(x[:, None], log_m, x[:, None], torch.ones_like(log_m))
             moves = torch.linalg.solve_triangular(self.root, (x - middle).T, upper=False)
             return moves.square().sum(0) + self.problem.end.costs(x[:, None], alone).sum((0, 2))
 
-        far = _FARTHEST ** sampling.sobol(_SCOUTS, 1, self.rng)
-        z = far * sampling.normal((_SCOUTS, len(middle)), self.rng)
+        far = _FARTHEST ** sampling.sobol(_STARTS, 1, self.rng)
+        z = far * sampling.normal((_STARTS, len(middle)), self.rng)
         z[0] = 0
         _minimise(lambda: cost(middle + width * z).sum(), [z])
         with torch.no_grad():
@@ -139,14 +134,14 @@ class _Model:
         return torch.stack(found) if found else middle[None]
 
 
-class _Choice:
+class _Allocation:
     """Each group ends, with some share of it, as a Gaussian near each well.
 
-    Its points are mean + stretch (their own offset) + swell (their noise), coordinate by
+    Its points are mean + stretch (their own offset) + e^log_noise (their noise), coordinate by
     coordinate. Between Gaussians on a line, the cost below is that of the Schrödinger bridge.
     """
 
-    def __init__(self, model: _Model, groups: _Groups, wells: Tensor) -> None:
+    def __init__(self, model: _Linearised, groups: _Groups, wells: Tensor) -> None:
         self.model, self.groups = model, groups
         (k, d), options = groups.means.shape, len(wells)
         self.variances = groups.covs.diagonal(0, 1, 2)[:, None]
@@ -159,10 +154,12 @@ class _Choice:
         self.z = torch.cat([z, -z]) / z.square().mean(0).sqrt()
 
     def _ends(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The log shares (k, wells); and the means, stretches and log swells (k, wells, d)."""
-        shift, stretch, swell, odds = self.free
-        stretch, swell = (each.clamp(-_MOST_STRETCH, _MOST_STRETCH) for each in (stretch, swell))
-        return odds.log_softmax(1), self.origin + self.unit * shift, stretch.exp(), swell
+        """The log shares (k, wells); and the means, stretches and `log_noise` (k, wells, d)."""
+        shift, stretch, log_noise, odds = self.free
+        stretch, log_noise = (
+            each.clamp(-_MOST_STRETCH, _MOST_STRETCH) for each in (stretch, log_noise)
+        )
+        return odds.log_softmax(1), self.origin + self.unit * shift, stretch.exp(), log_noise
 
     def _crowd(self, log_weights: Tensor, means: Tensor, variances: Tensor) -> FieldCrowd:
         centre, log_weights = self.origin[0, 0], log_weights.flatten()
@@ -176,15 +173,15 @@ class _Choice:
 
     def cost(self, running: Sequence[CostTerm]) -> Tensor:
         model, groups, problem = self.model, self.groups, self.model.problem
-        log_shares, means, stretch, swell = self._ends()
+        log_shares, means, stretch, log_noise = self._ends()
         log_weights = groups.weights.log()[:, None] + log_shares
-        variances = stretch**2 * self.variances + model.noise * (2 * swell).exp()
+        variances = stretch**2 * self.variances + model.noise * (2 * log_noise).exp()
         moves = (means - groups.means[:, None]).unsqueeze(-1)
         moves = torch.linalg.solve_triangular(
             model.root, moves.flatten(0, 1)[..., 0].T, upper=False
         )
         widening = (stretch - 1) ** 2 * self.variances
-        widening = widening + model.noise * ((2 * swell).exp() - 2 * swell)
+        widening = widening + model.noise * ((2 * log_noise).exp() - 2 * log_noise)
         moving = moves.square().sum(0).view_as(log_shares) + widening @ model.price
         total = (log_weights.exp() * (moving + model.temperature * log_shares)).sum()
         crowd = self._crowd(log_weights, means, variances)
@@ -201,10 +198,10 @@ class _Choice:
     @torch.no_grad()
     def law(self) -> Distribution:
         """A component for each well that is used, or for each group if there is one well."""
-        log_shares, means, stretch, swell = self._ends()
+        log_shares, means, stretch, log_noise = self._ends()
         weights = self.groups.weights[:, None] * log_shares.exp() + 1e-300
         covs = stretch[..., None] * self.groups.covs[:, None] * stretch[..., None, :]
-        covs = covs + (self.model.noise * (2 * swell).exp()).diag_embed()
+        covs = covs + (self.model.noise * (2 * log_noise).exp()).diag_embed()
         if weights.shape[1] == 1:
             weights, means, covs = weights[:, 0], means[:, 0], covs[:, 0]
         else:
@@ -213,31 +210,31 @@ class _Choice:
             covs = between + torch.einsum("wk,kwij->wij", shares, covs)
             weights, means, covs = (each[weights > _UNUSED] for each in (weights, means, covs))
         covs = (covs + covs.mT) / 2 + _FLOOR * covs.diagonal(0, 1, 2).diag_embed()
+        if not (means.sum() + covs.sum()).isfinite() or torch.linalg.cholesky_ex(covs).info.any():
+            raise UnsupportedProblemError("the search has run away")
         if len(weights) == 1:
             return Gaussian(means[0], covs[0])
         return GaussianMixture(weights, means, covs)
 
 
 @computing(gradients=True)
-def _forecast(problem: Problem) -> Distribution:
-    model = _Model(problem)
+def _forecast(problem: Model) -> Distribution:
+    model = _Linearised(problem)
     wells = model.wells(whole := model.components())
-    choice = _Choice(model, whole if len(wells) == 1 else model.cells(wells), wells)
+    choice = _Allocation(model, whole if len(wells) == 1 else model.cells(wells), wells)
     _minimise(lambda: choice.cost(()), choice.free)
     # Walls are left out, since the straight lines that stand for paths here do not go round them.
     terms = {
         i: term for i, term in enumerate(problem.cost) if not problem.term_dependences[i].control
     }
-    rough = terrain.of(altered(problem, target=choice.law())).rough if terms else ()
+    rough = landscape.explore(headed_for(problem, choice.law())).rough if terms else ()
     if running := [term for i, term in terms.items() if i not in rough]:
         _minimise(lambda: choice.cost(running), choice.free)
     return choice.law()
 
 
-def final_law(problem: Problem) -> Distribution:
+def final_law(problem: Model) -> Distribution:
     """For a problem of one leg. If no guess can be made, it is the initial law."""
-    try:
-        with torch.device("cpu"):
-            return _forecast(problem)
-    except Exception:  # a user's function need not be defined wherever the search goes
-        return problem.initial
+    with probe.unless_declined(), torch.device("cpu"):
+        return _forecast(problem)
+    return problem.initial

@@ -13,15 +13,15 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.errors import UnsupportedProblemError
-from mfot_lightning.numerics import derivatives, sampling
+from mfot_lightning.numerics import derivatives
 from mfot_lightning.numerics.jets import as_operator
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import probe, scales
+from mfot_lightning.problem import linear_quadratic, probe, scales
 from mfot_lightning.problem.costs.quadratic import Quadratic
 from mfot_lightning.problem.crowd import Crowd, FieldCrowd, ParticleCrowd, RecordingCrowd
-from mfot_lightning.problem.placement import beside
-from mfot_lightning.problem.problem import Problem
+from mfot_lightning.problem.model import Model
+from mfot_lightning.problem.part import beside
 
 
 @dataclass(frozen=True)
@@ -90,29 +90,29 @@ class Hamiltonian:
     """
 
     @computing(gradients=True)
-    def __init__(self, problem: Problem, check: bool = True) -> None:
+    def __init__(self, problem: Model, check: bool = True) -> None:
         self.problem, self.strength, self._check = problem, 1.0, check
         units = scales.measure(problem)
         self.typical_log_m = -(4 * units.length).log().sum().item()
-        t, x = probe.points(problem, 3, 22)
-        crowd = ParticleCrowd(x)
-        v = units.control * sampling.normal((*t.shape, problem.control_dim), sampling.generator(3))
-        rest = torch.zeros_like(v, requires_grad=True)
-        free = problem.drift(t, x, rest, crowd)
-        self.B = torch.stack([derivatives.gradient(b, rest)[0, 0] for b in free.unbind(-1)])
-        self.B = self.B.detach()
+        self.B, near = scales.linearise(problem).B, probe.near(problem, units.control)
+        self._require(
+            linear_quadratic.is_affine(problem),
+            f"{type(problem.dynamics).__name__} is not of the form b0(t, x, crowd) + B v with a "
+            "constant B, so the Hamiltonian has no closed form.",
+        )
         #: B B' and nu = sigma sigma' / 2, as operators of `numerics.jets`.
         self.mobility, self.nu = as_operator(self.B @ self.B.T), as_operator(problem.diffusion)
         #: Which of "mean", "density" and "kernel" the optimal control depends on, besides p.
         self.control_coupling: set[str] = set()
-        self._compare(probe.Trial(t, x, v, probe.crowds(x)))
-        try:
-            self._compare(probe.wide(problem, units.control))
-        except UnsupportedProblemError:
-            raise
-        except Exception:  # a function need not be defined that far out
-            pass
-        cost = self.at(t, x, crowd).cost
+        unlike = self._not_quadratic(near)
+        with probe.unless_declined():
+            unlike = unlike or self._not_quadratic(probe.wide(problem, units.control))
+        self._require(
+            not unlike,
+            f"The cost term {unlike} is not quadratic in the control, so the Hamiltonian has no "
+            "closed form.",
+        )
+        cost, v = self.at(near.t, near.x, ParticleCrowd(near.x)).cost, near.v
         #: Whether the optimal control can depend on x in any way but through p.
         self.control_varies = cost.linear is not None or cost.weight(v).ndim > 2
         self._require(
@@ -125,25 +125,17 @@ class Hamiltonian:
         if self._check and not holds:
             raise UnsupportedProblemError(refusal)
 
-    def _compare(self, at: probe.Trial) -> None:
-        """The problem's own drift and cost, with the forms that H takes them to have."""
-        problem = self.problem
-        drift, free = (problem.drift(at.t, at.x, v, at.crowd) for v in (at.v, 0 * at.v))
-        self._require(
-            probe.agree(drift, free + at.v @ self.B.T),
-            f"{type(problem.dynamics).__name__} is not of the form b0(t, x, crowd) + B v with a "
-            "constant B, so the Hamiltonian has no closed form.",
-        )
+    def _not_quadratic(self, at: probe.Trial) -> str | None:
+        """The name of a term that differs from its expansion. Notes `control_coupling` too."""
+        problem, unlike = self.problem, None
         for term, name in zip(problem.cost, problem.term_names, strict=True):
             recorder = RecordingCrowd(at.crowd)
             expansion = term.quadratic(at.t, at.x, recorder, problem.control_dim)
-            self._require(
-                probe.agree(term.cost(at.t, at.x, at.v, at.crowd), expansion(at.v)),
-                f"The cost term {name} is not quadratic in the control, so the Hamiltonian has no "
-                "closed form.",
-            )
+            if not probe.agree(term.cost(at.t, at.x, at.v, at.crowd), expansion(at.v)):
+                unlike = unlike or name
             if replace(expansion, constant=None)(at.v).any():
                 self.control_coupling |= recorder.asked
+        return unlike
 
     def __deepcopy__(self, memo: object) -> "Hamiltonian":
         """Copies of a network share the problem, which may hold a large data set."""

@@ -1,12 +1,24 @@
-"""The base of everything that a problem is made of."""
+"""The base of everything that a problem is made of, and its copies on a GPU.
 
+The problem itself stays on the CPU, where reports are made.
+"""
+
+import copy
 import inspect
-from typing import Any, ClassVar, Self
+import operator
+from itertools import chain
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
-from torch import Tensor
+import torch
+from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
 
 from mfot_lightning.checks import MAX_VALUES
+
+Value = TypeVar("Value")
+#: For each tensor or network that has been moved, its copy by device.
+_copies = WeakIdKeyDictionary()
 
 
 def _snapshot(value: Any) -> Any:
@@ -28,11 +40,15 @@ class Part:
     #: The arguments that may be a file's path.
     file_arguments: ClassVar[tuple[str, ...]] = ()
 
+    #: Whether the class's own `__init__` calls `_save_as`, so that its arguments need no copy.
+    _saves_itself: ClassVar[bool] = False
     _call: tuple[tuple[Any, ...], dict[str, Any]]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         part = super().__new__(cls)
-        part._call = (_snapshot(args), _snapshot(kwargs))
+        maker = next(each for each in cls.__mro__ if "__init__" in vars(each))
+        is_saved = vars(maker).get("_saves_itself")
+        part._call = ((), {}) if is_saved else (_snapshot(args), _snapshot(kwargs))
         return part
 
     def _save_as(self, owner: type["Part"], **arguments: Any) -> None:
@@ -55,3 +71,39 @@ class Part:
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={value!r:.200}" for name, value in self.arguments().items())
         return f"{type(self).__name__}({shown})"
+
+
+def forget() -> None:
+    """Drop the copies, since their originals may change before the next run."""
+    _copies.clear()
+
+
+def _leaf(value: Tensor | nn.Module, device: torch.device) -> Any:
+    tensors = [value] if isinstance(value, Tensor) else chain(value.parameters(), value.buffers())
+    if all(tensor.device == device for tensor in tensors):
+        return value
+    if device not in (known := _copies.setdefault(value, {})):
+        twin = value.detach() if isinstance(value, Tensor) else copy.deepcopy(value)
+        known[device] = twin.to(device)
+    return known[device]
+
+
+def moved(value: Any, device: torch.device) -> Any:
+    """`value` if its tensors and networks are on the device, or else a copy with them there."""
+    if isinstance(value, Part):
+        own = {name: item for name, item in vars(value).items() if name != "_call"}
+        if (there := moved(own, device)) is not own:
+            value = copy.copy(value)
+            value.__dict__.update(there)
+    elif isinstance(value, Tensor | nn.Module):
+        return _leaf(value, device)
+    elif type(value) in (list, tuple, dict):
+        items = list(value.values() if isinstance(value, dict) else value)
+        if not all(map(operator.is_, new := [moved(item, device) for item in items], items)):
+            return dict(zip(value, new, strict=True)) if type(value) is dict else type(value)(new)
+    return value
+
+
+def beside(x: Tensor, value: Value) -> Value:
+    """Parts of a problem, on the device of x."""
+    return value if x.is_cpu else moved(value, x.device)

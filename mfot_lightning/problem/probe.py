@@ -4,24 +4,25 @@ Every test of a drift or a cost takes its times and points from here. The times 
 that nothing periodic is taken for constant.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mfot_lightning import checks
-from mfot_lightning.errors import MFOTError, ProblemError
+from mfot_lightning.errors import MFOTError, NoOptimumError, ProblemError, UnsupportedProblemError
 from mfot_lightning.numerics import derivatives, sampling
 from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem.costs.terms import CostTerm
 from mfot_lightning.problem.crowd import FieldCrowd, ParticleCrowd, RecordingCrowd
+from mfot_lightning.problem.dynamics import Dynamics
 from mfot_lightning.problem.laws.distributions import Distribution
-
-if TYPE_CHECKING:
-    from mfot_lightning.problem.problem import Problem
+from mfot_lightning.problem.model import Dependence, Model
 
 #: The wide probe has so many crowds, each at its own time: it sees what lasts 1% of the horizon.
 _CROWDS = 128
@@ -29,14 +30,8 @@ _CROWDS = 128
 _FEWEST, _MOST, _COORDINATES = 8, 32, 2**17
 #: The points of a crowd that stand for it in a mean or a convolution.
 _NODES = 8
-
-
-@dataclass(frozen=True)
-class Dependence:
-    """Whether a function depends on the control, and on which of "mean", "density" and "kernel"."""
-
-    control: bool
-    crowd: frozenset[str]
+#: What autograd says of an operation that it cannot differentiate again.
+_NO_DERIVATIVE = ("derivative for", "differentiate twice")
 
 
 @dataclass(frozen=True)
@@ -66,6 +61,37 @@ def uses_time(function: Callable[[Tensor], Any], t: Tensor) -> bool:
     watched, _WatchedTime.used = t.as_subclass(_WatchedTime), False
     function(watched)
     return _WatchedTime.used
+
+
+def _is_from_a_part(error: Exception) -> bool:
+    """Whether a law, a drift or a cost raised it, or autograd did for want of their derivative."""
+    owners = (frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__))
+    if any(isinstance(owner, Distribution | Dynamics | CostTerm) for owner in owners):
+        return True
+    return isinstance(error, RuntimeError) and any(text in str(error) for text in _NO_DERIVATIVE)
+
+
+@contextmanager
+def where_defined() -> Iterator[None]:
+    """Decline a problem whose own functions fail where the block looks. Other errors are bugs.
+
+    A user's function must work where the population goes. Solvers and bounds look further out.
+    """
+    try:
+        yield
+    except Exception as error:
+        if not _is_from_a_part(error):
+            raise
+        raise UnsupportedProblemError(
+            f"a function of the problem raised {type(error).__name__}: {error}"
+        ) from error
+
+
+@contextmanager
+def unless_declined() -> Iterator[None]:
+    """Leave the block if its work does not apply to the problem."""
+    with suppress(UnsupportedProblemError, NoOptimumError), where_defined():
+        yield
 
 
 def _call(function: Callable[[], Any], name: str) -> Any:
@@ -100,19 +126,17 @@ def distribution(law: Distribution, role: str) -> None:
             raise ProblemError(f"{name} log_density gives NaN at its own samples; correct it.")
 
 
-def _times(problem: "Problem", count: int) -> Tensor:
+def _times(problem: Model, count: int) -> Tensor:
     """One at random in each of `count` equal spans, except that both ends are among them."""
     s = torch.arange(count, device="cpu") + sampling.uniform((count,), sampling.generator(10))
     s[0], s[-1] = 0, count
     return problem.horizon * s / count
 
 
-def points(
-    problem: "Problem", rows: int, n: int, last: Distribution | None = None
-) -> tuple[Tensor, Tensor]:
-    """Times (rows, n), and points (rows, n, d) on straight lines to the `last` law, or the end."""
-    rng, laws = sampling.generator(0), (problem.initial, last or problem.destination)
-    start, end = (law.even_sample(n, rng) for law in laws)
+def points(problem: Model, rows: int, n: int) -> tuple[Tensor, Tensor]:
+    """Times (rows, n), and points (rows, n, d) on straight lines between the ends."""
+    rng = sampling.generator(0)
+    start, end = (law.even_sample(n, rng) for law in problem.ends)
     s = torch.linspace(0, 1, rows, dtype=start.dtype, device=start.device)[:, None]
     end = end[sampling.uniform((n,), rng).argsort()]
     return _times(problem, rows * n).view(rows, n), torch.lerp(start, end, s[..., None])
@@ -126,7 +150,14 @@ def crowds(x: Tensor) -> FieldCrowd:
     return FieldCrowd(x, log_m.clamp(-50, 50), nodes, torch.full_like(nodes[..., 0], 1 / _NODES))
 
 
-def wide(problem: "Problem", control: Tensor | float) -> Trial:
+def near(problem: Model, control: Tensor) -> Trial:
+    """Crowds on the straight way between the ends, with controls of this size."""
+    t, x = points(problem, 3, 22)
+    v = control * sampling.normal((*t.shape, problem.control_dim), sampling.generator(3))
+    return Trial(t, x, v, crowds(x))
+
+
+def wide(problem: Model, control: Tensor | float) -> Trial:
     """Crowds from half to eight times as wide as the ends, or as the way between them is long.
 
     The controls are from a thousandth of `control` to ten times that.
@@ -154,7 +185,7 @@ def agree(a: Tensor, b: Tensor) -> bool:
 class _Examiner:
     """Checks a drift or a cost term, at the given time or at many, and sees what it depends on."""
 
-    def __init__(self, problem: "Problem", time: float | None = None) -> None:
+    def __init__(self, problem: Model, time: float | None = None) -> None:
         (self.t, x), self.far = points(problem, 3, 22), wide(problem, 1.0)
         v = sampling.normal((*self.t.shape, problem.control_dim), sampling.generator(1))
         self.x, self.v = x.requires_grad_(), v.requires_grad_()
@@ -165,7 +196,7 @@ class _Examiner:
         """Whether the control matters at the wide points, where a function need not be defined."""
         far = self.far
         crowd, push = RecordingCrowd(far.crowd), far.v.clone().requires_grad_()
-        with suppress(Exception):
+        with unless_declined():
             slope = derivatives.gradient(function(far.t, far.x, push, crowd), push)
             asked |= crowd.asked
             return bool(slope.nan_to_num().any())
@@ -189,7 +220,7 @@ class _Examiner:
 
 
 @computing(gradients=True)
-def dynamics_and_cost(problem: "Problem") -> list[Dependence]:
+def dynamics_and_cost(problem: Model) -> list[Dependence]:
     """Check the drift and each cost term, and return what each depends on, in that order."""
     run, name = _Examiner(problem), f"{type(problem.dynamics).__name__} drift"
     if not (drift := run(problem.dynamics.drift, name, run.x.shape)).control:
@@ -205,7 +236,7 @@ def dynamics_and_cost(problem: "Problem") -> list[Dependence]:
 
 
 @computing(gradients=True)
-def terminal_cost(problem: "Problem") -> tuple[Dependence, ...]:
+def terminal_cost(problem: Model) -> tuple[Dependence, ...]:
     """Check each term of the terminal cost, and return what each depends on."""
     if not problem.terminal_cost:
         return ()

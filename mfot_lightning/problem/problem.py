@@ -1,7 +1,6 @@
 """The mean field optimal transport problem."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
@@ -10,19 +9,19 @@ import torch
 from torch import Tensor
 
 from mfot_lightning import checks
-from mfot_lightning.errors import ProblemError, refuse_unknown
+from mfot_lightning.errors import ProblemError, UnsupportedProblemError, refuse_unknown
 from mfot_lightning.numerics.linalg import dense
-from mfot_lightning.problem import later, probe
-from mfot_lightning.problem.conditions import Condition
+from mfot_lightning.problem import forecast, probe, time_shift
 from mfot_lightning.problem.costs.terms import CostTerm, Kinetic
-from mfot_lightning.problem.crowd import Crowd
-from mfot_lightning.problem.dynamics import Dynamics, LinearDynamics
-from mfot_lightning.problem.laws import series
+from mfot_lightning.problem.crowd import ParticleCrowd
+from mfot_lightning.problem.dynamics import Dynamics, LinearDynamics, require_constant_noise
+from mfot_lightning.problem.laws import samples
 from mfot_lightning.problem.laws.distributions import Distribution
 from mfot_lightning.problem.laws.samples import Samples
 from mfot_lightning.problem.laws.torch_distribution import TorchDistribution
-from mfot_lightning.problem.part import Part
-from mfot_lightning.problem.placement import beside, moved
+from mfot_lightning.problem.model import Condition, Model, headed_for
+from mfot_lightning.problem.part import Part, moved
+from mfot_lightning.problem.structure import Structure
 
 _CPU = torch.device("cpu")
 
@@ -93,17 +92,7 @@ def _terms(given: Any, name: str, example: str) -> tuple[CostTerm, ...]:
     return tuple(moved(_expect(term, CostTerm, name, example), _CPU) for term in listed)
 
 
-def _names(terms: Sequence[CostTerm], prefix: str = "") -> list[str]:
-    seen: Counter[str] = Counter()
-    names = []
-    for term in terms:
-        name = prefix + type(term.part if isinstance(term, later.Later) else term).__name__
-        seen[name] += 1
-        names.append(name if seen[name] == 1 else f"{name} {seen[name]}")
-    return names
-
-
-class Problem(Part):
+class Problem(Model, Part):
     """Find the feedback control v(t, x) that steers a population at the least cost:
 
         minimise   E ∫ f(t, X, v, crowd) dt   over the time from 0 to the horizon,
@@ -152,11 +141,12 @@ class Problem(Part):
 
         dynamics = LinearDynamics() if dynamics is None else dynamics
         _expect(dynamics, Dynamics, "dynamics", "LinearDynamics(sigma=1)")
-        self.dynamics: Dynamics = moved(dynamics, _CPU)
+        require_constant_noise(dynamics)
+        self.dynamics = moved(dynamics, _CPU)
         self.dynamics.check(self.dim)
         self.control_dim = self.dynamics.control_dim or self.dim
         self.sigma = dense(self.dynamics.sigma, self.dim)
-        #: sigma sigma' / 2, the matrix that the PDEs call nu.
+
         self.diffusion = self.sigma @ self.sigma.T / 2
         self.noise_dim = self.sigma.shape[1] if self.sigma.any() else 0
 
@@ -166,15 +156,13 @@ class Problem(Part):
         self.terminal_cost = _terms(terminal_cost, "Each terminal_cost term", "QuadraticState(1)")
         for term in (*self.cost, *self.terminal_cost):
             term.check(self.dim, self.control_dim)
-        self.destination = self.target or self.initial  # a forecast needs parts that work
-        drift, *self.term_dependences = probe.dynamics_and_cost(self)
-        at_end = probe.terminal_cost(self)
-        del self.destination
-        #: What holds at the horizon.
+        guess = headed_for(self, self.target or self.initial)  # a forecast needs parts that work
+        drift, *self.term_dependences = probe.dynamics_and_cost(guess)
+        at_end = probe.terminal_cost(guess)
         self.end = Condition(
             self.horizon, self.target, self.terminal_cost, at_end, self.control_dim
         )
-        #: Which of "mean", "density" and "kernel" the drift and the running cost depend on.
+
         self.drift_coupling = drift.crowd
         self.cost_coupling = frozenset().union(*(term.crowd for term in self.term_dependences))
         names = ["initial", "target" if self.target else "terminal_cost", "dynamics", "cost"]
@@ -203,9 +191,9 @@ class Problem(Part):
             >>> days.horizon, list(days.snapshots)
             (5.0, [1.0])
         """
-        refuse_unknown(options, ["dynamics", "cost", *series.OPTIONS], "Problem.from_snapshots")
+        refuse_unknown(options, ["dynamics", "cost", *samples.OPTIONS], "Problem.from_snapshots")
         parts = {name: options.pop(name) for name in ("dynamics", "cost") if name in options}
-        laws = series.by_time(data, time, columns=columns, key=key, **options)
+        laws = samples.by_time(data, time, columns=columns, key=key, **options)
         (first, initial), *inner, (last, target) = laws.items()
         snapshots = {t - first: law for t, law in inner}
         return cls(initial, target, horizon=last - first, snapshots=snapshots, **parts)
@@ -228,17 +216,16 @@ class Problem(Part):
         return next(filter(None, named), None)
 
     @cached_property
-    def destination(self) -> Distribution:
+    def destination(self) -> Distribution:  # type: ignore[override]
         """The target; or else a rough forecast of the final law, for scales and first guesses."""
-        from mfot_lightning.problem import forecast
-
         if self.target is not None:
             return self.target
         return self.legs[-1].destination if self.snapshots else forecast.final_law(self)
 
     @property
-    def ends(self) -> tuple[Distribution, Distribution]:
-        return self.initial, self.destination
+    def structure(self) -> Structure:
+        """What kind of problem this is, which decides the methods and bounds that apply."""
+        return Structure(self)
 
     def between(self, start: float, end: float) -> "Problem":
         """The problem from one of `conditions` to a later one, and no other. It starts at t = 0."""
@@ -248,7 +235,16 @@ class Problem(Part):
                 f"start and end must be two of the times {[*given]}, in order; got {start!r} and "
                 f"{end!r}."
             )
-        dynamics, cost, last = later.parts_after(self, start, given[end].terms)
+        t, x = probe.points(headed_for(self, [*self.laws.values()][-1]), 3, 22)
+        v, crowd = x.new_ones((*t.shape, self.control_dim)), ParticleCrowd(x)
+
+        @torch.no_grad()
+        def later(part: Any, function: Callable[..., Tensor]) -> Any:
+            is_timed = start > 0 and probe.uses_time(lambda now: function(now, x, v, crowd), t)
+            return time_shift.shifted(part, start) if is_timed else part
+
+        cost, last = ([later(f, f.cost) for f in terms] for terms in (self.cost, given[end].terms))
+        dynamics = later(self.dynamics, self.dynamics.drift)
         return Problem(
             self.laws[start], given[end].law, dynamics, cost, end - start, terminal_cost=last
         )
@@ -262,45 +258,20 @@ class Problem(Part):
         """The problem from each condition to the next. Their optima, in turn, are this one's."""
         return self._legs if self.snapshots else (self,)
 
-    @property
-    def coupling(self) -> frozenset[str]:
-        """How an agent feels the crowd on its way. `end.coupling` is how it does at the horizon."""
-        return self.drift_coupling | self.cost_coupling
-
-    @property
-    def is_local(self) -> bool:
-        """Whether an agent feels the crowd only through the density at its own position."""
-        return self.coupling <= {"density"}
-
-    @property
-    def term_names(self) -> list[str]:
-        """One distinct name for each cost term."""
-        return _names(self.cost)
-
-    @property
-    def all_names(self) -> list[str]:
-        """Those of the running terms, and then of the terminal ones."""
-        return self.term_names + _names(self.terminal_cost, "terminal ")
-
-    @property
-    def all_dependences(self) -> list[probe.Dependence]:
-        return [*self.term_dependences, *self.end.dependences]
-
-    def drift(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
-        """The drift at points x (..., n, d); t broadcasts to (..., n)."""
-        return beside(x, self.dynamics).drift(t.expand(x.shape[:-1]), x, v, crowd)
-
-    def cost_terms(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
-        """Each term's cost rate, of shape (terms, ..., n)."""
-        t = t.expand(x.shape[:-1])
-        return torch.stack([term.cost(t, x, v, crowd).to(x) for term in beside(x, self.cost)])
-
-    def running_cost(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
-        return self.cost_terms(t, x, v, crowd).sum(0)
-
 
 def altered(problem: Problem, **parts: Any) -> Problem:
-    """A problem of one leg with these parts changed. A target replaces any terminal cost."""
+    """A problem of one leg with these parts changed. A target replaces any terminal cost.
+
+    Whoever needs it is declined if it is not valid, as when a cost is NaN between new ends.
+    """
     names = ["initial", "target", "dynamics", "cost", "horizon"]
     names += [] if parts.get("target") else ["terminal_cost"]
-    return Problem(**{name: getattr(problem, name) for name in names} | parts)
+    try:
+        return Problem(**{name: getattr(problem, name) for name in names} | parts)
+    except ProblemError as error:
+        raise UnsupportedProblemError(f"a simpler problem cannot be stated: {error}") from error
+
+
+def on_leg(problem: Problem, times: tuple[float, float], text: str) -> str:
+    """A text about the leg between these times, with them named if there are others."""
+    return f"From t = {times[0]:g} to {times[1]:g}: {text}" if problem.snapshots else text

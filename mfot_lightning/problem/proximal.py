@@ -13,8 +13,8 @@ from torch import Tensor
 from mfot_lightning.numerics import derivatives, sampling
 from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.problem import probe, scales
-from mfot_lightning.problem.conditions import Condition
 from mfot_lightning.problem.hamiltonian import Hamiltonian, PointwiseHamiltonian
+from mfot_lightning.problem.model import Condition
 
 #: How far from its guess log m is sought. A root below that range stands for m = 0.
 LOG_RANGE = 30.0

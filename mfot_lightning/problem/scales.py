@@ -2,16 +2,14 @@
 
 import copy
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from mfot_lightning.numerics import derivatives, sampling
-from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import probe
 from mfot_lightning.problem.crowd import ParticleCrowd
-from mfot_lightning.problem.problem import Problem
+from mfot_lightning.problem.model import Model, once
 
 #: Beside the dearest component of the control, one this cheap is free, and is given this price.
 #: Columns in different units may differ by far more than that price, and must keep their own.
@@ -53,6 +51,11 @@ class Scales:
         return (self.deviations.square().mean(0) + self.noise**2 / 4).sqrt()
 
     @property
+    def move(self) -> Tensor:
+        """A move (d,) that costs about `cost`, in which a narrow coordinate is still seen."""
+        return self.reach * self.narrowing * self.cost**0.5
+
+    @property
     def box(self) -> Tensor:
         """Corners (2, d) of a box that holds both ends, with room to spread between them."""
         gap = (self.means[1] - self.means[0]).abs()
@@ -64,25 +67,46 @@ class Scales:
         return torch.stack([(self.means - margin).amin(0), (self.means + margin).amax(0)])
 
 
-def _linearise(problem: Problem, speed: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The mean free drift, A = db/dx, B = db/dv and the diagonal of R, at controls of this size."""
+@dataclass(frozen=True)
+class Linearisation:
+    """The drift is about `free` + A (x - `centre`) + B v, on average between the ends.
+
+    `gain` is the root mean square of each entry of B, which may change sign from place to place.
+    """
+
+    centre: Tensor
+    free: Tensor
+    A: Tensor
+    B: Tensor
+    gain: Tensor
+
+
+@once
+def linearise(problem: Model) -> Linearisation:
     t, x = probe.points(problem, 5, 32)
-    crowd = ParticleCrowd(x.clone())
-    x = x.requires_grad_()
+    crowd, x = ParticleCrowd(x.clone()), x.requires_grad_()
     rest = x.new_zeros((*t.shape, problem.control_dim), requires_grad=True)
-    free = problem.drift(t, x, rest, crowd)
-    columns = free.unbind(-1)
-    A = torch.stack([derivatives.gradient(b, x).detach().mean((0, 1)) for b in columns])
-    B = torch.stack([derivatives.gradient(b, rest).detach().square().mean((0, 1)) for b in columns])
-    v = (speed * sampling.normal(rest.shape, sampling.generator(2)).sign()).requires_grad_()
-    slope = derivatives.gradient(problem.running_cost(t, x, v, crowd), v)
+    free, rows = problem.drift(t, x, rest, crowd), []
+    for b in free.unbind(-1):
+        in_x, in_v = (derivatives.gradient(b, z).detach().flatten(0, 1) for z in (x, rest))
+        exact = in_v[0] + (in_v - in_v[0]).mean(0)  # a constant is not rounded
+        rows.append((in_x.mean(0), exact, in_v.square().mean(0).sqrt()))
+    means = (z.detach().mean((0, 1)) for z in (x, free))
+    return Linearisation(*means, *map(torch.stack, zip(*rows, strict=True)))
+
+
+def _prices(problem: Model, speed: Tensor) -> Tensor:
+    """The diagonal of R, at controls of this size."""
+    t, x = probe.points(problem, 5, 32)
+    signs = sampling.normal((*t.shape, problem.control_dim), sampling.generator(2)).sign()
+    v = (speed * signs).requires_grad_()
+    slope = derivatives.gradient(problem.running_cost(t, x, v, ParticleCrowd(x)), v)
     R = (slope * v).detach().mean((0, 1)).abs() / (2 * speed**2)
-    R = R.where(_FREE * R.max() < R, _PRICE_OF_FREE * R.max())
-    return free.detach().mean((0, 1)), A, B.sqrt(), R
+    return R.where(_FREE * R.max() < R, _PRICE_OF_FREE * R.max())
 
 
-@computing(gradients=True)
-def _measure(problem: Problem) -> Scales:
+@once
+def _measure(problem: Model) -> Scales:
     ends = [law.moments() for law in problem.ends]
     means = torch.stack([mean for mean, _ in ends])
     deviations = torch.stack([cov.diagonal().clamp_min(0).sqrt() for _, cov in ends])
@@ -95,8 +119,10 @@ def _measure(problem: Problem) -> Scales:
     deviations = torch.maximum(deviations, width / 20)
 
     control = means.new_full((problem.control_dim,), (gap.abs() + width).mean().item() / horizon)
+    linear = linearise(problem)
+    free, A, B = linear.free, linear.A, linear.gain
     for _ in range(2):  # the second pass matters for costs that are not quadratic
-        free, A, B, R = _linearise(problem, control)
+        R = _prices(problem, control)
         reach = (horizon * (B**2 / R).sum(1)).sqrt()
         for _ in range(min(problem.dim, 4)):  # coordinates that move only through others
             reach = torch.where(reach > 0, reach, horizon * A.abs() @ reach / 2)
@@ -112,12 +138,7 @@ def _measure(problem: Problem) -> Scales:
     return Scales(horizon, means, deviations, noise, reach, control, cost, narrowing, gentleness)
 
 
-_known: WeakKeyDictionary[Problem, Scales] = WeakKeyDictionary()
-
-
 @torch.inference_mode(False)
-def measure(problem: Problem) -> Scales:
+def measure(problem: Model) -> Scales:
     """A copy, since networks take its tensors as their buffers."""
-    if problem not in _known:
-        _known[problem] = _measure(problem)
-    return copy.deepcopy(_known[problem])
+    return copy.deepcopy(_measure(problem))

@@ -4,6 +4,7 @@ import inspect
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import torch
@@ -12,13 +13,10 @@ from torch import Tensor
 from mfot_lightning.errors import CheckpointError, ProblemError, suggestion
 from mfot_lightning.io import files, points
 from mfot_lightning.io.configs import name_and_arguments
-from mfot_lightning.problem.costs.densities import Hill, RelativeEntropy
 from mfot_lightning.problem.costs.kernels import RadialKernel
-from mfot_lightning.problem.costs.moving import MovingObstacle
-from mfot_lightning.problem.costs.obstacles import Obstacle
-from mfot_lightning.problem.costs.terms import CostTerm, Interaction, Potential
+from mfot_lightning.problem.costs.terms import CostTerm
 from mfot_lightning.problem.dynamics import Dynamics
-from mfot_lightning.problem.laws import families
+from mfot_lightning.problem.laws import torch_distribution
 from mfot_lightning.problem.laws.distributions import Distribution
 from mfot_lightning.problem.laws.samples import Samples
 from mfot_lightning.problem.part import Part
@@ -73,7 +71,7 @@ def _check_arguments(cls: type, given: Any, where: str) -> None:
 
 def _call(cls: type, arguments: dict[str, Any]) -> Any:
     if not issubclass(cls, Part):
-        return families.build(cls, arguments)
+        return torch_distribution.build(cls, arguments)
     parameters, named = _signature(cls), dict(arguments)
     has_rest = any(p.kind is _P.VAR_POSITIONAL and p.name in named for p in parameters)
     positional: list[Any] = []
@@ -158,12 +156,11 @@ class _Builder:
             if key == "snapshots":
                 return self._snapshots(data, where)
             return self._dynamics(data, where) if key == "dynamics" else self._cost(data, where)
-        if issubclass(cls, RelativeEntropy | Hill) and key == "law":
-            return self.part(data, _LAW, where)
-        if issubclass(cls, MovingObstacle) and key == "obstacle":
-            return self.part(data, (Obstacle,), where)
-        if issubclass(cls, Potential | Interaction) and key in ("function", "kernel"):
-            return self._function(data, (RadialKernel,) if key == "kernel" else (), where)
+        role = catalogue.role(cls, key)
+        if role in (FunctionType, RadialKernel):
+            return self._function(data, () if role is FunctionType else (RadialKernel,), where)
+        if role is not None:
+            return self.part(data, _LAW if role is Distribution else (role,), where)
         if cls is Samples and key == "where":  # which holds a table's own names and values
             return data
         value = self._value(data, where)

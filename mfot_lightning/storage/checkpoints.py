@@ -21,7 +21,7 @@ from mfot_lightning.io.writing import write_bytes
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import memory
 from mfot_lightning.problem import Problem
-from mfot_lightning.solution import Solution
+from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.storage.building import from_plain
 from mfot_lightning.storage.comparison import describe
 from mfot_lightning.storage.saving import unsaved
@@ -58,7 +58,7 @@ def require_room_for_weights(options: Mapping[str, Any]) -> None:
         memory.require(64 * width**2 * (depth - 1), job, "a smaller width or depth")
 
 
-def pack(solution: Solution) -> dict[str, Any]:
+def pack(solution: ControlledProcess) -> dict[str, Any]:
     policy = solution.policy
     return {
         "format_version": FORMAT_VERSION,
@@ -164,8 +164,8 @@ def problem_of(entry: Mapping[str, Any], trust: bool) -> Problem:
         return from_plain(entry["problem"], trust=trust)
 
 
-def unpack(entry: Mapping[str, Any], problem: Problem, advice: str) -> Solution:
-    """The solution in an entry. Its policy's class must have been imported."""
+def unpack(entry: Mapping[str, Any], problem: Problem) -> tuple[Policy, str, dict[str, Any]]:
+    """The policy, the method and the facts of a solution. The policy's class must be imported."""
     with restoring():
         saved = entry["policy"]
         for each in (saved, *saved["options"].get("legs", ())):
@@ -178,7 +178,7 @@ def unpack(entry: Mapping[str, Any], problem: Problem, advice: str) -> Solution:
                 )
         policy = Policy.kinds[saved["kind"]](problem, **saved["options"])
         policy.load_state_dict(saved["state"], assign=True)  # which keeps the saved precision
-        return Solution(problem, policy, entry["method"], _checked_info(entry["info"]), advice)
+        return policy, entry["method"], _checked_info(entry["info"])
 
 
 def write(checkpoint: Mapping[str, Any], path: str | Path) -> None:
@@ -197,7 +197,7 @@ def left_out(entry: Mapping[str, Any], path: str | Path) -> str | None:
     )
 
 
-def save(solution: Solution, path: str | Path) -> None:
+def save(solution: ControlledProcess, path: str | Path) -> None:
     entry = pack(solution)
     write({KEY: entry}, path)
     if note := left_out(entry, path):

@@ -16,6 +16,7 @@ from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Distribution, Dynamics, Problem, scales
 from mfot_lightning.problem.crowd import FieldCrowd
+from mfot_lightning.problem.probe import unless_declined
 from mfot_lightning.storage.saving import has_own_code, to_plain
 
 #: The most points, and the most coordinates of all points, which keep a checkpoint small.
@@ -39,7 +40,7 @@ def _points(problem: Problem) -> dict[str, Tensor]:
 
 def _values(part: Any, t: Tensor, x: Tensor, v: Tensor, log_m: Tensor) -> Tensor | None:
     crowd = FieldCrowd(x, log_m, x[:8], torch.full_like(t[:8], 1 / 8))
-    try:
+    with unless_declined():
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)  # for a function that draws random numbers
             if isinstance(part, Distribution):
@@ -51,8 +52,7 @@ def _values(part: Any, t: Tensor, x: Tensor, v: Tensor, log_m: Tensor) -> Tensor
                     t.new_tensor(part) if isinstance(part, float) else part.cost(t, x, v, crowd)
                 )
         return values.detach().to(t, copy=True)
-    except Exception:  # it need not be defined this far out, and the weights must still be saved
-        return None
+    return None
 
 
 def _numbered(lists: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,18 +1,24 @@
 """Problems in YAML files."""
 
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import files
 from mfot_lightning.io.configs import read_yaml
+from mfot_lightning.problem import Distribution, RadialKernel
 from mfot_lightning.problem.problem import Problem
 from mfot_lightning.storage import catalogue, imports
 from mfot_lightning.storage.building import from_plain, law_in_full, located
 
 _PROBLEM_KEYS = ("initial", "target", "dynamics", "cost", "horizon", "snapshots", "terminal_cost")
-_LAW_KEYS = ("initial", "target", "law")
-_CODE_KEYS = ("class_path", "function_path", "function", "kernel", "law")
+_LAW_KEYS = ("initial", "target", *catalogue.arguments_for(Distribution))
+_CODE_KEYS = (
+    "class_path",
+    "function_path",
+    *catalogue.arguments_for(Distribution, FunctionType, RadialKernel),
+)
 _FILE_KEYS = {key for cls in catalogue.NAMES for key in getattr(cls, "file_arguments", ())}
 
 

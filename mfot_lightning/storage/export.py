@@ -16,7 +16,7 @@ from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Congestion, CostTerm, Crowd, Kinetic, StateCost, probe, scales
 from mfot_lightning.problem.costs.quadratic import Quadratic
 from mfot_lightning.problem.hamiltonian import Hamiltonian, PointwiseHamiltonian
-from mfot_lightning.solution import Solution
+from mfot_lightning.simulation.process import ControlledProcess
 
 _ADVICE = (
     "Write the cost terms that depend on the control with torch operations only, and with no "
@@ -60,7 +60,7 @@ class _Maximiser(Hamiltonian):
 class _Control(nn.Module):
     """`Solution.control` without its checks. It works on a copy, which tracing may change."""
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, solution: ControlledProcess) -> None:
         super().__init__()
         self.policy, self.horizon = copy.deepcopy(solution.policy), solution.problem.horizon
         for part in self.policy.modules():
@@ -73,13 +73,13 @@ class _Control(nn.Module):
         return self.policy.control(t.double().clamp(0, self.horizon), x.double()).type_as(x)
 
 
-def _points(solution: Solution, n: int) -> tuple[Tensor, Tensor]:
+def _points(solution: ControlledProcess, n: int) -> tuple[Tensor, Tensor]:
     t, x = probe.points(solution.problem, 3, 8)
     chosen = torch.arange(n, dtype=torch.long, device="cpu") * 7 % 24
     return t.reshape(-1)[chosen], x.flatten(0, 1)[chosen]
 
 
-def _trace(solution: Solution) -> torch.export.ExportedProgram:
+def _trace(solution: ControlledProcess) -> torch.export.ExportedProgram:
     n = {0: torch.export.Dim.DYNAMIC}
     example = tuple(each.float() for each in _points(solution, 11))
     program = torch.export.export(_Control(solution), example, dynamic_shapes=(n, n), strict=False)
@@ -91,9 +91,9 @@ def _trace(solution: Solution) -> torch.export.ExportedProgram:
     return program
 
 
-def _agrees(program: torch.export.ExportedProgram, solution: Solution) -> bool:
+def _agrees(program: torch.export.ExportedProgram, solution: ControlledProcess) -> bool:
     control, (t, x) = program.module(), _points(solution, 24)
-    expected = solution.control(t, x)
+    expected = solution.policy.control(t, x)
     slack = 1e-4 * expected.nan_to_num(0, 0, 0).abs().max().item()
     return all(
         torch.allclose(control(t[:n], x[:n]), expected[:n], 1e-4, slack, equal_nan=True)
@@ -102,7 +102,7 @@ def _agrees(program: torch.export.ExportedProgram, solution: Solution) -> bool:
 
 
 @computing(gradients=False)
-def export(solution: Solution, path: str | Path) -> None:
+def export(solution: ControlledProcess, path: str | Path) -> None:
     """Write v(t, x), to be run as `torch.export.load(path).module()(t, x)`.
 
     It takes t (n,) and x (n, d) in any float dtype, and gives (n, k) in the dtype of x. Times are

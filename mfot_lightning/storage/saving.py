@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfot_lightning.problem.laws import families
+from mfot_lightning.problem.laws import torch_distribution
 from mfot_lightning.problem.laws.torch_distribution import TorchDistribution
 from mfot_lightning.problem.part import Part
 from mfot_lightning.problem.problem import Problem
@@ -65,8 +65,8 @@ def _convert(value: Any, keep_types: bool) -> Any:
         return {"file_path": str(value.absolute())}
     if type(value) is TorchDistribution:
         return _encode(value.distribution)
-    if type(value) in families.FAMILIES:
-        return _part(value, families.parameters(value))
+    if type(value) in torch_distribution.FAMILIES:
+        return _part(value, torch_distribution.parameters(value))
     if isinstance(value, Part):
         return _part(value, value.arguments())
     if callable(value):

@@ -13,7 +13,7 @@ import mfot_lightning as mfot
 from benchmarking.accuracy import Stopwatch, Truth
 from benchmarking.isolation import peak_megabytes
 from benchmarking.problems import make_problem
-from mfot_lightning.evaluation.simulation import simulate, standard_error
+from mfot_lightning.evaluation.outcome import simulate, standard_error
 
 _COST_STEPS = 128
 

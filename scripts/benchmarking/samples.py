@@ -13,7 +13,7 @@ import mfot_lightning as mfot
 from benchmarking import datasets, peer_pot, peer_torchcfm
 from benchmarking.accuracy import Control, Stopwatch, Truth
 from benchmarking.isolation import peak_megabytes
-from mfot_lightning.evaluation.simulation import simulate
+from mfot_lightning.evaluation.outcome import simulate
 from mfot_lightning.numerics import sampling
 
 Result = dict[str, Any]

@@ -6,9 +6,10 @@ from support.bridges import normal, solved, split
 from support.runs import problem
 
 import mfot_lightning as mfot
+from mfot_lightning import methods
 from mfot_lightning.api import auto, shipped
 from mfot_lightning.methods.bridge.module import BridgeModule
-from mfot_lightning.numerics.bridges.search import Search
+from mfot_lightning.solvers.mixture_bridge.search import Search
 
 pytestmark = pytest.mark.usefixtures("small_results")
 
@@ -32,13 +33,28 @@ def test_the_order_follows_the_problem():
         (problem("soft_mean"), ["dgm", "direct"]),
         (mfot.read_problem(shipped.find("ring_2d")), ["direct", "admm", "dgm"]),
     ]:
-        assert list(auto.offers(each)) == order
+        assert list(auto.offers(each, must_train=True)) == order
     assert auto.offers(problem())["bridge"].trusted_if == "arrives"
     assert auto.offers(plane)["bridge"].trusted_if == "proved"
 
 
+@pytest.mark.parametrize(("name", "solver"), [("mean", "lq"), ("congestion", "quantile")])
+def test_a_solver_that_answers_at_once_comes_first(name, solver, real_results):
+    solution = mfot.solve(problem(name), "auto", folder="run")
+    assert (solution.method, solution.info["solver"]) == ("reference", solver)
+    assert mfot.load("run").info["why"].startswith(f'"reference/{solver}" was chosen')
+    assert mfot.solve(problem(name), "auto", max_steps=1).method == "dgm"
+
+
+def test_a_slow_solver_is_not_tried():
+    pillar = mfot.read_problem(shipped.find("pillar"))
+    assert methods.table()["reference/plane"].refusal(pillar) is None
+    assert list(auto.offers(pillar)) == ["direct"]
+
+
 @pytest.fixture
 def one_component(monkeypatch):
+    monkeypatch.setattr(auto, "_AT_ONCE", 0)  # which leaves the methods that train
     monkeypatch.setattr(Search, "_may_gain", lambda *_: False)
 
 
@@ -70,8 +86,8 @@ def test_a_bad_verdict_leads_to_the_next_method(spoilt):
 
 
 def test_if_all_are_bad_the_nearest_is_returned(spoilt, monkeypatch):
-    offers = {name: offer for name, offer in auto.offers(problem()).items() if name != "admm"}
-    monkeypatch.setattr(auto, "offers", lambda _: {k: offers[k] for k in ("dgm", "bridge")})
+    offers = {name: offer for name, offer in auto.offers(problem(), True).items() if name != "admm"}
+    monkeypatch.setattr(auto, "offers", lambda *_: {k: offers[k] for k in ("dgm", "bridge")})
     monkeypatch.setattr(auto, "_complaint", lambda *_: "It is bad.")
     solution = solved(problem(), "auto")
     assert solution.method == "dgm" and solution.info["why"].endswith("the best of those.")

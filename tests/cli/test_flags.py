@@ -14,7 +14,7 @@ from support.runs import FLAGS
 import mfot_lightning as mfot
 from mfot_lightning.api import recipes
 from mfot_lightning.cli import settings
-from mfot_lightning.methods import METHODS
+from mfot_lightning.methods import TRAINED
 
 pytestmark = pytest.mark.usefixtures("small_results")
 WITHOUT_TORCH = """
@@ -57,7 +57,7 @@ def test_the_options_read_from_source_are_the_real_ones():
     assert settings._options_in_source(settings._TRAINER) == [
         *inspect.signature(L.Trainer).parameters
     ]
-    for method in METHODS.values():
+    for method in TRAINED.values():
         for role in ("module", "data"):
             real = recipes.option_names(method.load(role))
             assert settings._options_in_source(getattr(method, role)) == real

@@ -5,7 +5,7 @@ import torch
 from support.planted import report_on
 
 from mfot_lightning import Gaussian, Problem, Samples
-from mfot_lightning.evaluation.terminal import arrival, density_error
+from mfot_lightning.evaluation.arrival import arrival_of, density_error
 from mfot_lightning.numerics import sampling
 
 
@@ -66,8 +66,8 @@ def test_a_fresh_sample_arrives_and_a_spoilt_one_does_not(draw):
     rng = sampling.generator(0)
     target, final = Samples(draw(1000, rng)), draw(1024, rng)
     problem = Problem(Gaussian([0.0] * target.dim, 1.0), target)
-    assert arrival(problem, final, 0).miss is None
-    assert arrival(problem, SPOILT[draw](final), 0).miss
+    assert arrival_of(problem, final, 0).miss is None
+    assert arrival_of(problem, SPOILT[draw](final), 0).miss
 
 
 def test_standing_still_does_not_pass_for_one_far_row_and_the_row_is_named():

@@ -11,7 +11,6 @@ from mfot_lightning.evaluation import bounds
 from mfot_lightning.evaluation.optimum import _price_of_miss
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import convexity
 from mfot_lightning.reference import find_reference
 
 ENDS = Gaussian([-1.0, 0.0], 0.04), Gaussian([1.0, 0.0], 0.04)
@@ -77,7 +76,7 @@ def test_a_reward_with_no_floor_has_no_bound():
     ],
 )
 def test_repulsion_is_convex_and_attraction_is_not(term, expected):
-    assert convexity.is_convex(Problem(*ENDS, cost=[Kinetic(0.5), term])) == expected
+    assert Problem(*ENDS, cost=[Kinetic(0.5), term]).structure.is_convex == expected
 
 
 def test_rounded_edges_have_a_price_though_the_moments_are_right():

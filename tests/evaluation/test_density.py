@@ -10,14 +10,15 @@ from support.planted import solution_of
 
 import mfot_lightning as mfot
 from mfot_lightning import Gaussian, GaussianMixture, Kinetic, LinearDynamics, Problem
-from mfot_lightning.evaluation import density, simulation
+from mfot_lightning.evaluation import density
+from mfot_lightning.evaluation.outcome import simulate, standard_error
 
 
 def crowd_cost(problem, control):
     """The last term's cost, and its error."""
     solution = solution_of(problem, control)
-    outcome = density.refined(solution, simulation.simulate(solution, 4096, 64, 0), 0)
-    error = math.hypot(simulation.standard_error(outcome.costs[-1]), outcome.bias)
+    outcome = density.refined(solution, simulate(solution, 4096, 64, 0), 0)
+    error = math.hypot(standard_error(outcome.costs[-1]), outcome.bias)
     return outcome.costs[-1].mean().item(), error
 
 

@@ -7,8 +7,8 @@ import torch
 from support.planted import Given, report_on
 
 import mfot_lightning as mfot
+from mfot_lightning.evaluation import outcome
 from mfot_lightning.evaluation import report as report_module
-from mfot_lightning.evaluation import simulation
 
 START, END = mfot.Gaussian([0.0], 1.0), mfot.Gaussian([2.0], 1.0)
 
@@ -106,7 +106,7 @@ def test_congestion_cost_of_a_gaussian_flow_in_five_dimensions():
         d * (4 + 1 / (4 * s)) / 2,
         (4 * math.pi * s) ** (-d / 2) * d * (4 + 1 / (8 * s)) / 2,
     )
-    cost = simulation.simulate(solution, 4096, 64, 0).path_costs.mean().item()
+    cost = outcome.simulate(solution, 4096, 64, 0).path_costs.mean().item()
     assert cost - free == pytest.approx(crowded, rel=0.02)
 
 
@@ -114,7 +114,7 @@ def test_errors_of_two_terms_that_cancel_do_not_settle_the_grid(monkeypatch):
     def simulate(solution, n, steps, seed, merge=1, watch=False):
         error = torch.full((n,), 8 / (steps / merge), dtype=torch.float64)
         costs, x = torch.stack([1 + error, 1 - error]), error[:, None]
-        return simulation.Outcome(steps // merge, costs, {0.0: x}, x, None)
+        return outcome.Outcome(steps // merge, costs, {0.0: x}, x, None)
 
     monkeypatch.setattr(report_module, "simulate", simulate)
     problem = mfot.Problem(START, END, cost=[mfot.Kinetic(0.5), mfot.QuadraticState(1.0)])

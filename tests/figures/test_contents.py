@@ -7,9 +7,9 @@ from support.solutions import AWKWARD, direct, render, shift
 from mfot_lightning import figures
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.figures import Scene, layout, smoothing
-from mfot_lightning.figures.flow import FRAMES
+from mfot_lightning.figures.landscape import Backdrop
 from mfot_lightning.figures.losses import history
-from mfot_lightning.figures.terrain import Terrain
+from mfot_lightning.figures.scene import FRAMES
 from mfot_lightning.problem import (
     Disc,
     Gaussian,
@@ -81,7 +81,7 @@ def test_a_runaway_does_not_widen_the_window_of_the_others():
 def test_terrain_follows_a_moving_obstacle_and_shades_a_potential():
     trolley = MovingObstacle(Disc([0.0, 1.0], 0.4), times=[0, 1], offsets=[[0, 0], [2, 0]])
     problem = shift(2, [Kinetic(0.5), trolley, Potential(lambda x: x[..., 1])])
-    terrain = Terrain(Scene({"a": direct(problem)}, False, 64), 100)
+    terrain = Backdrop(Scene({"a": direct(problem)}, False, 64), 100)
     points = smoothing.mesh(terrain.box, 100).numpy()
     for frame, centre in [(0, [0, 1]), (FRAMES, [2, 1])]:
         assert points[terrain.layer(frame).walls].mean(0) == pytest.approx(centre, abs=0.05)
@@ -124,7 +124,7 @@ def test_long_column_names_do_not_run_into_each_other():
 def test_a_wall_is_outlined_between_the_cells():
     scene = Scene({"a": direct(shift(2, [Kinetic(0.5), Disc([1.0, 1.0], 0.5)]))}, False, 64)
     _, (ax,) = layout.wrapped(1)
-    Terrain(scene, 60).draw(ax)
+    Backdrop(scene, 60).draw(ax)
     ((edge,),) = ax.collections[0].allsegs
     assert np.hypot(*(edge - 1).T) == pytest.approx(0.5, abs=0.003)  # a cell is 0.07 wide
 

@@ -15,7 +15,7 @@ from support.solutions import AWKWARD, direct, shift
 from mfot_lightning import figures
 from mfot_lightning.errors import MFOTError, ProblemError
 from mfot_lightning.figures import Scene, encoding, standard
-from mfot_lightning.figures.movie import Movie
+from mfot_lightning.figures.film import Movie
 from mfot_lightning.problem import Gaussian, Problem
 from mfot_lightning.reference import solve_reference
 

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 from support.solutions import AWKWARD, direct, shift
 
-from mfot_lightning import figures
-from mfot_lightning.errors import ProblemError
+from mfot_lightning import ProblemError, figures
 from mfot_lightning.evaluation.report import make_report
 from mfot_lightning.figures.page import by_problem, write_page
 from mfot_lightning.figures.page.animation import animation
@@ -45,7 +44,7 @@ def page_of(tmp_path, monkeypatch):
     monkeypatch.setattr(figures, "Scene", partial(figures.Scene, agents=64))
 
     def write(solutions, report):
-        monkeypatch.setattr("mfot_lightning.evaluation.report.make_report", report)
+        monkeypatch.setattr("mfot_lightning.solution.make_report", report)
         write_page(solutions, tmp_path / "new" / "report.html")
         return Page((tmp_path / "new" / "report.html").read_text("utf-8"))
 
@@ -81,13 +80,13 @@ def test_strings_stay_text_and_nothing_is_fetched(page_of):
 
 def test_different_problems_get_their_own_parts_even_without_a_report(page_of, monkeypatch):
     def damaged(*_):
-        raise TypeError("bad info")
+        raise ProblemError("bad info")
 
     monkeypatch.setattr(figures, "Scene", partial(figures.Scene, reference=False))
     page = page_of({"line": direct(shift(1)), "plane": direct(shift(2, B=[[1], [1]]))}, damaged)
     assert [each["href"][1:] for each in page.all("a")] == [a["id"] for a in page.all("article")]
     assert [film["curve"] for film in page.films] == [True, False]
-    assert sum("TypeError: bad info" in text for text in page.texts) == 2
+    assert sum("(bad info)" in text for text in page.texts) == 2
 
 
 def test_problems_are_grouped_by_what_they_state():

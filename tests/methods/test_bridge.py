@@ -7,10 +7,10 @@ from support.pretend_gpu import pretend_gpu
 from support.runs import assert_same
 
 import mfot_lightning as mfot
-from mfot_lightning.methods.direct import bridge_guide
+from mfot_lightning import initializers
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem import scales
-from mfot_lightning.problem.laws.clouds import end_of
+from mfot_lightning.solvers.mixture_bridge.clouds import split_of
 
 pytestmark = pytest.mark.usefixtures("small_results")
 
@@ -108,7 +108,7 @@ def test_awkward_data_give_a_control_that_moves_the_mean(kind, sigma):
 def test_no_point_is_both_fitted_and_held_out():
     law = mfot.Samples(normal(500, 1).repeat(2, 1), weights=torch.arange(1000.0) ** 4)
     one = torch.eye(1).double()
-    end = end_of(law, one, 200, sampling.generator(0), one)
+    end = split_of(law, one, 200, sampling.generator(0), one)
     assert len(end.whole.points.unique()) == len(end.fit.points) + len(end.held.points) <= 200
 
 
@@ -143,12 +143,18 @@ def test_it_refuses_any_other_cost_or_drift_and_names_a_method(parts):
         solved(mfot.Problem(split().initial, split().target, **parts))
 
 
-def test_with_a_crowd_cost_it_is_the_start_of_the_direct_method(monkeypatch):
-    monkeypatch.setattr(bridge_guide, "_COMPONENTS", 4)
+def test_with_a_crowd_cost_it_is_the_start_of_the_direct_method():
     plain = split()
     crowded = mfot.Problem(
         plain.initial, plain.target, plain.dynamics, [*plain.cost, mfot.Aversion(1)]
     )
-    assert bridge_guide.applies_to(crowded) and not bridge_guide.applies_to(plain)
-    started = solved(crowded, "direct", warm_start=150, max_steps=150)
+    first = [type(initializers.defaults(each, routes=False)[0]) for each in (crowded, plain)]
+    assert first == [initializers.SchrodingerBridge, initializers.BrownianBridges]
+    started = solved(
+        crowded,
+        "direct",
+        warm_start=150,
+        max_steps=150,
+        initializer="SchrodingerBridge(components=4)",
+    )
     assert relative_error(started, solved(plain, "reference")) < 0.03

@@ -7,9 +7,9 @@ import torch
 
 import mfot_lightning as mfot
 from mfot_lightning.methods.admm.lagrangian import Lagrangian
-from mfot_lightning.methods.end_misses import end_misses
-from mfot_lightning.methods.residuals import place_points, residuals
+from mfot_lightning.methods.collocation import end_misses, place_points
 from mfot_lightning.networks.fields import FieldNetworks
+from mfot_lightning.networks.residuals import residuals
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.jets import Jet
 from mfot_lightning.problem import scales

@@ -11,10 +11,10 @@ from support.runs import problem, run
 from support.solutions import direct
 
 import mfot_lightning as mfot
-from mfot_lightning.evaluation.simulation import simulate
-from mfot_lightning.methods.direct.volumes import Volumes
+from mfot_lightning.evaluation.outcome import simulate
 from mfot_lightning.numerics import kde, mixtures, sampling, sde
 from mfot_lightning.numerics.ranks import Ranks
+from mfot_lightning.simulation.volumes import Volumes
 
 QUICK = {
     "direct": {"warm_start": 60, "iterations": 200, "particles": 128, "width": 16, "waves": 0},

@@ -10,7 +10,7 @@ import pytest
 import torch
 from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.strategies import DDPStrategy
-from support.runs import CASES, DIRECT, assert_same, problem, run
+from support.runs import DIRECT, assert_same, problem, run
 
 import mfot_lightning as mfot
 
@@ -75,7 +75,7 @@ def test_a_module_brings_its_own_data_and_refuses_another_kind():
         bare_trainer().fit(module, torch.utils.data.DataLoader(torch.zeros(4)))
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", ["direct_density", "dgm", "admm_q"])
 def test_autocast_changes_nothing(case):
     x, (plain, module) = torch.linspace(-1, 1, 5)[:, None], run(case, 3)
     again = type(module)(module.problem, **module.hparams)
@@ -117,3 +117,23 @@ def test_a_strategy_that_spawns_is_refused_in_the_new_process(monkeypatch):
     monkeypatch.setattr(os, "getpid", lambda: other)
     with pytest.raises(mfot.ProblemError, match='strategy="ddp"'):
         module.setup("fit")
+
+
+def test_a_run_is_not_carried_over_to_another_problem():
+    def shift(goal):
+        return mfot.Problem(mfot.Gaussian([0.0], 0.25), mfot.Gaussian([goal], 0.25))
+
+    def fit(module, goal):
+        quiet = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar"], False)
+        trainer = L.Trainer(accelerator="cpu", max_steps=9, **quiet)
+        trainer.fit(module, mfot.ParticleDataModule(shift(goal), particles=32))
+        return trainer
+
+    module = mfot.DirectControlModule(shift(1.0), width=4, warm_start=0, iterations=2)
+    fit(module, 1.0).save_checkpoint("done.ckpt")
+    load = mfot.DirectControlModule.load_from_checkpoint
+    assert fit(load("done.ckpt", problem=shift(1.0), iterations=4), 1.0).global_step == 2
+    with pytest.raises(mfot.CheckpointError, match="different problem.*Build a new module"):
+        fit(load("done.ckpt", problem=shift(2.0)), 2.0)
+    with pytest.raises(mfot.ProblemError, match="data module is for a different problem"):
+        fit(module, 2.0)

@@ -1,6 +1,7 @@
-"""A new method takes a folder and one line."""
+"""A new trained method takes a file and a row of the table. Other parts take a file."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -12,26 +13,22 @@ from support.runs import problem
 
 import mfot_lightning as mfot
 from mfot_lightning.api import shipped
-from mfot_lightning.methods import METHODS
+from mfot_lightning.methods import TRAINED
 from mfot_lightning.networks.policy import Policy
 
-DECLARATION = """
-from mfot_lightning.methods.declaration import Method
-
-METHOD = Method(
-    name="shift",
-    summary="One velocity for all",
-    module=f"{__name__}.module:ShiftModule",
-    data="mfot_lightning.data.particles:ParticleDataModule",
-    policy=f"{__name__}.module:Shift",
-    advice="Shift harder.",
-)
-"""
+ROW = """_TRAINED = (
+    Trained(
+        name="shift",
+        summary="One velocity for all",
+        module="mfot_lightning.methods.shift:ShiftModule",
+        data="mfot_lightning.data.particles:ParticleDataModule",
+        policy="mfot_lightning.methods.shift:Shift",
+        advice="Shift harder.",
+    ),"""
 MODULE = """
 import torch
 
 from mfot_lightning.methods.base import MethodModule
-from mfot_lightning.methods.shift import METHOD
 from mfot_lightning.networks.policy import Policy
 
 
@@ -45,10 +42,13 @@ class Shift(Policy):
 
 
 class ShiftModule(MethodModule):
-    declared, method = METHOD, METHOD.name
+    method = "shift"
 
     def __init__(self, problem, rate: float = 0.1, seed: int = 0):
         super().__init__(problem, locals())
+        self.build()
+
+    def build(self):
         self.policy = Shift(self.problem)
         self.prepare(torch.float32)
 
@@ -69,24 +69,30 @@ assert main("configs".split()) == 0
 assert main("fit -c lq_1d -c shift --model.rat 1".split()) == 2
 assert main("fit -c lq_1d -c shift --model.rate 0.25 --trainer.max_steps 1".split()) == 0
 assert main("fit --ckpt_path last --trainer.max_steps 2".split()) == 0
+cost = ["--problem.cost", "[{Pressure: {weight: 1}}, {Kinetic: {R: 1}}]", "--folder", "pressed"]
+assert main(["fit", "-c", "lq_1d", "-c", "shift", "--trainer.max_steps", "1", *cost]) == 0
 """
 LOAD = """
 import mfot_lightning as mfot
 
 solution = mfot.load("last")
+assert mfot.load("pressed").problem.term_names == ["Pressure", "Kinetic"]
+line = mfot.Problem(mfot.Gaussian([0.0], 1.0), mfot.Gaussian([2.0], 1.0))
+assert mfot.solve(line, "auto").method == "translation"
 print(solution.control(0, [[0.0]]).item(), solution.advice, sep="\\n")
 """
 
 
-@pytest.mark.slow
-def test_a_method_that_is_added_to_a_copy_of_the_package_serves_everywhere(tmp_path):
+def test_what_is_added_to_a_copy_of_the_package_serves_everywhere(tmp_path):
     package = shutil.copytree(Path(mfot.__file__).parent, tmp_path / "mfot_lightning")
     shutil.copytree(shipped.ROOT, package / "configs", dirs_exist_ok=True)
-    (folder := package / "methods" / "shift").mkdir()
-    (folder / "__init__.py").write_text(DECLARATION)
-    (folder / "module.py").write_text(MODULE)
-    table = folder.parent / "__init__.py"
-    table.write_text(table.read_text().replace('    "admm",\n', '    "admm",\n    "shift",\n'))
+    (package / "methods" / "shift.py").write_text(MODULE)
+    table = package / "methods" / "__init__.py"
+    table.write_text(table.read_text().replace("_TRAINED = (", ROW))
+    guide = (Path(__file__).parents[2] / "docs" / "contributing.md").read_text("utf-8")
+    for folder, name in (("problem/costs", "pressure.py"), ("solvers", "translation.py")):
+        code = re.search(f'title="{name}"\n(.*?)```', guide, re.DOTALL)[1]
+        (package / folder / name).write_text(code)
 
     def python(code):
         environment = os.environ | {"PYTHONPATH": str(tmp_path)}
@@ -103,9 +109,9 @@ def test_a_method_that_is_added_to_a_copy_of_the_package_serves_everywhere(tmp_p
     assert advice == "Shift harder."
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", TRAINED)
 def test_a_declaration_names_what_its_method_uses(name):
-    method = METHODS[name]
+    method = TRAINED[name]
     module = method.load("module")(problem())
     assert module.declared is method and type(module.policy) is method.load("policy")
     assert type(module.train_dataloader().source) is method.load("data")
@@ -116,10 +122,10 @@ def test_a_declaration_names_what_its_method_uses(name):
 def test_each_method_says_whether_it_takes_a_problem():
     points = mfot.Problem(mfot.Samples([[0.0], [1.0]]), mfot.Gaussian([1.0], 1.0))
     takers = [
-        [name for name, method in METHODS.items() if method.load("module").refusal(each) is None]
+        [name for name, method in TRAINED.items() if method.load("module").refusal(each) is None]
         for each in (problem(), problem("mean"), points)
     ]
-    assert takers == [[*METHODS], ["direct", "dgm"], ["direct", "admm", "bridge"]]
+    assert takers == [[*TRAINED], ["direct", "dgm"], ["direct", "admm", "bridge"]]
 
 
 class Still(Policy):

@@ -30,7 +30,7 @@ def solve(problem, method, **options):
 
 @pytest.mark.parametrize(
     ("method", "limit"),
-    [pytest.param("direct", 0.03, marks=pytest.mark.slow), ("dgm", 1e-3), ("admm", 0.01)],
+    [("direct", 0.03), ("dgm", 1e-3), ("admm", 0.01)],
 )
 def test_each_method_finds_the_optimum_of_a_crowd_problem(method, limit):
     report = solve(crowded(), method).report()

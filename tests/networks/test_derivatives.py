@@ -5,8 +5,9 @@ import torch
 
 import mfot_lightning as mfot
 from mfot_lightning.data.collocation import CollocationDataModule
-from mfot_lightning.methods.residuals import Points, place_points, residuals
+from mfot_lightning.methods.collocation import place_points
 from mfot_lightning.networks.fields import FieldNetworks
+from mfot_lightning.networks.residuals import Points, residuals
 from mfot_lightning.numerics import least_squares, sampling
 from mfot_lightning.numerics.ranks import ALONE
 from mfot_lightning.problem.hamiltonian import Hamiltonian

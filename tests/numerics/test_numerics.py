@@ -7,10 +7,10 @@ import torch
 
 import mfot_lightning as mfot
 from mfot_lightning.evaluation.metrics import wasserstein
-from mfot_lightning.numerics import kde, mixtures, sampling, sde, sinkhorn
+from mfot_lightning.numerics import kde, mixtures, sampling, sde, transport
 from mfot_lightning.numerics.ranks import Ranks
 from mfot_lightning.numerics.soap import Soap
-from mfot_lightning.problem.rollout import draw_start_and_noise, follow
+from mfot_lightning.simulation.simulator import draw_start_and_noise, follow
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("heun", 2)])
@@ -92,7 +92,7 @@ def test_each_rank_sums_over_about_its_own_share_of_the_pairs(n, size):
 def test_sinkhorn_measures_a_shift_in_the_papers_units_far_from_the_origin():
     x = sampling.matched_normal(200, 2, sampling.generator(0)) + 1e3
     shift = torch.tensor([0.6, 0.8]).double().requires_grad_()
-    squared = sinkhorn.squared_distance(x + shift, x, alpha=1.0)
+    squared = transport.sinkhorn_divergence(x + shift, x, alpha=1.0)
     assert squared.item() == pytest.approx(1.0, rel=0.03)
     torch.testing.assert_close(torch.autograd.grad(squared, shift)[0], 2 * shift, rtol=0.1, atol=0)
 
@@ -100,9 +100,9 @@ def test_sinkhorn_measures_a_shift_in_the_papers_units_far_from_the_origin():
 def test_sinkhorn_survives_what_geomloss_does_not():
     same = torch.ones(8, 2).double()
     with torch.no_grad():
-        assert sinkhorn.squared_distance(same, same, 0.1).item() == pytest.approx(0, abs=1e-9)
+        assert transport.sinkhorn_divergence(same, same, 0.1).item() == pytest.approx(0, abs=1e-9)
         assert not torch.is_grad_enabled()
-    assert sinkhorn.squared_distance(same * math.inf, same, 0.1).isnan()
+    assert transport.sinkhorn_divergence(same * math.inf, same, 0.1).isnan()
 
 
 @pytest.mark.parametrize("d", [1, 3])
@@ -114,7 +114,7 @@ def test_exact_w2_of_a_dilation(d):
 def test_mixture_fit_finds_the_components():
     law = mfot.GaussianMixture([0.3, 0.7], [[-2.0], [1.5]], [0.16, 0.09])
     x = law.even_sample(2048, sampling.generator(0))
-    weights, means, covs = mixtures.fit(x, x.std(0), len(x))
+    weights, means, covs = mixtures.fit(x, x.std(0))
     order = means[:, 0].argsort()
     for got, wanted in zip((weights, means, covs), law.components(), strict=True):
         torch.testing.assert_close(got[order], wanted, atol=0.01, rtol=0)

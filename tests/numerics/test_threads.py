@@ -9,7 +9,7 @@ from support.runs import Watch, problem, run
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mfot_lightning as mfot
-from mfot_lightning.numerics import threads
+from mfot_lightning.numerics import modes
 
 
 @pytest.fixture(autouse=True)
@@ -17,7 +17,7 @@ def _four_threads_by_default(monkeypatch):
     before = torch.get_num_threads()
     for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
-    monkeypatch.setattr(threads, "_MOST", 4)
+    monkeypatch.setattr(modes, "_MOST", 4)
     with threadpool_limits(2, "blas"):
         torch.set_num_threads(4)
         yield
@@ -43,7 +43,7 @@ def test_small_work_takes_one_thread_and_gives_the_others_back(case):
 
 @pytest.mark.parametrize(("share", "count"), [(0.9, 1), (2, 2), (100, 4)])
 def test_more_work_takes_more_threads(share, count, monkeypatch):
-    monkeypatch.setattr(threads, "WORK_PER_THREAD", 32 * (8 + 16) / share)
+    monkeypatch.setattr(modes, "WORK_PER_THREAD", 32 * (8 + 16) / share)
     assert during("direct")[0] == count
 
 
@@ -66,6 +66,6 @@ def test_a_bare_trainer_chooses_too_and_restores_after_an_error():
 
 
 def test_ranks_share_the_cores_and_pass_their_count_on():
-    with threads.for_work(100 * threads.WORK_PER_THREAD, processes=2):
+    with modes.threads_for(100 * modes.WORK_PER_THREAD, processes=2):
         assert (torch.get_num_threads(), os.environ["OMP_NUM_THREADS"]) == (2, "2")
     assert "OMP_NUM_THREADS" not in os.environ

@@ -22,6 +22,8 @@ FIXTURES = Path(__file__).parent / "fixtures"
 FILES = sorted(
     file for each in FIXTURES.glob("*/expected.json") for file in each.parent.glob("*.ckpt")
 )
+#: State that a release saved, and that follows from the rest or no longer decides anything.
+DROPPED = {"budget", "plain", "reference_miss", "is_warm"}
 TINY = {
     "direct": {"width": 4, "waves": 2, "time_terms": 2, "particles": 32, "warm_start": 2},
     "dgm": {"width": 4, "time_terms": 2, "points": 64, "continuation": False},
@@ -79,7 +81,7 @@ def test_a_format_1_run_resumes_with_its_annealing(door, tmp_path):
     ids=lambda file: f"{file.parent.name}/{file.stem}",
 )
 def test_the_whole_state_of_a_run_is_taken_up(file, tmp_path):
-    """Resumed for no steps, it saves what it read. Only `budget` follows the options instead."""
+    """Resumed for no steps, it saves what it read. It needs none of `DROPPED`."""
     solution = mfot.load(file)
     steps = solution.info["steps"]
     watch = KeepTrainer()
@@ -90,22 +92,19 @@ def test_the_whole_state_of_a_run_is_taken_up(file, tmp_path):
     then, now = (each["mfot"]["training"]["state"] for each in (then, now))
     for name, value in then.items():
         for key, item in value.items() if isinstance(value, dict) else [(None, value)]:
-            if key != "budget":
+            if not {name, key} & DROPPED:
                 assert str(now[name] if key is None else now[name][key]) == str(item), (name, key)
 
 
-def test_a_format_1_run_between_gaussians_keeps_its_wider_network(monkeypatch, tmp_path):
-    problem = mfot.Problem(mfot.Gaussian([0.0], 1.0), mfot.Gaussian([1.0], 1.0))
-    with monkeypatch.context() as patch:
-        patch.setattr("mfot_lightning.methods.direct.sizes.is_plain", lambda _: False)
-        trainer, callbacks = {"default_root_dir": tmp_path}, [mfot.Checkpoints()]
-        mfot.solve(problem, warm_start=8, max_steps=3, trainer=trainer, callbacks=callbacks)
-    saved = torch.load(file := tmp_path / "checkpoints" / "last.ckpt")
-    del saved["mfot"]["training"]["state"]["plain"]
-    torch.save(saved, file)
-    more = mfot.solve(problem, resume=file, max_steps=5)
-    assert more.policy.options["width"] == 64 and "loss/running" not in more.info["history"]
-    assert mfot.solve(problem, max_steps=1).policy.options["width"] == 32
+@pytest.mark.parametrize(
+    "name, steps", [("format-1-61d6389/direct-gaussians", 40), ("format-1/direct", 2)]
+)
+def test_a_run_keeps_the_network_and_the_warm_start_that_it_began_with(name, steps, tmp_path):
+    saved = torch.load(FIXTURES / f"{name}.ckpt")
+    saved["mfot"]["training"]["model"] |= {"width": None, "waves": None}  # today, 32 and 16
+    torch.save(saved, tmp_path / "old.ckpt")
+    module = mfot.DirectControlModule.load_from_checkpoint(tmp_path / "old.ckpt")
+    assert (module.policy.options["width"], module.warm_start) == (4, steps)
 
 
 class KeepTrainer(L.Callback):

@@ -11,9 +11,7 @@ from mfot_lightning.networks.policy import Policy
 accuracy = script_module("accuracy")
 
 
-@pytest.mark.parametrize(
-    "case", slow_except(accuracy.QUICK, "lq_1d/direct", "lq_1d/dgm", "lq_1d/admm")
-)
+@pytest.mark.parametrize("case", slow_except(accuracy.QUICK, "lq_1d/dgm"))
 def test_the_defaults_reach_the_optimum(case):
     result = accuracy.measure(case)
     assert accuracy.faults(case, result) == [], result

@@ -15,7 +15,7 @@ from mfot_lightning.errors import CheckpointError, ProblemError
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem import Gaussian, Kinetic, Problem, probe
 from mfot_lightning.problem.crowd import ParticleCrowd
-from mfot_lightning.problem.laws import families
+from mfot_lightning.problem.laws import torch_distribution
 from mfot_lightning.storage import catalogue
 from mfot_lightning.storage.building import from_plain
 from mfot_lightning.storage.saving import to_plain, unsaved
@@ -143,13 +143,16 @@ def example(family):
     if family is D.MixtureSameFamily:
         return family(D.Categorical(logits=torch.arange(7.0) / 3), D.Normal(torch.arange(7.0), 1.0))
     special = {"probs": 0.3, "low": 0.0, "total_count": 4.0}
-    given = {name: torch.full((2,), special.get(name, 5.1)) for name in families.FAMILIES[family]}
+    given = {
+        name: torch.full((2,), special.get(name, 5.1))
+        for name in torch_distribution.FAMILIES[family]
+    }
     return family(
         **given | {name: torch.eye(2) for name in {"scale_tril", "cov_factor"} & {*given}}
     )
 
 
-@pytest.mark.parametrize("family", [f for f in families.FAMILIES if f is not D.Cauchy])
+@pytest.mark.parametrize("family", [f for f in torch_distribution.FAMILIES if f is not D.Cauchy])
 def test_torch_families_return_exactly_without_trust(family):
     problem = Problem(example(family), example(family))
     assert_same(problem, from_plain(stored(problem), trust=False))

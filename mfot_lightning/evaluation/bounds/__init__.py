@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-from mfot_lightning.errors import ProblemError
 from mfot_lightning.evaluation import duality
 from mfot_lightning.evaluation.bounds import quadratic
 from mfot_lightning.evaluation.bounds.relaxation import NOBODY, Relaxation
 from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.problem import Distribution, Problem, scales
 from mfot_lightning.problem.laws.distributions import MOMENT_POINTS
-from mfot_lightning.reference import lq
-from mfot_lightning.solution import Solution
+from mfot_lightning.problem.probe import unless_declined
+from mfot_lightning.simulation.process import ControlledProcess
+from mfot_lightning.solvers.lq import LinearQuadratic
 
 #: A bound is its estimate less so many standard errors.
 ERRORS = 3
@@ -40,11 +39,13 @@ def _with_no_crowd(relaxed: Relaxation) -> tuple[float, float] | None:
     """Quadratic costs see only moments, so Gaussian ends are the cheapest that have them."""
     if not all(map(relaxed.is_least_alone, relaxed.local)):
         return None
-    result = lq.solve(relaxed.between_gaussians(NOBODY))
+    result = LinearQuadratic.solve(relaxed.between_gaussians(NOBODY))
     return result.cost, result.error
 
 
-def _sources(solution: Solution, seed: int) -> Iterator[Callable[[], tuple[float, float] | None]]:
+def _sources(
+    solution: ControlledProcess, seed: int
+) -> Iterator[Callable[[], tuple[float, float] | None]]:
     if solution.problem.dim <= _MOST_DIMENSIONS and (relaxed := Relaxation.of(solution.problem)):
         yield partial(_with_no_crowd, relaxed)
         if relaxed.local and solution.problem.target:
@@ -53,13 +54,12 @@ def _sources(solution: Solution, seed: int) -> Iterator[Callable[[], tuple[float
         yield partial(duality.lower_bound, solution.policy, seed)
 
 
-def best(solution: Solution, seed: int) -> Bound | None:
+def best(solution: ControlledProcess, seed: int) -> Bound | None:
     """The highest of the bounds that apply."""
     found = []
-    # A user's function need not be defined wherever a bound looks, and then there is none.
-    with suppress(Exception):
+    with unless_declined():
         for source in _sources(solution, seed):
-            with suppress(ProblemError, RuntimeError):
+            with unless_declined():
                 if (result := source()) and math.isfinite(sum(result)):
                     error = math.hypot(result[1], _of_moments(solution.problem, result[0]))
                     found.append(Bound(result[0] - ERRORS * error, error))

@@ -19,7 +19,7 @@ _BELOW, _ABOVE = 14, 10
 _LOSS = 2e-4
 
 
-class Table:
+class DensityCosts:
     """g and h at rising densities m, of which the first stands for none and the last for all above.
 
     g is 1 and h is 0 at the `usual` log m. Lengths are in `Scales.length`, and h is in `unit`s of

@@ -25,7 +25,7 @@ from mfot_lightning.evaluation.bounds import crowding
 from mfot_lightning.evaluation.bounds.relaxation import Relaxation
 from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.problem import scales
-from mfot_lightning.reference import grids, recognise
+from mfot_lightning.solvers import grids
 
 #: W is constant on each of so many pieces of time. L-BFGS evaluates the bound at most so often.
 _PIECES, _EVALUATIONS = 16, 100
@@ -36,14 +36,14 @@ _REPLICATES, _MOST_DIMENSIONS = 4, 32
 _SHALLOW = 0.1
 
 
-class _Dual:
+class _DualValue:
     def __init__(self, relaxed: Relaxation) -> None:
         own, self.relaxed, units = relaxed.original, relaxed, scales.measure(relaxed.original)
         d, T, length = own.dim, own.horizon, units.length
         self.d, self.unit = d, (length / units.reach).square().mean().item()
         self.usual = -(2.5 * length).log().sum().item()  # the peak of a Gaussian
         problem = relaxed.between_gaussians(self.usual)
-        model = recognise.linear_quadratic(problem)
+        model = problem.structure.expansion()
         coupled = (model.slope[:, d : 2 * d], model.weight[d:, : 2 * d], model.linear[d:])
         if d > _MOST_DIMENSIONS or any(part.any() for part in coupled):
             raise UnsupportedProblemError("the mean matters, or the cost mixes state and control")
@@ -62,7 +62,7 @@ class _Dual:
         self.edges = grids.graded_times(_PIECES)
 
     def prepare(self, times: int, radii: int, directions: int, step: float, seed: int) -> None:
-        self.table = crowding.Table(self.relaxed, self.R, self.usual, self.unit, step)
+        self.table = crowding.DensityCosts(self.relaxed, self.R, self.usual, self.unit, step)
         self.times, directions = times, directions if self.table.slows else 1
         self.ball, self.volumes = crowding.ball(_PIECES * times, self.d, radii, directions, seed)
         self.weights = self.edges.diff().repeat_interleave(times) / times
@@ -143,7 +143,7 @@ class _Dual:
 
 def lower_bound(relaxed: Relaxation, seed: int) -> tuple[float, float]:
     """The bound and its standard error. Raises `UnsupportedProblemError` if there is none."""
-    dual = _Dual(relaxed)
+    dual = _DualValue(relaxed)
     dual.prepare(*_SEARCH, seed)
     start, found = dual.start(), []
 

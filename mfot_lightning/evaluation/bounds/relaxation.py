@@ -12,7 +12,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from mfot_lightning.errors import ProblemError
+from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.problem import (
     CostTerm,
     Crowd,
@@ -21,11 +21,9 @@ from mfot_lightning.problem import (
     Problem,
     probe,
     scales,
-    terrain,
 )
 from mfot_lightning.problem.crowd import FieldCrowd, Kernel
 from mfot_lightning.problem.problem import altered
-from mfot_lightning.reference import recognise
 
 #: log m where there is nobody: about the least that double precision holds.
 NOBODY = -700.0
@@ -33,7 +31,7 @@ NOBODY = -700.0
 _JITTER = 1e-10
 
 
-class _Level(Crowd):
+class _EvenCrowd(Crowd):
     """A crowd of one density everywhere, with nobody near, and the mean of another."""
 
     def __init__(self, other: Crowd, x: Tensor, log_m: float) -> None:
@@ -56,7 +54,7 @@ class _AtLevel(CostTerm):
         self.term, self.log_m = term, log_m
 
     def cost(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
-        return self.term.cost(t, x, v, _Level(crowd, x, self.log_m))
+        return self.term.cost(t, x, v, _EvenCrowd(crowd, x, self.log_m))
 
 
 def value(term: CostTerm, at: probe.Trial) -> Tensor:
@@ -95,7 +93,7 @@ class Relaxation:
             if on.crowd == {"density"} and _is_uniform(term, at):
                 found.local.append(term)
             elif (
-                i not in terrain.of(problem).rough
+                i not in problem.structure.rough
                 and found.is_least_alone(term)
                 and found._is_quadratic([alone])
             ):
@@ -105,9 +103,9 @@ class Relaxation:
         paid = problem.end.costs(at.x, at.crowd)
         for term, values in zip(problem.terminal_cost, paid, strict=True):
             try:
-                recognise.quadratic_end(altered(problem, terminal_cost=term))
+                altered(problem, terminal_cost=term).structure.end_expansion()
                 found.last.append(term)
-            except ProblemError:
+            except UnsupportedProblemError:
                 if not (values >= 0).all():
                     return None
         return found
@@ -122,8 +120,8 @@ class Relaxation:
         own, units = self.original, scales.measure(self.original)
         cost = [Kinetic(units.cost / own.horizon / units.control**2), *terms]
         try:
-            recognise.linear_quadratic(Problem(*own.ends, own.dynamics, cost, own.horizon))
-        except ProblemError:
+            altered(own, target=own.destination, cost=cost).structure.expansion()
+        except UnsupportedProblemError:
             return False
         return True
 

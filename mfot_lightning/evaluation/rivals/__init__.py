@@ -1,14 +1,14 @@
 """Cheap rivals, which meet the laws that a control meets. One that costs less refutes it."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from mfot_lightning.evaluation.rivals import bending, swirl
-from mfot_lightning.evaluation.rivals.walk import Walk
-from mfot_lightning.solution import Solution
+from mfot_lightning.evaluation.rivals.trajectories import Trajectories
+from mfot_lightning.problem.probe import unless_declined
+from mfot_lightning.simulation.process import ControlledProcess
 
 #: So much of a saving counts where it rests on an estimate of the density.
 _ESTIMATED = 0.75
@@ -28,22 +28,22 @@ def _share(saved: Tensor, size: Tensor) -> float:
     return (share - 3 * (saved - share * size).norm() / size.sum()).nan_to_num(0, 0, 0).item()
 
 
-def _rivals(solution: Solution, steps: int, size: float, seed: int) -> Iterator[Rival]:
-    if (walk := Walk.of(solution, steps, seed)) is None:
+def _rivals(solution: ControlledProcess, steps: int, size: float, seed: int) -> Iterator[Rival]:
+    if (paths := Trajectories.of(solution, steps, seed)) is None:
         return
-    bent, own = bending.savings(walk, size, seed)
+    bent, own = bending.savings(paths, size, seed)
     counted = _ESTIMATED if "density" in solution.problem.coupling else 1
     same = " between the same ends" if solution.problem.target else ""
     for saved in bent:
         yield Rival(counted * _share(saved, own), f"other paths{same}")
     if solution.problem.dim > 1:
-        saved = swirl.savings(walk, seed)[-len(own) :]
+        saved = swirl.savings(paths, seed)[-len(own) :]
         yield Rival(_ESTIMATED * _share(saved, own), "the same flow without its swirl")
 
 
-def best(solution: Solution, steps: int, size: float, seed: int) -> Rival | None:
+def best(solution: ControlledProcess, steps: int, size: float, seed: int) -> Rival | None:
     """The one that saves most, or None if none can be tried. `size` is that of the cost."""
     found: list[Rival] = []
-    with suppress(Exception):  # a user's function need not be defined where a rival goes
+    with unless_declined():
         found.extend(_rivals(solution, steps, size, seed))
     return max(found, default=None)

@@ -16,18 +16,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mfot_lightning.evaluation.rivals.walk import Walk
-from mfot_lightning.evaluation.simulation import PARTNERS, SPANS, GaussianCrowd
+from mfot_lightning.evaluation.outcome import PARTNERS, SPANS
+from mfot_lightning.evaluation.rivals.trajectories import Trajectories
 from mfot_lightning.numerics import kde, sampling
-from mfot_lightning.problem import scales, terrain
-from mfot_lightning.problem.crowd import Crowd, ParticleCrowd
+from mfot_lightning.problem import scales
+from mfot_lightning.problem.crowd import Crowd, GaussianCrowd, ParticleCrowd
+from mfot_lightning.simulation import simulator
 
-#: Adam's steps, and the agents and times in each: for scouts of other routes, and for the best.
-_SCOUTING, _POLISHING = (60, 16, 32), (120, 96, 32)
+#: Adam's steps, and the agents and times in each: for a search of other routes, and for the best.
+_SEARCHING, _POLISHING = (60, 16, 32), (120, 96, 32)
 #: Adam's first rate, as a share of the speed that the cost would buy.
 _RATE = 0.12
 #: Among walls, so many routes are tried, with bends of so many sines.
-_SCOUTS, _SINES = 24, 3
+_DETOURS, _SINES = 24, 3
 #: The others that an agent meets in the estimate of the density that judges a rival.
 _BLOCK = 256
 
@@ -35,27 +36,27 @@ _BLOCK = 256
 class _Bending:
     """Gains (rivals, spans, features, d) say how dD/dt follows each feature, one axis at a time."""
 
-    def __init__(self, walk: Walk, size: float, seed: int) -> None:
-        self.problem = problem = walk.solution.problem
-        self.steering, self.rng, T = walk.steering, sampling.generator(seed, -11), problem.horizon
-        self.units, self.n, steps = scales.measure(problem), walk.x.shape[1], len(walk.times) - 1
+    def __init__(self, paths: Trajectories, size: float, seed: int) -> None:
+        self.problem = problem = paths.solution.problem
+        self.steering, self.rng, T = paths.steering, sampling.generator(seed, -11), problem.horizon
+        self.units, self.n, steps = scales.measure(problem), paths.x.shape[1], len(paths.times) - 1
         self.speed = self.units.reach * math.sqrt(size / problem.dim) / T
 
         # One point within each step, so that no wall is stepped over.
         share = sampling.uniform((steps, 1), self.rng).expand(-1, self.n)
         normal = sampling.normal((steps, self.n, problem.noise_dim), self.rng)
-        t, self.x = terrain.within_steps(problem, walk.times, walk.x, share, normal)
-        self.t, self.dt = t[:, :1], walk.times.diff()
-        self.v = torch.lerp(walk.v[:-1], walk.v[1:], share[..., None])
+        t, self.x = simulator.within_steps(problem, paths.times, paths.x, share, normal)
+        self.t, self.dt = t[:, :1], paths.times.diff()
+        self.v = torch.lerp(paths.v[:-1], paths.v[1:], share[..., None])
 
         each = steps // SPANS
-        self.knots, self.span = walk.times[::each], torch.arange(steps, device="cpu") // each
-        self.at_knots, t, v = walk.x[::each], self.knots[:-1, None], walk.v[:-1:each]
+        self.knots, self.span = paths.times[::each], torch.arange(steps, device="cpu") // each
+        self.at_knots, t, v = paths.x[::each], self.knots[:-1, None], paths.v[:-1:each]
         x = self.at_knots[:-1]
         known = [x, problem.drift(t, x, v, GaussianCrowd(x, partners=PARTNERS))]
         if not problem.noise_dim:  # then the future is known too
             known[1] = self.at_knots.diff(dim=0) / self.knots.diff()[:, None, None]
-            known.append((walk.x[-1] - x) / (T - t[..., None]))
+            known.append((paths.x[-1] - x) / (T - t[..., None]))
         z = torch.stack(known, 2)
         z = z - z.mean(1, keepdim=True)
         least = 1e-6 * torch.stack([self.units.length, *[self.speed] * (len(known) - 1)])
@@ -63,7 +64,7 @@ class _Bending:
             [torch.ones_like(z[:, :, :1]), z / (z.std(1, keepdim=True) + least)], 2
         )
 
-        self.final, self.bent = walk.x[-1], self.features.shape[2]
+        self.final, self.bent = paths.x[-1], self.features.shape[2]
         if problem.target is None:
             self.features = torch.cat([self.features, self._end_features()], 2)
 
@@ -126,10 +127,10 @@ class _Bending:
             late += [costs.detach()] * (4 * k >= 3 * count)
         return gains.detach(), torch.stack(late).mean(0).nan_to_num(math.inf)
 
-    def scouts(self, count: int) -> Tensor:
+    def detours(self, count: int) -> Tensor:
         """Gains that put the crowd's mean on the straight line, and then on wide bends about it."""
         mean, s = self.at_knots.mean(1), (self.knots / self.knots[-1])[:, None]
-        axes, reach = terrain.of(self.problem).axes, self.units.reach
+        axes, reach = self.problem.structure.rough_axes, self.units.reach
         k = torch.arange(1, _SINES + 1, dtype=s.dtype, device=s.device)
         width = ((mean.amax(0) - mean.amin(0) + 4 * self.units.length) / reach).max()
         strays = (
@@ -163,12 +164,12 @@ class _Bending:
         return torch.cat([torch.stack(costs).sum(0), self._at_end(gains, D, agents)])
 
 
-def savings(walk: Walk, size: float, seed: int) -> tuple[Tensor, Tensor]:
+def savings(paths: Trajectories, size: float, seed: int) -> tuple[Tensor, Tensor]:
     """What each of some agents saves (rivals, n) by bending, and the size (n,) of its own cost."""
-    bending = _Bending(walk, size, seed)
+    bending = _Bending(paths, size, seed)
     gains = bending.none()
-    if terrain.of(bending.problem).rough:
-        scouts, costs = bending.improved(bending.scouts(_SCOUTS), *_SCOUTING)
-        gains = torch.cat([gains, scouts[costs.argmin()][None]])
+    if bending.problem.structure.rough:
+        detours, costs = bending.improved(bending.detours(_DETOURS), *_SEARCHING)
+        gains = torch.cat([gains, detours[costs.argmin()][None]])
     costs = bending.judged(torch.cat([bending.none(), bending.improved(gains, *_POLISHING)[0]]))
     return (costs[:, :1] - costs[:, 1:]).sum(0), costs[:, 0].abs().sum(0)

@@ -8,9 +8,9 @@ contours. The turn is fitted on a twin crowd, where a gradient gives none, and p
 import torch
 from torch import Tensor
 
-from mfot_lightning.evaluation.rivals.walk import Walk
-from mfot_lightning.evaluation.simulation import KnownDensity
-from mfot_lightning.numerics import clusters, derivatives, sampling
+from mfot_lightning.evaluation.outcome import KnownDensity
+from mfot_lightning.evaluation.rivals.trajectories import Trajectories
+from mfot_lightning.numerics import derivatives, mixtures, sampling
 from mfot_lightning.numerics.linalg import mean_and_covariance
 
 #: The swirl is measured in the middle of so many spans, on a twin of so many points.
@@ -22,13 +22,13 @@ _MOST_DIMENSIONS = 64
 
 
 @torch.enable_grad()
-def _costates(walk: Walk, t: Tensor, crowd: KnownDensity) -> tuple[Tensor, Tensor]:
+def _costates(paths: Trajectories, t: Tensor, crowd: KnownDensity) -> tuple[Tensor, Tensor]:
     """The cost's slope (n, d) in the drift, and a root (d, d) of half its mean curvature."""
-    x, problem = crowd.x, walk.solution.problem
+    x, problem = crowd.x, paths.solution.problem
     with torch.no_grad():
-        v = walk.solution.policy.control(t, x)
+        v = paths.solution.policy.control(t, x)
     push = torch.zeros_like(x, requires_grad=True)
-    p = derivatives.gradient(problem.running_cost(t, x, v + push @ walk.steering, crowd), push)
+    p = derivatives.gradient(problem.running_cost(t, x, v + push @ paths.steering, crowd), push)
     curvature = derivatives.jacobian(p, push).detach().mean(0) / 2
     return p.detach(), torch.linalg.cholesky_ex(curvature).L
 
@@ -43,21 +43,27 @@ def _turn(x: Tensor, p: Tensor, root: Tensor, cov: Tensor) -> Tensor:
     return into @ ((slope - slope.T) * variances / (2 * (variances + variances[:, None]))) @ back
 
 
-def savings(walk: Walk, seed: int) -> Tensor:
+def savings(paths: Trajectories, seed: int) -> Tensor:
     """What each agent saves (n,)."""
-    problem, rng, each = walk.solution.problem, sampling.generator(seed, -12), len(walk.x) // _SPANS
-    saved, components = torch.zeros_like(walk.x[0, :, 0]), 1
-    for k, dt in enumerate(walk.times[::each].diff() if problem.dim <= _MOST_DIMENSIONS else ()):
-        t, x, v = (z[k * each + each // 2] for z in (walk.times, walk.x, walk.v))
-        mixture = clusters.best_fit(x, rng, components)[0]
+    problem, rng, each = (
+        paths.solution.problem,
+        sampling.generator(seed, -12),
+        len(paths.x) // _SPANS,
+    )
+    saved, components = torch.zeros_like(paths.x[0, :, 0]), 1
+    for k, dt in enumerate(paths.times[::each].diff() if problem.dim <= _MOST_DIMENSIONS else ()):
+        t, x, v = (z[k * each + each // 2] for z in (paths.times, paths.x, paths.v))
+        mixture = mixtures.best_fit(x, rng, components)[0]
         (twin, which), components = mixture.sample(_TWIN, rng), len(mixture.weights)
-        p, root = _costates(walk, t, KnownDensity(twin, mixture.log_density(twin)))
+        p, root = _costates(paths, t, KnownDensity(twin, mixture.log_density(twin)))
         joint, w = mixture.joint(x), torch.zeros_like(x)
         for j, (share, factor) in enumerate(zip(joint.softmax(0), mixture.factors, strict=True)):
             if (own := which == j).sum() >= _POINTS_EACH * problem.dim:
                 turn = _turn(twin[own], p[own], root, factor @ factor.T)
                 w += share[:, None] * (x - mixture.means[j]) @ turn
         crowd = KnownDensity(x, joint.logsumexp(0))
-        now, then = (problem.running_cost(t, x, each, crowd) for each in (v, v - w @ walk.steering))
+        now, then = (
+            problem.running_cost(t, x, each, crowd) for each in (v, v - w @ paths.steering)
+        )
         saved += dt * (now - then)
     return saved

@@ -10,9 +10,8 @@ from matplotlib.figure import Figure
 
 from mfot_lightning.figures import style
 from mfot_lightning.figures.film import Film
-from mfot_lightning.figures.flow import FRAMES
 from mfot_lightning.figures.page.markup import Html, data_address, rendered, shortened, tag
-from mfot_lightning.figures.scene import Scene
+from mfot_lightning.figures.scene import FRAMES, Scene
 
 #: Coordinates are 16-bit; this value marks an agent that is out of view.
 _HIDDEN = 2**16 - 1
@@ -44,7 +43,7 @@ def animation(scene: Scene) -> Html:
     figure, place = _backdrop(film)
     packed: dict[str, Any] = {
         "backdrop": rendered(figure),
-        "ground": [data_address((255 * pixels).astype(np.uint8)) for pixels in film.ground],
+        "ground": [data_address((255 * pixels).astype(np.uint8)) for pixels in film.backdrops],
         "place": place,
         "curve": film.is_curve,
         "horizon": scene.problem.horizon,

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from mfot_lightning.errors import MFOTError
 from mfot_lightning.figures.page.markup import Html, shortened, tag
 from mfot_lightning.solution import Solution
 
@@ -38,9 +39,9 @@ def judged(solution: Solution) -> Mapping[str, Any]:
     """The solution's report, or a failed verdict if there can be none."""
     try:
         return solution.report()
-    except Exception as error:  # one damaged checkpoint must not hide the other runs
+    except MFOTError as error:  # one damaged checkpoint must not hide the other runs
         reason = (
-            f"No report could be made ({type(error).__name__}: {error!s:.300}). The checkpoint may "
+            f"No report could be made ({error!s:.300}). The checkpoint may "
             "be damaged; copy it again, or train again."
         )
         return {"converged": False, "reason": reason}

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.data.collocation import CollocationBatch
-from mfot_lightning.methods.end_misses import at_horizon
-from mfot_lightning.methods.residuals import Points, inside
+from mfot_lightning.methods.collocation import at_horizon, inside
 from mfot_lightning.networks.bodies import VectorField
 from mfot_lightning.networks.fields import FieldNetworks, Place
+from mfot_lightning.networks.residuals import Points
 from mfot_lightning.numerics import derivatives
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.problem import proximal
@@ -113,7 +113,7 @@ class Lagrangian:
         self.fields, self.flux, self.batch = fields, flux, batch
         self.hamiltonian = fields.hamiltonian
         (self.t, self.x), self.log_proposal = points.flat, points.log_proposal.flatten()
-        self.problem, self.spacing = self.hamiltonian.problem, points.spacing.flatten()
+        self.problem, self.spacing = fields.problem, points.spacing.flatten()
         self.nu, horizon = constant(self.hamiltonian.nu, self.x), self.problem.horizon
         reach, unit = constant(units.reach, self.x), fields.unit
         #: The natural sizes of the components of q, and of the drift.

@@ -11,27 +11,25 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.data.collocation import CollocationBatch
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.methods import field_start
-from mfot_lightning.methods.admm import METHOD
+from mfot_lightning.initializers import Initializer
 from mfot_lightning.methods.admm.lagrangian import Lagrangian
 from mfot_lightning.methods.admm.schedule import R_POINTWISE, R_WITH_NETWORK, Clock, Penalty
-from mfot_lightning.methods.base import MethodModule, Scalars
-from mfot_lightning.methods.declaration import Offer
-from mfot_lightning.methods.end_misses import CostMiss, end_misses
-from mfot_lightning.methods.residuals import (
-    Points,
+from mfot_lightning.methods.base import Scalars
+from mfot_lightning.methods.collocation import (
+    CollocationModule,
+    end_misses,
     place_points,
-    refusal_of_hamiltonian,
-    residuals,
     suits_fields,
 )
 from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.networks.layers import follow_average, parameters_of
+from mfot_lightning.networks.residuals import CostMiss, Points, residuals
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.soap import OPTIMISERS
-from mfot_lightning.problem import Problem, convexity, proximal
+from mfot_lightning.problem import Problem, proximal
 from mfot_lightning.problem.hamiltonian import Hamiltonian
+from mfot_lightning.solvers.base import Offer
 
 #: Iterations between two measurements of the residuals, each of which takes about as long as one.
 CHECK_EVERY = 50
@@ -41,7 +39,7 @@ _RATES = (1, 0.5, 1)
 _SLACK = math.log(100)
 
 
-class DeepADMMModule(MethodModule):
+class DeepADMMModule(CollocationModule):
     """Seek a saddle point of the augmented Lagrangian, by turns in u, q and lambda = (m, m drift).
 
     With ν = σσᵀ / 2, that Lagrangian is
@@ -74,6 +72,8 @@ class DeepADMMModule(MethodModule):
         warm_start: steps that first fit the Gaussian parts to the cost. If the network of u is
             needed, it gets four times as many. The run then has 2.5 to 20 times fewer `iterations`,
             and a learning rate that suits what is left to do.
+        initializer: what the warm start learns: one of `mfot_lightning.initializers`, or its name.
+            By default the Gaussian parts descend the cost itself.
 
     `solve` builds this module, and passes its options on. From N(0, 1) to N(2, 4) the best map is
     x → 2 + 2 x, so an agent at 1 sets out at the speed 3:
@@ -85,14 +85,13 @@ class DeepADMMModule(MethodModule):
     3.0
     """
 
-    declared, method = METHOD, METHOD.name
+    method = "admm"
     tags = (
         "loss/total", "loss/u", "loss/q", "loss/lambda", "loss/hjb", "loss/kfp", "mass",
         "loss/initial_bc", "loss/terminal_bc",
         "admm/r", "admm/primal_residual", "admm/dual_residual",
     )  # fmt: skip
     resumable = ("state",)
-    policy: FieldNetworks
 
     def __init__(
         self,
@@ -115,36 +114,39 @@ class DeepADMMModule(MethodModule):
         iterations: int = 5000,
         seed: int = 0,
         warm_start: int = 150,
+        initializer: Initializer | str | None = None,
     ) -> None:
         super().__init__(problem, locals())
-        self.finite_G = proximal.has_finite_conjugate(Hamiltonian(self.problem))
         if base and density_cap is not None:
             raise ProblemError("density_cap applies only with base=False; leave one of them out.")
         self.u_steps = checks.count(u_steps, "u_steps")
         self.q_steps = checks.count(q_steps, "q_steps")
         self.lambda_steps = checks.count(lambda_steps, "lambda_steps")
         self.optimiser = OPTIMISERS[checks.choice(optimiser, "optimiser", OPTIMISERS)]
-        self.warm_start = checks.count(warm_start, "warm_start", 0)
-        self.learning_rate = checks.number(learning_rate, "learning_rate", 0, strict=True)
-        tolerance = checks.number(tolerance, "tolerance", 0)
-        self.clock = Clock(iterations=checks.count(iterations, "iterations"), tolerance=tolerance)
-        lowest, first, highest = R_WITH_NETWORK if q_network else R_POINTWISE
-        if r is not None:
-            lowest = first = highest = checks.number(r, "r", 0, strict=True)
+        self.r = None if r is None else checks.number(r, "r", 0, strict=True)
+        self.build()
+
+    def build(self) -> None:
+        problem, options, has_q = self.problem, self.options, self.options["q_network"]
+        self.finite_G = proximal.has_finite_conjugate(Hamiltonian(problem))
+        self.clock = Clock(iterations=self.iterations, tolerance=self.tolerance)
+        lowest, first, highest = R_WITH_NETWORK if has_q else R_POINTWISE
+        if self.r is not None:
+            lowest = first = highest = self.r
         self.penalty = Penalty(first, bounds=(lowest, highest))
         self.state = (self.penalty, self.clock)
 
-        ends, d = self.problem.laws.values(), self.problem.dim
-        exact = all(law.components() is not None for law in ends)
-        self.policy = FieldNetworks(
-            self.problem, network, width, depth, time_terms, base, density_cap, exact, seed
-        )
+        exact = all(law.components() is not None for law in problem.laws.values())
+        names = ("network", "width", "depth", "time_terms", "base", "seed")
+        shape = {name: options[name] for name in names}
+        self.policy = FieldNetworks(problem, cap=options["density_cap"], pinned=exact, **shape)
         self.average = copy.deepcopy(self.policy).requires_grad_(False)
-        rng = sampling.generator(seed, 1)
-        self.flux = self.policy.vector_field(d, rng) if flux_network else None
-        self.q = self.policy.vector_field(1 + d, rng) if q_network else None
+        rng = sampling.generator(self.seed, 1)
+        self.flux = self.policy.vector_field(problem.dim, rng) if options["flux_network"] else None
+        self.q = self.policy.vector_field(1 + problem.dim, rng) if has_q else None
         # Part of q is Lambda of a second potential: a plain network cannot keep up with du/dt.
-        self.q_potential = self.policy.twin() if q_network and base else None
+        self.q_potential = self.policy.twin() if has_q and options["base"] else None
+        self._is_started = self.can_start()
         self.prepare(torch.float32)
 
     @classmethod
@@ -155,12 +157,12 @@ class DeepADMMModule(MethodModule):
                 "DeepADMM needs local interactions, but this problem depends on the crowd through "
                 f"a {through}."
             )
-        if not convexity.ends_convexly(problem):
+        if not problem.structure.ends_convexly:
             return (
                 "DeepADMM needs a terminal cost that is convex in the density, and this one is not "
                 "(a negative weight on Aversion, Entropy or RelativeEntropy does that)."
             )
-        if (reason := refusal_of_hamiltonian(problem)) or proximal.is_convex(Hamiltonian(problem)):
+        if (reason := super().refusal(problem)) or problem.structure.is_convex:
             return reason
         return (
             "DeepADMM needs a cost that is convex in the density and the flux, and this one is not "
@@ -223,15 +225,10 @@ class DeepADMMModule(MethodModule):
             scalars["admm/dual_residual"] = self.penalty.r * self.ranks.mean(change).sqrt()
         return scalars | self._check(points, batch) if checking or self.finished else scalars
 
-    @property
-    def _is_started(self) -> bool:
-        return bool(self.warm_start) and field_start.applies_to(self.policy)
-
     def _start(self, batch: CollocationBatch) -> None:
         fields = self.policy
         nu = constant(fields.hamiltonian.nu, batch.t)
-        start = field_start.Start(fields, fields.hamiltonian, nu, self.seed)
-        start.fit(self.warm_start, self.ranks)
+        self.start(fields.hamiltonian, nu)
         if self.q_potential:
             self.q_potential.load_state_dict(fields.twin().state_dict())
 
@@ -287,7 +284,7 @@ class DeepADMMModule(MethodModule):
             if isinstance(miss, CostMiss):  # which is a part of the equation for u
                 hjb += self.mean_over_ranks((weights * miss(fields) ** 2).mean())[0]
         if self.iteration == 0 and self._is_started:
-            self.clock.begin(hjb, kfp, problem.dim)
+            self.clock.begin(hjb, problem.dim)
         if self.iteration > 0:
             self.keep_if_best(fields, math.log(self.penalty.primal + 1e-300), _SLACK)
             self.penalty.adapt()

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from mfot_lightning.methods import rates
+from mfot_lightning.methods import collocation
 
 #: The lowest, first and highest r. A q network's own error enters lambda multiplied by r.
 R_POINTWISE, R_WITH_NETWORK = (0.5, 5.0, 20.0), (1.0, 2.0, 3.0)
@@ -35,8 +35,7 @@ class Penalty:
 _AVERAGING = 0.01
 #: A problem is easy once its residual is within so many tolerances a dimension, and runs faster.
 _EASY, _EASY_PACE = 200, 10.0
-#: The Fokker-Planck residual counts this little there: it is mostly fine detail in m.
-_KFP_SHARE = 1 / 500
+
 #: A run whose start is easy leaves out this share of the schedule, whose rates would only shake it.
 _SKIPPED = 0.5
 #: Any other run from a warm start is near enough to bear a higher rate, and so ends sooner.
@@ -60,7 +59,7 @@ class Clock:
     tolerance: float = field(kw_only=True)
 
     def factor(self, iteration: int) -> float:
-        falling = rates.falling(iteration, self.clock / self.iterations)
+        falling = collocation.falling_rate(iteration, self.clock / self.iterations)
         return falling * self.heat if self.tolerance else 1.0
 
     def averaging(self, iteration: int) -> float:
@@ -73,19 +72,20 @@ class Clock:
 
     @property
     def is_rushed(self) -> bool:
-        return self.iterations < rates.LEAST_ITERATIONS * self.least_pace
+        return self.iterations < collocation.LEAST_ITERATIONS * self.least_pace
 
-    def _is_easy(self, hjb: float, kfp: float, dim: int) -> bool:
-        return hjb + _KFP_SHARE * kfp < _EASY * self.tolerance * dim
+    def _is_easy(self, hjb: float, dim: int) -> bool:
+        """The Fokker-Planck residual is left out: it is mostly fine detail in m."""
+        return hjb < _EASY * self.tolerance * dim
 
-    def begin(self, hjb: float, kfp: float, dim: int) -> None:
-        """Shape the schedule by the residuals that a warm start has left."""
-        if self._is_easy(hjb, kfp, dim):
+    def begin(self, hjb: float, dim: int) -> None:
+        """Shape the schedule by the residual that a warm start has left."""
+        if self._is_easy(hjb, dim):
             self.clock, self.pace = self.clock + _SKIPPED * self.iterations, _EASY_PACE
         elif self.tolerance:
             self.heat, self.pace, self.least_pace = _HEAT / dim**0.5, _HOT_PACE, _HOT_PACE
 
     def observe(self, hjb: float, kfp: float, dim: int) -> bool:
-        """Set the pace by the two residuals, and say whether they are small enough to stop."""
-        self.pace = _EASY_PACE if self._is_easy(hjb, kfp, dim) else self.least_pace
+        """Set the pace, and say whether the two residuals are small enough to stop."""
+        self.pace = _EASY_PACE if self._is_easy(hjb, dim) else self.least_pace
         return hjb + kfp < self.tolerance

@@ -5,42 +5,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.data.ends import EndsBatch
 from mfot_lightning.errors import NonFiniteLossError, UnsupportedProblemError
 from mfot_lightning.methods.base import MethodModule, Scalars
-from mfot_lightning.methods.bridge import METHOD
-from mfot_lightning.methods.declaration import Offer
-from mfot_lightning.networks.bridge import BridgePolicy
-from mfot_lightning.numerics.bridges import search
-from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.problem import Problem
-from mfot_lightning.reference import recognise
+from mfot_lightning.solvers.base import Offer
+from mfot_lightning.solvers.mixture_bridge import search
+from mfot_lightning.solvers.mixture_bridge.policy import BridgePolicy
 
 _TAGS = {"fitted": "loss/total", "held_out": "loss/held_out", "size": "components"}
-#: The noise is in proportion to the mobility if their ratio is even to within this share.
-_EVEN = 1e-6
-
-
-def _steering(problem: Problem) -> tuple[Tensor, Tensor]:
-    """The mobility (d, d), and the cheapest controls (k, d) that move by 1 over the horizon."""
-    B, R = recognise.linear_quadratic(problem).plain()
-    gain = torch.linalg.solve(R, B.T) / 2
-    mobility = problem.horizon * B @ gain
-    root, singular = torch.linalg.cholesky_ex(mobility)
-    if singular or problem.control_dim < problem.dim:
-        raise UnsupportedProblemError("the control does not move the state in every direction")
-    return mobility, torch.cholesky_solve(gain.T, root).T
-
-
-def _noise_is_even(problem: Problem) -> bool:
-    """Whether sigma sigma' is a multiple of B R^-1 B', which makes the optimum a bridge."""
-    unroot = torch.linalg.inv(torch.linalg.cholesky(_steering(problem)[0]))
-    noise = unroot @ problem.diffusion @ unroot.T
-    level = noise.diagonal().mean()
-    return bool((noise - level * identity(problem.dim, noise)).abs().max() <= _EVEN * level)
 
 
 class BridgeModule(MethodModule):
@@ -75,7 +50,7 @@ class BridgeModule(MethodModule):
     3.0
     """
 
-    declared, method = METHOD, METHOD.name
+    method = "bridge"
     tags = tuple(_TAGS.values())
     resumable = ("search",)
     adjustable = ("iterations",)
@@ -92,14 +67,23 @@ class BridgeModule(MethodModule):
     ) -> None:
         super().__init__(problem, locals())
         self.iterations = checks.count(iterations, "iterations")
-        self.policy = BridgePolicy(self.problem, self.seed)
-        self.policy.aim(*_steering(self.problem))
+        self.components = None if components is None else checks.count(components, "components")
+        self.most = checks.count(max_components, "max_components")
+        self.tolerance = checks.number(tolerance, "tolerance", 0)
+        self.build()
+
+    def build(self) -> None:
+        self.policy, kinetics = (
+            BridgePolicy(self.problem, self.seed),
+            self.problem.structure.kinetics(),
+        )
+        self.policy.aim(kinetics.mobility, kinetics.gain)
         self.search = search.Search(
             noise=self.policy.noise.item(),
             seed=self.seed,
-            components=None if components is None else checks.count(components, "components"),
-            most=checks.count(max_components, "max_components"),
-            tolerance=checks.number(tolerance, "tolerance", 0),
+            components=self.components,
+            most=self.most,
+            tolerance=self.tolerance,
         )
         self.prepare(torch.float32)
 
@@ -108,20 +92,16 @@ class BridgeModule(MethodModule):
         if problem.target is None:
             return "The bridge method needs a target, and this problem leaves its end free."
         try:
-            _steering(problem)
+            problem.structure.kinetics()
         except UnsupportedProblemError as error:
             return f"The bridge method needs the drift B v and the cost v' R v alone, but {error}."
         return None
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer | None:
-        if problem.target is None:
+        if cls.refusal(problem):
             return None
-        try:
-            is_even = _noise_is_even(problem)
-        except UnsupportedProblemError:
-            return None
-        if is_even:
+        if problem.structure.kinetics().epsilon is not None:
             return Offer(5, "the only cost is that of moving", trusted_if="arrives")
         why = "the only cost is that of moving, though uneven noise may make its answer too dear"
         return Offer(10, why, trusted_if="proved")

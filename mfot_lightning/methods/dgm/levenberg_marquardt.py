@@ -17,10 +17,8 @@ Chunk = tuple[Callable[[], Sequence[Tensor]], Tensor]
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-12, 1e3
 #: It also stays above this share of the loss, since a poor fit makes a poor linear model.
 _DAMPING_PER_LOSS = 1e-3
-#: A loss this many times higher on fresh points means that the last step fitted its own too well.
-_OVERFITTED = 4
-#: What the damping is multiplied by after a sound step, an overfitted one, and a failed attempt.
-_RELAX, _RESTRAIN, _RETRY = 1 / 3, 2, 4
+#: What the damping is multiplied by before each step, and after a failed attempt.
+_RELAX, _RETRY = 1 / 3, 4
 #: Attempts at one step, over which the damping grows 16,000-fold.
 _ATTEMPTS = 8
 #: The level at which nothing is softened, and the least level, under which nothing needs to be.
@@ -67,7 +65,7 @@ class LevenbergMarquardt:
         loss: float,
     ) -> None:
         """Raise the damping until a step lowers the loss, and set the gradients to minus it."""
-        self.damping *= _RESTRAIN if loss > _OVERFITTED * self.fitted else _RELAX
+        self.damping *= _RELAX
         self.fitted = loss
         for _ in range(_ATTEMPTS):
             if (step := system.step(self.damping)) is not None:

@@ -26,7 +26,7 @@ def _flow_at(fields: FieldNetworks, t: Tensor, rng: torch.Generator) -> Tensor:
 def _energy(fields: FieldNetworks, units: Scales, rng: torch.Generator) -> float:
     """Of the drift of the paths, beyond the free drift, in units of cost."""
     t = (torch.arange(_POINTS, dtype=torch.float64, device="cpu") + 0.5) * fields.horizon / _POINTS
-    x, problem = _flow_at(fields, t, rng), fields.hamiltonian.problem
+    x, problem = _flow_at(fields, t, rng), fields.problem
     _, drift = fields.base_flow(fields.locate(t, x), fields.hamiltonian.nu)
     free = problem.drift(t, x, x.new_zeros(_POINTS, problem.control_dim), ParticleCrowd(x))
     return (fields.horizon * (drift - free) / units.reach).square().sum(-1).mean().item()
@@ -43,7 +43,7 @@ def share_missed(fields: FieldNetworks, units: Scales) -> float:
 
     Moving an end takes W2^2 / T. With noise, the target's detail takes 2 sigma^2 KL besides.
     """
-    problem, rng, missed = fields.hamiltonian.problem, sampling.generator(0), 0.0
+    problem, rng, missed = fields.problem, sampling.generator(0), 0.0
     for law, time in replaced(problem):
         t = torch.full((_POINTS,), time, dtype=torch.float64, device="cpu")
         x, twin = (law.even_sample(_PAIRED, rng) / units.reach for _ in range(2))

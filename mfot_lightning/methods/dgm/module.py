@@ -12,29 +12,34 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.data.collocation import POINTS, CollocationBatch
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError
-from mfot_lightning.methods import field_start, rates
-from mfot_lightning.methods.base import MethodModule, Scalars
-from mfot_lightning.methods.declaration import Offer
-from mfot_lightning.methods.dgm import METHOD, mixture_ends
-from mfot_lightning.methods.dgm.continuation import Continuation, GaussianStage
-from mfot_lightning.methods.dgm.levenberg_marquardt import Chunk, LevenbergMarquardt
-from mfot_lightning.methods.dgm.stopping import DOUBTFUL_LOSS, NOISY_LOSS, Stall
-from mfot_lightning.methods.end_misses import CostMiss, LawMiss, end_misses
-from mfot_lightning.methods.residuals import (
-    Points,
+from mfot_lightning.initializers import Initializer
+from mfot_lightning.methods import collocation
+from mfot_lightning.methods.base import Scalars
+from mfot_lightning.methods.collocation import (
+    CollocationModule,
+    end_misses,
     place_points,
-    refusal_of_hamiltonian,
-    residuals,
     suits_fields,
+)
+from mfot_lightning.methods.dgm import mixture_ends
+from mfot_lightning.methods.dgm.levenberg_marquardt import Chunk, LevenbergMarquardt
+from mfot_lightning.methods.dgm.schedule import (
+    DOUBTFUL_LOSS,
+    NOISY_LOSS,
+    Continuation,
+    GaussianStage,
+    Stall,
 )
 from mfot_lightning.networks.bodies import FULL_MATRIX_LIMIT
 from mfot_lightning.networks.fields import FieldNetworks
+from mfot_lightning.networks.residuals import CostMiss, LawMiss, Points, residuals
 from mfot_lightning.numerics.jets import as_operator
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.soap import OPTIMISERS
 from mfot_lightning.problem import Problem
 from mfot_lightning.problem.hamiltonian import Hamiltonian
-from mfot_lightning.reference import recognise
+from mfot_lightning.solvers.base import Offer
+from mfot_lightning.solvers.lq import LinearQuadratic
 
 #: Points whose Jacobian is held at once, and points whose density alone is.
 _CHUNK, _DENSITY_CHUNK = 512, 8192
@@ -51,7 +56,7 @@ _PARTS = {
 }
 
 
-class DGMModule(MethodModule):
+class DGMModule(CollocationModule):
     """Fit networks for m and u to the HJB and Fokker-Planck equations, by least squares.
 
     By default both ends are built into m, the Fokker-Planck residual is taken for log m, both
@@ -86,6 +91,8 @@ class DGMModule(MethodModule):
         warm_start: steps that first fit the Gaussian parts to the cost, where there are several
             paths, over 12 dimensions or a terminal cost. If the network of u is needed, it gets
             four times as many.
+        initializer: what the warm start learns: one of `mfot_lightning.initializers`, or its name.
+            By default the Gaussian parts descend the cost itself.
 
     `solve` builds this module, and passes its options on. From N(0, 1) to N(2, 4) the best map is
     x → 2 + 2 x, so an agent at 1 sets out at the speed 3:
@@ -97,13 +104,12 @@ class DGMModule(MethodModule):
     3.0
     """
 
-    declared, method = METHOD, METHOD.name
+    method = "dgm"
     tags = (
         "loss/total", "loss/hjb", "loss/kfp", "loss/initial_bc", "loss/terminal_bc", "mass",
         "anneal/continuation",
     )  # fmt: skip
     resumable = ("state", "continuation")
-    policy: FieldNetworks
 
     def __init__(
         self,
@@ -124,32 +130,37 @@ class DGMModule(MethodModule):
         iterations: int = 300,
         seed: int = 0,
         warm_start: int = 150,
+        initializer: Initializer | str | None = None,
     ) -> None:
         super().__init__(problem, locals())
         choice = checks.choice(optimiser, "optimiser", ("gauss_newton", *OPTIMISERS))
         self.first_order = choice in OPTIMISERS
-        self.warm_start = checks.count(warm_start, "warm_start", 0)
-        self.learning_rate = checks.number(learning_rate, "learning_rate", 0, strict=True)
         names = ("hjb_weight", "kfp_weight", "initial_weight", "terminal_weight")
-        weights = [checks.number(self.options[name], name, 0) for name in names]
-        counted = (True, True, not exact_ends, not (exact_ends and self.problem.target))
+        self._given_weights = [checks.number(self.options[name], name, 0) for name in names]
+        self.exact_ends, self.needs_ends = exact_ends, not exact_ends
+        self.build()
+
+    def build(self) -> None:
+        problem, options, exact = self.problem, self.options, self.exact_ends
+        counted = (True, True, not exact, not (exact and problem.target))
         #: The weight of each part of the loss that counts, by its tag.
-        self.loss_weights = dict(compress(zip(_PARTS, weights, strict=True), counted))
-        self.tolerance = checks.number(tolerance, "tolerance", 0)
-        self.iterations = checks.count(iterations, "iterations")
-        self.exact_ends, self.hamiltonian = exact_ends, Hamiltonian(self.problem)
-        self.needs_ends, self._kinds = not exact_ends, len(self.loss_weights)
-        self.policy = FieldNetworks(
-            self.problem, network, width, depth, time_terms, exact_ends, None, True, seed
-        )
-        if not exact_ends:
+        self.loss_weights = dict(compress(zip(_PARTS, self._given_weights, strict=True), counted))
+        self.hamiltonian, self._kinds = Hamiltonian(problem), len(self.loss_weights)
+        shape = {
+            name: options[name] for name in ("network", "width", "depth", "time_terms", "seed")
+        }
+        self.policy = FieldNetworks(problem, base=exact, cap=None, pinned=True, **shape)
+        if not exact:
             self.policy.flatten()
         # Full matrices have more weights, which take more points to determine.
-        self.default_points = POINTS * (2 if 1 < self.problem.dim <= FULL_MATRIX_LIMIT else 1)
+        self.default_points = POINTS * (2 if 1 < problem.dim <= FULL_MATRIX_LIMIT else 1)
         one_path = self.policy.head is not None and self.policy.options["paths"] == 1
         self.stage, self.solver = GaussianStage(applies=one_path), LevenbergMarquardt()
+        # Between two Gaussians in few dimensions, the Gaussian stage gets there sooner.
+        is_easy = one_path and problem.dim <= FULL_MATRIX_LIMIT and not self.policy.is_free
+        self._needs_start = self.can_start() and bool(self.initializer or not is_easy)
         # Added noise would carry a free end away from where the warm start has put it.
-        is_eased = continuation and not (self.policy.is_free and self._needs_start)
+        is_eased = options["continuation"] and not (self.policy.is_free and self._needs_start)
         self.continuation = Continuation(0.0 if is_eased and not self.first_order else 1.0)
         self.stall = Stall(weights=sum(p.numel() for p in self.policy.parameters()))
         self.state = (self.solver, self.stall, self.stage)
@@ -160,16 +171,16 @@ class DGMModule(MethodModule):
         for role, law in (("initial", problem.initial), ("target", problem.target)):
             if law is not None and not law.has_density:
                 return f"DGM needs a density at both ends, but {role} is {type(law).__name__}."
-        return refusal_of_hamiltonian(problem)
+        return super().refusal(problem)
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer | None:
         if not suits_fields(problem):
             return None
         why = "the given ends are Gaussians or mixtures of them, and the cost is smooth"
-        is_steered = problem.control_dim >= problem.dim  # or else it has no warm start
-        is_quick = problem.target or (is_steered and recognise.stays_gaussian(problem))
-        return Offer(30 if is_quick else 120, why)
+        # A free end is quick if the warm start applies and is exact, as it is for a closed form.
+        is_exact = problem.structure.is_fully_actuated and not LinearQuadratic.refusal(problem)
+        return Offer(30 if problem.target or is_exact else 120, why)
 
     def check_data(self, data: Any) -> None:
         """Also refuse to begin where the mixtures that are built into m would spoil the answer."""
@@ -207,13 +218,11 @@ class DGMModule(MethodModule):
 
     def iterate(self, batch: CollocationBatch) -> Scalars:
         self.hamiltonian.strength = self.continuation.progress
-        nu = self.continuation.diffusion(self.problem.diffusion, self.hamiltonian.B, self.scales)
+        nu = self.continuation.diffusion(self.problem, self.scales)
         nu = constant(as_operator(nu), batch.t)
 
         if self.iteration == 0 and self._needs_start:
-            start = field_start.Start(self.policy, self.hamiltonian, nu, self.seed)
-            start.fit(self.warm_start, self.ranks)
-            self.continuation.is_warm = True
+            self.start(self.hamiltonian, nu)
 
         # Draw points, and descend the squared residuals of both equations and both ends at them.
         points = place_points(self.policy, self.hamiltonian, batch)
@@ -234,13 +243,6 @@ class DGMModule(MethodModule):
             scalars[tag] = part / (weight or 1)
         self._advance(sum(parts))
         return {"loss/total": sum(parts), **scalars}
-
-    @property
-    def _needs_start(self) -> bool:
-        """Between two Gaussians in few dimensions, the Gaussian stage gets there sooner."""
-        is_easy = self.stage.applies and self.problem.dim <= FULL_MATRIX_LIMIT
-        is_easy = is_easy and not self.policy.is_free
-        return bool(self.warm_start) and not is_easy and field_start.applies_to(self.policy)
 
     @torch.no_grad()
     def _weights(self, points: Points) -> tuple[Tensor, Tensor]:
@@ -276,7 +278,7 @@ class DGMModule(MethodModule):
         """Returns the parts of the loss before the step."""
         ((rows, _),) = chunks
         parts = [row.square().sum() * self.ranks.size for row in rows()]
-        factor = rates.falling(self.iteration, self.iteration / self.iterations)
+        factor = collocation.falling_rate(self.iteration, self.iteration / self.iterations)
         optimiser = self.optimiser_at(self.learning_rate * (factor if self.tolerance else 1))
         named = self._named(parts)
         self.descend(optimiser, torch.stack(parts).sum(), "the loss", named)
@@ -308,7 +310,7 @@ class DGMModule(MethodModule):
         if self.continuation.progress < 1:
             late = 2 * done >= self.iterations  # keep half for the true problem
             if self.continuation.advance(self.solver.fitted, self.stage.active, late):
-                self.solver.fitted = self.stage.gaussian_loss = math.inf
+                self.stage.gaussian_loss = math.inf
             self.facts["settled"] = False
             self.facts["doubt"] = "training ended before the continuation reached the true problem"
             return

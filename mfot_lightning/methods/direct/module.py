@@ -1,30 +1,35 @@
 """The direct method's iteration (the paper's section 3.1)."""
 
 import copy
-import itertools
+import math
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mfot_lightning import checks
+from mfot_lightning import checks, initializers
 from mfot_lightning.data.particles import FIRST_TIME_STEPS, ParticleBatch
-from mfot_lightning.evaluation.terminal import arrival
+from mfot_lightning.errors import ProblemError
+from mfot_lightning.initializers import Flow, Initializer
 from mfot_lightning.methods.base import MethodModule, Scalars
-from mfot_lightning.methods.declaration import Offer
-from mfot_lightning.methods.direct import METHOD, bridge_guide, lessons, mixture_guide, sizes, trial
-from mfot_lightning.methods.direct import routes as routing
-from mfot_lightning.methods.direct.particles import MANY_PARTNERS, Run, Simulator
-from mfot_lightning.methods.direct.schedule import USELESS_ERROR, Clipping, Easing, Grid, Plateau
+from mfot_lightning.methods.direct import polishing, validation
+from mfot_lightning.methods.direct.network import bytes_needed, network_for
+from mfot_lightning.methods.direct.particles import Rollout, Simulator
+from mfot_lightning.methods.direct.schedule import (
+    Clipping,
+    Easing,
+    Plateau,
+    TimeGrid,
+    regression_factor,
+)
 from mfot_lightning.methods.direct.terminal import gap_to
-from mfot_lightning.methods.direct.warm_start import BRIDGE_TIMES, bridge_matching_loss, bridge_rate
 from mfot_lightning.networks.control import ControlNetwork
 from mfot_lightning.networks.layers import follow_average
-from mfot_lightning.numerics import sde
+from mfot_lightning.numerics import sampling, sde
 from mfot_lightning.numerics.soap import OPTIMISERS
 from mfot_lightning.problem import Problem
+from mfot_lightning.solvers.base import Offer
 
 #: Iterations between two checks, each of which takes about as long as four.
 CHECK_EVERY = 40
@@ -34,6 +39,8 @@ _MOST_GRADING = 0.99
 _MULTIPLIER_RATE = 0.12
 #: The averaged weights follow the last 20 iterations, or half the time between two checks.
 _AVERAGING = 0.05
+#: The warm start takes so many points of its flow for each particle of a batch.
+_POINTS_EACH = 3
 
 
 class DirectControlModule(MethodModule):
@@ -47,8 +54,8 @@ class DirectControlModule(MethodModule):
 
     Args:
         problem: the problem to solve.
-        width: neurons per layer; by default 64, or 128 above 16 dimensions, or 32 if the problem
-            is plain: between two Gaussians, with no walls, in up to 3 dimensions.
+        width: neurons per layer; by default 32 up to 3 dimensions unless there are routes, 128
+            above 16 dimensions, and otherwise 64.
         depth: hidden layers.
         waves: sine neurons for fine detail; by default half the default width up to 3
             dimensions, and none above.
@@ -63,9 +70,7 @@ class DirectControlModule(MethodModule):
         c_w: C_W at first, in rescaled units.
         alpha: the entropic regularisation at first, relative to the target's variance.
         multiplier: add the augmented Lagrangian terms.
-        warm_start: iterations of bridge matching before the first simulation; a plain problem
-            takes a quarter of them, or 75 if that is more. With a state or crowd cost, and an end
-            that is no Gaussian, they learn what the "bridge" method finds without that cost.
+        warm_start: iterations of regression on the initializer's flow, before any simulation.
         ease_in: start a state cost that dwarfs the cost of moving (walls) weak, and raise it.
         optimiser: "soap" or "adam".
         learning_rate: the learning rate at first.
@@ -75,6 +80,8 @@ class DirectControlModule(MethodModule):
         routes: where there are walls or other hills, warm-start on routes round them, which in the
             plane come from a coarse grid. The run then has one more hidden layer, five times
             `warm_start`, and with a target at most a sixteenth of `iterations`.
+        initializer: what the warm start learns: one of `mfot_lightning.initializers`, or its name.
+            By default it suits the problem.
 
     `solve` builds this module, and passes its options on. From N(0, 1) to N(2, 4) the best map is
     x → 2 + 2 x, so an agent at 1 sets out at the speed 3:
@@ -86,12 +93,12 @@ class DirectControlModule(MethodModule):
     3.0
     """
 
-    declared, method = METHOD, METHOD.name
+    method = "direct"
     tags = (
         "loss/total", "loss/warm_start", "loss/running", "loss/terminal_penalty",
         "anneal/alpha", "anneal/c_w",
     )  # fmt: skip
-    resumable = ("schedule", "state", "c_w", "alpha", "plain")
+    resumable = ("schedule", "state", "c_w", "alpha", "warm_start")
     policy: ControlNetwork
     best: ControlNetwork
 
@@ -120,85 +127,79 @@ class DirectControlModule(MethodModule):
         iterations: int = 4000,
         seed: int = 0,
         routes: bool = True,
+        initializer: Initializer | str | None = None,
     ) -> None:
         super().__init__(problem, locals())
-        scheme = checks.choice(scheme, "scheme", sde.SCHEMES)
-        grading = min(checks.number(grading, "grading", 0), _MOST_GRADING)
-        self.simulator = Simulator(self.problem, scheme, grading, jitter)
+        self.scheme = checks.choice(scheme, "scheme", sde.SCHEMES)
+        self.grading = min(checks.number(grading, "grading", 0), _MOST_GRADING)
         self.penalty = checks.choice(penalty, "penalty", ("linear", "quadratic"))
         self.optimiser = OPTIMISERS[checks.choice(optimiser, "optimiser", OPTIMISERS)]
-        most = max(
-            checks.count(time_steps, "time_steps"), checks.count(max_time_steps, "max_time_steps")
-        )
-        self.grid = Grid(int(time_steps), most_steps=most)
-        self.easing, self.clipping, self.measured = Easing(), Clipping(), trial.Measured()
-        self.state = (self.grid, self.easing, self.clipping, self.measured)
-        self.c_w = checks.number(c_w, "c_w", 0, strict=True)
-        self.alpha = checks.number(alpha, "alpha", 0, strict=True)
-        checks.count(warm_start, "warm_start", 0)
-        checks.count(depth, "depth")
-        self.learning_rate = checks.number(learning_rate, "learning_rate", 0, strict=True)
+        for name in ("time_steps", "max_time_steps", "depth", "iterations"):
+            checks.count(self.options[name], name)
+        for name in ("c_w", "alpha", "learning_rate"):
+            checks.number(self.options[name], name, 0, strict=True)
+        self.learning_rate = self.options["learning_rate"]
         self.tolerance = checks.number(tolerance, "tolerance", 0)
-        checks.count(iterations, "iterations")
         self.use_multiplier, self.ease_in = multiplier, ease_in
+        if not checks.count(warm_start, "warm_start", 0) and self.initializer:
+            raise ProblemError("An initializer needs a warm start. Leave out one of the two.")
+        self._seeks_routes = checks.flag(routes, "routes") and warm_start > 0
+        self._seeks_routes &= self.initializer is None or self.initializer.finds_routes
+        self.build()
 
-        self.gap = gap_to(self.problem.end, self.scales, multiplier)
-        can_learn = checks.flag(routes, "routes") and warm_start > 0
-        self._build(can_learn and routing.apply_to(self.problem), sizes.is_plain(self.problem))
+    def build(self) -> None:
+        problem, options = self.problem, self.options
+        self.simulator = Simulator(problem, self.scheme, self.grading, options["jitter"])
+        steps = int(options["time_steps"])
+        self.grid = TimeGrid(steps, most_steps=max(steps, int(options["max_time_steps"])))
+        self.easing, self.clipping, self.measured = Easing(), Clipping(), validation.Measured()
+        self.state = (self.grid, self.easing, self.clipping, self.measured)
+        self.schedule = Plateau(budget=options["iterations"])
+        self.c_w, self.alpha = float(options["c_w"]), float(options["alpha"])
+        self.gap = gap_to(problem.end, self.scales, self.use_multiplier)
+        self.flow: Flow | None = None
+        self.facts["routes"] = routes = self._seeks_routes and initializers.has_routes(problem)
+        self.warm_start = options["warm_start"] * (polishing.LONGER if routes else 1)
+        self._set_policy(network_for(problem, options, routes))
 
-    def _build(self, guided: bool, plain: bool) -> None:
-        """The networks and the length of the warm start, which follow the kind of problem."""
-        problem, options, self.guided, self.plain = self.problem, self.options, guided, plain
-        size = sizes.choose(options, problem.dim, guided, plain)
-        self.warm_start, ripples = size.warm_start, size.ripples
-        self.facts["routes"] = guided
-        #: Routes to a target need only polishing. Those to a free end lead to a rough forecast.
-        self.polishes = guided and problem.target is not None
-        self.schedule = Plateau(budget=options["iterations"], precise=plain or not problem.target)
-        shape = size.width, size.depth, options["activation"], options["time_terms"]
-        self.policy = ControlNetwork(problem, *shape, self.seed, size.waves, ripples)
-        if ripples:
-            self.policy.wave_vectors = lessons.wave_vectors(
-                problem, self.scales, ripples, self.seed
-            )
-        self.average = copy.deepcopy(self.policy).requires_grad_(False)
+    def _set_policy(self, policy: ControlNetwork) -> None:
+        self.policy, self.average = policy, copy.deepcopy(policy).requires_grad_(False)
         self.prepare(torch.float32)
 
-    def rebuild(self, state: Mapping[str, Any]) -> None:
-        """A run keeps the network that it began with."""
-        kind = bool(state["facts"].get("routes")), bool(state.get("plain"))
-        if kind != (self.guided, self.plain):
-            self._build(*kind)
+    def rebuild(self, state: Mapping[str, Any], shape: Mapping[str, Any]) -> None:
+        """A run keeps the network and the length of the warm start that it began with."""
+        self.warm_start = steps = self.options["warm_start"]
+        if state["facts"].get("routes"):
+            self.warm_start = steps * polishing.LONGER
+        elif state.get("plain"):  # the mark of a release that shortened it between Gaussians
+            self.warm_start = max(math.ceil(steps / 4), min(steps, 75))
+        if {**self.policy.options, "ripples": 0, **shape} != self.policy.options:
+            self._set_policy(ControlNetwork(self.problem, **shape))
+
+    @property
+    def polishes(self) -> bool:
+        """Routes to a target need only polishing. Those to a free end lead to a rough forecast."""
+        return bool(self.facts.get("routes")) and self.problem.target is not None
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer:
-        if routing.apply_to(problem):
+        if initializers.has_routes(problem):
             return Offer(60, "there are walls or other hills, and it looks for routes round them")
         return Offer(60, "it takes every problem")
 
-    @cached_property
-    def guide(self) -> lessons.Lessons | None:
-        """What the warm start learns. Without it, that is bridges between paired points."""
-        if self.guided:
-            return routing.find(self.problem, self.scales, self.seed)
-        if mixture_guide.applies_to(self.problem):
-            return mixture_guide.teach(self.problem, self.seed)
-        applies = bridge_guide.applies_to(self.problem)
-        return bridge_guide.teach(self.problem, self.scales, self.seed) if applies else None
+    def first_flow(self) -> Flow:
+        """What the warm start learns."""
+        usual = initializers.defaults(self.problem, bool(self.facts.get("routes")))
+        candidates = [self.initializer] if self.initializer else usual
+        return initializers.first_flow(candidates, self.problem, self.seed)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimiser(self.policy.parameters(), lr=self.learning_rate)
 
     def memory_needed(self, data: Any) -> tuple[float, str, str]:
-        options, problem = self.policy.options, self.problem  # the factors are measured bytes
-        per_particle = 30 * (options["width"] + options["waves"]) * options["depth"]
-        per_particle += 5000 * ("density" in problem.coupling)
-        per_particle += 40 * MANY_PARTNERS * problem.dim * ("kernel" in problem.coupling)
-        per_particle += 200 * problem.dim * self.grid.most_steps * (1 + self.polishes)
-        per_particle += 30 * options["ripples"] + 16 * 256 * 4
-        size = max(data.particles, trial.PARTICLES // 2) * per_particle
-        size += 100 * (problem.dim * max(options["time_terms"], 4)) ** 2
-        job = f"{data.particles} particles over {self.grid.most_steps} steps in {problem.dim}-D"
+        n, steps = data.particles, self.grid.most_steps
+        size = bytes_needed(self.policy, self.problem, n, steps, self.polishes)
+        job = f"{n} particles over {steps} steps in {self.problem.dim}-D"
         return size, job, "fewer particles or a lower max_time_steps"
 
     def work(self, data: Any) -> float:
@@ -207,7 +208,7 @@ class DirectControlModule(MethodModule):
     @property
     def noise_steps(self) -> int:
         """How many steps of noise the next batch needs."""
-        return BRIDGE_TIMES if self.iteration < self.warm_start else self.grid.time_steps
+        return 1 if self.iteration < self.warm_start else self.grid.time_steps
 
     @property
     def just_checked(self) -> bool:
@@ -220,7 +221,7 @@ class DirectControlModule(MethodModule):
         if k < 0:
             return self._regress(batch, share_left=-k / self.warm_start)
         if self.polishes:
-            self.schedule.budget = routing.polishing_budget(self.options["iterations"], self.grid)
+            self.schedule.budget = polishing.budget(self.options["iterations"], self.grid)
         if k == 0:
             self._begin(batch)
         factor = self.schedule.factor(k) if self.tolerance else 1.0
@@ -246,7 +247,7 @@ class DirectControlModule(MethodModule):
             "anneal/c_w": self.c_w,
         }
 
-    def simulate(self, policy: ControlNetwork, batch: ParticleBatch) -> Run:
+    def simulate(self, policy: ControlNetwork, batch: ParticleBatch) -> Rollout:
         return self.simulator(
             policy, batch, self.ranks, self.measured.bandwidths, self.easing.weight
         )
@@ -264,20 +265,18 @@ class DirectControlModule(MethodModule):
         return penalty, self.ranks.mean(gap.detach())
 
     def _regress(self, batch: ParticleBatch, share_left: float) -> Scalars:
-        optimiser = self.optimiser_at(bridge_rate(self.learning_rate, share_left))
-        if self.guide is not None:
-            n = batch.noise.shape[:2].numel() * self.ranks.size
-            key = hash((self.seed, self.iteration))
-            loss = self.guide.loss(self.problem, self.policy, self.scales, n, key, self.ranks)
-        else:
-            loss = bridge_matching_loss(self.problem, self.policy, batch, self.gap.unit, self.ranks)
+        optimiser = self.optimiser_at(self.learning_rate * regression_factor(share_left))
+        self.flow = self.flow or self.first_flow()
+        n = _POINTS_EACH * len(batch.start) * self.ranks.size
+        rng = sampling.generator(hash((self.seed, self.iteration)), 3)
+        loss = self.flow.matching_loss(self.problem, self.policy, self.scales, n, rng, self.ranks)
         self.descend(optimiser, loss, "the warm start's loss")
         if self.iteration + 1 == self.warm_start:
-            self._keep_warm_start()
+            self._keep_warm_start(self.flow)
         return {"loss/warm_start": loss}
 
     @torch.no_grad()
-    def _keep_warm_start(self) -> None:
+    def _keep_warm_start(self, flow: Flow) -> None:
         """Its control is the solution until simulation finds a better one."""
         if self.polishes:
             self.grid.time_steps = max(self.grid.time_steps, self.grid.most_steps // 2)
@@ -285,26 +284,14 @@ class DirectControlModule(MethodModule):
         self.keep_if_best(self.policy, found.score)
         self.measured.bandwidths = None
         if self.polishes:
-            self.finished = bool(self.tolerance) and self._needs_no_polish(found, run)
-            self.schedule.stage = routing.POLISHING_STAGE
+            self.finished = bool(self.tolerance) and polishing.is_needless(
+                self.problem, flow, found, run, self.measured.distance, self.ranks
+            )
+            self.schedule.stage = polishing.FIRST_STAGE
             self.grid.refine(found.grid_error, self.measured.distance, self.schedule)
-            self.c_w *= routing.FIRMER
+
         if self.use_multiplier:
             self.gap.balance(self.problem, run.final, self.ranks.gather(run.late))
-
-    def _needs_no_polish(self, found: trial.Findings, run: Run) -> bool:
-        """Whether the control arrives, and is as good as its guide or too sharp for any grid."""
-        alone = [not on.crowd for on in self.problem.all_dependences]
-        (cost,) = self.mean_over_ranks(sum(itertools.compress(run.terms, alone), 0.0))
-        allowed = routing.AS_GOOD * found.size * self.scales.cost
-        promised = self.guide.cost if self.guide else None
-        is_as_good = promised is not None and cost < promised + allowed
-        if not (is_as_good or found.grid_error > USELESS_ERROR):
-            return False
-        if self.measured.distance < routing.ARRIVED:
-            return True
-        # The report's tests allow for a target of few points.
-        return arrival(self.problem, run.final.cpu(), self.seed).miss is None
 
     @torch.no_grad()
     def _begin(self, batch: ParticleBatch) -> None:
@@ -312,7 +299,7 @@ class DirectControlModule(MethodModule):
         self.optimizers(use_pl_optimizer=False).state.clear()  # type: ignore[union-attr]
         run = self.simulate(self.policy, batch)
         self.measured.bandwidths = run.bandwidths.cpu()
-        if self.ease_in and not self.guided:
+        if self.ease_in and not self.facts.get("routes"):
             (size,) = self.mean_over_ranks(
                 run.state_spread * self.problem.horizon / self.scales.cost
             )
@@ -328,32 +315,34 @@ class DirectControlModule(MethodModule):
             self._check(particles)
             self.finished = self.schedule.finished(done)
 
-    def _judge(self, policy: ControlNetwork) -> tuple[trial.Findings, Run]:
+    def _judge(self, policy: ControlNetwork) -> tuple[validation.Findings, Rollout]:
         """Follow a control with one fixed population, on this grid and on a finer one."""
         measured, self.facts["time_steps"] = self.measured, self.grid.time_steps
         steps = self.grid.time_steps
-        finer = routing.FINER * self.grid.most_steps // steps if self.polishes else 2
-        batch = trial.population(self.problem, finer * steps, self.seed, self.ranks)
+        finer = polishing.FINER * self.grid.most_steps // steps if self.polishes else 2
+        batch = validation.population(self.problem, finer * steps, self.seed, self.ranks)
         batch = self.transfer_batch_to_device(batch, self.device, 0)
         measured.bandwidths = None
-        coarse = self.simulate(policy, trial.coarsened(batch, steps))
+        coarse = self.simulate(policy, validation.coarsened(batch, steps))
         measured.bandwidths = coarse.bandwidths.cpu()
         fine = self.simulate(policy, batch)
-        values = trial.compare(fine, coarse, self.gap, self.scales.cost, self.ranks)
-        found = trial.Findings(*self.mean_over_ranks(*values))
+        values = validation.compare(fine, coarse, self.gap, self.scales.cost, self.ranks)
+        found = validation.Findings(*self.mean_over_ranks(*values))
         measured.distance = found.miss / self.gap.spread
         return found, fine
 
     @torch.no_grad()
     def _check(self, particles: int) -> None:
         measured, (found, _) = self.measured, self._judge(self.average)
-        measured.batch_noise = found.noise / particles**0.5 / self.gap.spread
+        unit = particles**0.5 * self.gap.spread
+        measured.batch_noise, measured.worst_noise = found.noise / unit, found.worst_noise / unit
         if self.easing.eased == 1:  # until then, it is another problem that is being solved
             is_exact = self.polishes or self.problem.target is None
             self.keep_if_best(self.average, found.score, 0 if is_exact else found.slack)
             if self.tolerance:
                 merit = found.cost + found.gap_price + self.c_w * found.miss**2
-                self.schedule.observe(merit, self.tolerance * found.size, measured.distance)
+                least = self.tolerance * found.size
+                self.schedule.observe(merit, least, measured.distance, measured.worst_noise)
         self.facts["settled"] = measured.has_settled(self.best_score, found.size)
         if self.tolerance and not self.polishes:
             self.grid.refine(found.grid_error, measured.distance, self.schedule)

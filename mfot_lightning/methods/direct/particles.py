@@ -11,15 +11,16 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from mfot_lightning.data.particles import ParticleBatch
-from mfot_lightning.methods.direct.volumes import Volumes
 from mfot_lightning.networks.control import ControlNetwork
 from mfot_lightning.numerics import kde, mixtures, sampling, sde
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.ranks import Ranks
-from mfot_lightning.problem import Problem, terrain, thinning
+from mfot_lightning.problem import Problem
 from mfot_lightning.problem.crowd import ParticleCrowd
-from mfot_lightning.problem.placement import beside
-from mfot_lightning.problem.rollout import follow
+from mfot_lightning.problem.part import beside
+from mfot_lightning.simulation import simulator
+from mfot_lightning.simulation.simulator import follow
+from mfot_lightning.simulation.volumes import Volumes
 
 #: Partners for each particle in a convolution: few where its noise averages out, more where it
 #: scales the control's cost or enters the drift.
@@ -33,7 +34,7 @@ _recomputed = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
 
 
 @dataclass(frozen=True)
-class Run:
+class Rollout:
     """Each cost term along this rank's paths (terms, n), and all ranks' final positions.
 
     The terms of a terminal cost come last.
@@ -70,7 +71,7 @@ class Simulator:
         ranks: Ranks,
         bandwidths: Tensor | None = None,
         state_weight: float = 1.0,
-    ) -> Run:
+    ) -> Rollout:
         """`bandwidths` from an earlier run save choosing them; `state_weight` eases walls in."""
         problem, shift = self.problem, batch.shift if self.jitter else 0.0
         steps, n, _ = batch.noise.shape
@@ -97,7 +98,7 @@ class Simulator:
 
         # Pair sums need everyone. The ranks wait at each exchange, so one serves all times.
         felt, log_m = problem.cost_coupling | problem.end.coupling, None
-        if thinning.is_paid_for(problem):
+        if problem.structure.carries_density:
             felt -= {"density"}
             shadowed = [partial(call, control) for control in on_grid]
             log_m = self._volumes.log_density(times, x, shadowed, hash(batch.shift), ranks)
@@ -136,7 +137,7 @@ class Simulator:
             if "density" in felt & problem.end.coupling:
                 crowd.log_density = self._final_log_density(crowd)
             total = torch.cat([total, problem.end.costs(crowd.x, crowd)[:, 0]])
-        return Run(total, ranks.gather(x[-1]), v[-1 - steps // _LATE].detach(), spread, chosen)
+        return Rollout(total, ranks.gather(x[-1]), v[-1 - steps // _LATE].detach(), spread, chosen)
 
     @cached_property
     def _is_lean(self) -> bool:
@@ -163,14 +164,14 @@ class Simulator:
     def _within_steps(
         self, times: Tensor, x: Tensor, batch: ParticleBatch, ranks: Ranks
     ) -> Sequence[Tensor]:
-        """Weights, times and points at which to pay for rough ground; the last weigh nothing."""
-        if not terrain.of(self.problem).rough:
+        """Weights, times and points at which to pay for rough terms; the last weigh nothing."""
+        if not self.problem.structure.rough:
             return ()
         (steps, n, width), rng = batch.noise.shape, sampling.generator(hash(batch.shift))
         share = sampling.uniform((steps, n * ranks.size), rng)
         normal = sampling.normal((*share.shape, width), rng)
         draws = (constant(ranks.share(each, 1), x) for each in (share, normal))
-        t, y = terrain.within_steps(self.problem, times, x, *draws)
+        t, y = simulator.within_steps(self.problem, times, x, *draws)
         return sde.quadrature(times, "euler"), torch.cat([t, t[-1:]]), torch.cat([y, y[-1:]])
 
     def _costs(
@@ -184,7 +185,7 @@ class Simulator:
 
         `stages` pairs controls with their quadrature weights.
         """
-        x, terms, rough = crowd.x, [], terrain.of(self.problem).rough
+        x, terms, rough = crowd.x, [], self.problem.structure.rough
         t, state = times[:, None].expand(x.shape[:-1]), torch.zeros_like(x[..., 0])
         for i, term in enumerate(beside(x, self.problem.cost)):
             on = self.problem.term_dependences[i]

@@ -7,14 +7,18 @@ from dataclasses import dataclass, field
 _STAGES = 5
 #: Iterations over which the rate rises at first, while the optimiser gathers its statistics.
 _RAMP = 20
-#: A gap to the target that falls to this share of its least is progress, whatever the merit does.
-_GAP_PROGRESS = 2 / 3
 #: Within this distance of the target the merit is precise; further off it needs more checks.
 _NEAR, _PATIENCE_NEAR, _PATIENCE_FAR = 0.015, 2, 5
-#: Between Gaussians, or with no target, a check is precise: within this distance one is enough.
+#: A check is precise within this distance, if no direction has more noise in a batch either.
+#: Separate modes have more: it takes patience to average out the noise in their shares.
 _CLEAR = 0.03
-#: A check cannot tell distances under this apart.
-_RESOLVED = 0.003
+#: Regression is steadier than simulation, and takes a learning rate so many times higher.
+_REGRESSION_SPEED = 4
+
+
+def regression_factor(share_left: float) -> float:
+    """The warm start's rate is steady for its first half, and then falls to zero."""
+    return _REGRESSION_SPEED * min(1, 2 * share_left)
 
 
 @dataclass
@@ -22,17 +26,17 @@ class Plateau:
     """Halves the rate after `patience` checks without progress.
 
     The rate also falls over the second half of `budget` iterations, so a run that is still
-    improving at the end has settled too. Where checks are `precise`, one without progress is
+    improving at the end has settled too. Where checks are precise, one without progress is
     enough near the target, and the rate halves twice if the last halving brought none either.
     """
 
     budget: int = field(kw_only=True)
-    precise: bool = field(default=False, kw_only=True)
+
     patience: int = _PATIENCE_NEAR
     stage: int = 0
     waited: int = 0
     reference: float = math.inf
-    reference_miss: float = math.inf
+
     #: Whether the last halving has brought any progress.
     fruitful: bool = True
 
@@ -44,20 +48,18 @@ class Plateau:
     def ramp(iteration: int) -> float:
         return min(1, (iteration + 1) / _RAMP)
 
-    def observe(self, merit: float, tolerance: float, distance: float) -> None:
-        """Progress is a fall in `merit` by more than `tolerance`, or a marked one in `distance`."""
-        is_clear = self.precise and distance < _CLEAR
+    def observe(self, merit: float, tolerance: float, distance: float, noise: float) -> None:
+        """Progress is a fall in `merit` by more than `tolerance`. `noise` is a batch's worst."""
+        is_clear = max(distance, noise) < _CLEAR
         self.patience = 1 if is_clear else _PATIENCE_NEAR if distance < _NEAR else _PATIENCE_FAR
-        tolerance /= _PATIENCE_NEAR if is_clear else 1  # which asks for the same pace
-        self.waited, miss = self.waited + 1, max(distance, _RESOLVED)
-        if merit < self.reference - tolerance or miss < self.reference_miss * _GAP_PROGRESS:
+        self.waited += 1
+        if merit < self.reference - tolerance:
             self.waited, self.fruitful = 0, self.fruitful or self.reference < math.inf
         elif self.waited >= self.patience:
             self.stage += 2 if is_clear and not self.fruitful else 1
             self.waited, self.reference, self.fruitful = 0, merit, False
         if self.waited == 0:
             self.reference = min(merit, self.reference)
-            self.reference_miss = min(miss, self.reference_miss)
 
     def restart(self) -> None:
         """The objective has changed, so earlier merits no longer count."""
@@ -77,7 +79,7 @@ _MISS_THAT_MATTERS, _ERRORS_IN_MISS = 0.02, 6
 
 
 @dataclass
-class Grid:
+class TimeGrid:
     """The number of time steps, and the `Plateau`'s stage when it last doubled."""
 
     time_steps: int

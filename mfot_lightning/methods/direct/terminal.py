@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from mfot_lightning.numerics import memory, sampling, sinkhorn
+from mfot_lightning.numerics import memory, sampling, transport
 from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.numerics.ranks import ALONE, Ranks
 from mfot_lightning.problem import Distribution, Problem
-from mfot_lightning.problem.conditions import Condition
 from mfot_lightning.problem.crowd import ParticleCrowd
+from mfot_lightning.problem.model import Condition
 from mfot_lightning.problem.scales import Scales
 
 #: The most bumps, and the most for each dimension. More would each see too few particles.
@@ -28,10 +28,6 @@ _FLATTEST = 100
 _BLOCK, _SMALL_BLOCK, _SMALL_BLOCK_DIM = 256, 64, 3
 #: The step of a central difference, as a share of the horizon.
 _NUDGE = 1e-4
-
-
-def _unit(units: Scales) -> Tensor:
-    return units.reach * units.narrowing * units.cost**0.5
 
 
 class TerminalGap(nn.Module):
@@ -64,7 +60,7 @@ class TerminalGap(nn.Module):
         memory.require(size, f"The terminal penalty in {target.dim}-D", "fewer coordinates")
         mean, cov = target.moments()
         self.register_buffer("origin", mean)
-        self.register_buffer("unit", _unit(units))
+        self.register_buffer("unit", units.move)
         floor = (units.deviations[1] / self.unit).square().mean().item()
         #: The target's root mean square radius.
         self.spread = (floor * len(mean)) ** 0.5
@@ -122,7 +118,8 @@ class TerminalGap(nn.Module):
         """The Sinkhorn estimate of W2^2; alpha is relative to the target's variance."""
         x, target = (self.rescale(z).div(self.spread).to(dtype) for z in (x, target))
         return (
-            sinkhorn.squared_distance(x, target, alpha, self.block, ranks).double() * self.spread**2
+            transport.sinkhorn_divergence(x, target, alpha, self.block, ranks).double()
+            * self.spread**2
         )
 
     def features(self, x: Tensor, groups: int = 2) -> Tensor:
@@ -158,13 +155,11 @@ class NoGap(nn.Module):
     """Stands for a `TerminalGap` where there is no target, and so nothing to miss."""
 
     spread = 1.0
-    unit: Tensor
     multiplier: Tensor
 
     def __init__(self, units: Scales) -> None:
         super().__init__()
-        self.register_buffer("unit", _unit(units), persistent=False)
-        self.register_buffer("multiplier", self.unit.new_zeros(1), persistent=False)
+        self.register_buffer("multiplier", units.reach.new_zeros(1), persistent=False)
 
     def squared_distance(self, x: Tensor, *_: object) -> Tensor:
         return x.new_zeros(())

@@ -1,8 +1,9 @@
-"""A population given as points."""
+"""A population given as points, at one time or at several."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import torch
 from scipy.spatial import KDTree
@@ -11,9 +12,8 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import files
-from mfot_lightning.io.columns import is_column
-from mfot_lightning.io.points import read_table
-from mfot_lightning.io.request import Request
+from mfot_lightning.io.points import read_by_time, read_table
+from mfot_lightning.io.request import Request, is_column
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem.laws.distributions import Distribution, Transformed, pick_cumulative
 
@@ -24,6 +24,8 @@ _CHUNK = 2**21  # numbers that are worked on at once, so that a large data set i
 ENOUGH = 50
 #: Weights that differ a little change the effective number of points by less than this factor.
 _SPLIT = 1.1
+#: The options of `Samples` that are passed on, besides `columns` and `key`.
+OPTIONS = ("weights", "where", "header", "delimiter", "decimal", "encoding")
 
 
 def _neighbourly_order(points: Tensor) -> Tensor:
@@ -67,11 +69,7 @@ class Samples(Transformed):
     """
 
     file_arguments = ("points",)
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        """A `Part` copies its arguments, which is a waste if `__init__` is going to."""
-        is_plain = cls.__init__ is Samples.__init__
-        return super().__new__(cls) if is_plain else super().__new__(cls, *args, **kwargs)
+    _saves_itself = True
 
     def __init__(
         self,
@@ -164,3 +162,35 @@ def effective_points(law: Distribution) -> float:
 def cannot_spread(initial: Distribution, target: Distribution) -> bool:
     """Whether a few points would have to split, which only noise can make them do."""
     return effective_points(initial) < min(ENOUGH, effective_points(target) / _SPLIT)
+
+
+def _of_mapping(data: Mapping[Any, Any], **options: Any) -> dict[float, Any]:
+    """Tables with the same names for their coordinates get the order of the earliest."""
+    given = {checks.number(t, "The time of a snapshot"): law for t, law in data.items()}
+    laws: dict[float, Any] = {}
+    names: tuple[str, ...] = ()
+    for t, law in sorted(given.items(), key=lambda item: item[0]):
+        if not isinstance(law, Distribution | torch.distributions.Distribution):
+            law = Samples(law, **options)
+            own = law.columns or ()
+            if own != (names := names or own) and sorted(own) == sorted(names):
+                order = list(map(own.index, names))
+                law = Samples(law.points[:, order], law.weights, names=names)
+        laws[t] = law
+    return laws
+
+
+def by_time(data: Any, time: Any, **options: Any) -> dict[float, Any]:
+    """The law at each time, in order. A table's rows keep their order within each."""
+    if isinstance(data, Mapping):
+        if time is not None:
+            raise ProblemError("A mapping's keys are its times; leave out time=.")
+        laws = _of_mapping(data, **options)
+    elif time is None:
+        raise ProblemError('Name the column that holds the times, as in time="day".')
+    else:
+        tables = read_by_time(data, time, **options).items()
+        laws = {t: Samples(each.points, each.weights, names=each.names) for t, each in tables}
+    if len(laws) < 2:
+        raise ProblemError(f"There must be snapshots at two times or more; got {[*laws]}.")
+    return laws

@@ -1,4 +1,4 @@
-"""Any `torch.distributions` object as an end of a problem."""
+"""Any `torch.distributions` object as an end, and the families that are saved as parameters."""
 
 import copy
 import math
@@ -13,20 +13,75 @@ from torch import distributions as D
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError
 from mfot_lightning.numerics import sampling
-from mfot_lightning.problem.laws import families
 from mfot_lightning.problem.laws.distributions import Distribution, GaussianMixture
 
+_LOCATION = ("loc", "scale")
+_BETA = ("concentration1", "concentration0")
+
+#: The constructor arguments that fix each family's law.
+FAMILIES: dict[type, tuple[str, ...]] = {
+    D.Bernoulli: ("probs",),
+    D.Beta: _BETA,
+    D.Binomial: ("total_count", "probs"),
+    D.Categorical: ("probs",),
+    D.Cauchy: _LOCATION,
+    D.Chi2: ("df",),
+    D.Dirichlet: ("concentration",),
+    D.Exponential: ("rate",),
+    D.FisherSnedecor: ("df1", "df2"),
+    D.Gamma: ("concentration", "rate"),
+    D.Geometric: ("probs",),
+    D.Gumbel: _LOCATION,
+    D.HalfNormal: ("scale",),
+    D.Independent: ("base_distribution", "reinterpreted_batch_ndims"),
+    D.InverseGamma: ("concentration", "rate"),
+    D.Kumaraswamy: _BETA,
+    D.Laplace: _LOCATION,
+    D.LogNormal: _LOCATION,
+    D.LowRankMultivariateNormal: ("loc", "cov_factor", "cov_diag"),
+    D.MixtureSameFamily: ("mixture_distribution", "component_distribution"),
+    D.MultivariateNormal: ("loc", "scale_tril"),
+    D.Normal: _LOCATION,
+    D.Pareto: ("scale", "alpha"),
+    D.Poisson: ("rate",),
+    D.StudentT: ("df", "loc", "scale"),
+    D.Uniform: ("low", "high"),
+    D.VonMises: ("loc", "concentration"),
+    D.Weibull: ("scale", "concentration"),
+}
+_NOT_TENSORS = ("reinterpreted_batch_ndims", "validate_args")
 #: Supports that have no volume in the coordinates that a sample is written in.
 _FLAT = ("simplex", "corr_cholesky", "lower_cholesky", "positive_definite", "positive_semidefinite")
+
+
+def parameters(law: D.Distribution) -> dict[str, Any]:
+    """The arguments that build a law of one of the `FAMILIES` again."""
+    attribute = {"base_distribution": "base_dist"}
+    return {name: getattr(law, attribute.get(name, name)) for name in FAMILIES[type(law)]}
+
+
+def build(family: type, arguments: dict[str, Any]) -> D.Distribution:
+    """A law of any family, with its parameters in float64 on the CPU."""
+    arguments = {
+        name: checks.array(value, f"{family.__name__} {name}")
+        if isinstance(value, Tensor | list | int | float) and name not in _NOT_TENSORS
+        else value
+        for name, value in arguments.items()
+    }
+    law = family(**arguments)
+    probs = arguments.get("probs")
+    if family is D.Categorical and probs is not None and torch.allclose(law.probs, probs, 1e-14, 0):
+        law.probs = probs  # normalising a second time would change the last digit
+    return law
 
 
 def _private_copy(law: Any) -> Any:
     """A copy that accepts points outside its support; in float64, if its family is known."""
     if not isinstance(law, D.Distribution):
         return law
-    if type(law) in families.FAMILIES:
-        given = {name: _private_copy(value) for name, value in families.parameters(law).items()}
-        return families.build(type(law), given | {"validate_args": False})
+    if type(law) in FAMILIES:
+        given = {name: _private_copy(value) for name, value in parameters(law).items()}
+        return build(type(law), given | {"validate_args": False})
     law = copy.copy(law)
     vars(law).update({name: _private_copy(value) for name, value in vars(law).items()})
     law._validate_args = False
@@ -98,7 +153,7 @@ class TorchDistribution(Distribution):
         self._support = self._find_support()
         self._has_density, self._has_quantiles = self._find_density(), False
         base = _base(self.distribution)
-        if type(base) in families.FAMILIES and not base.event_shape:
+        if type(base) in FAMILIES and not base.event_shape:
             with suppress(NotImplementedError):
                 base.icdf(torch.full_like(self._typical, 0.5, dtype=torch.float64))
                 self._has_quantiles = True
@@ -168,7 +223,7 @@ class TorchDistribution(Distribution):
         if self._mixture is not None:
             return self._mixture.moments()
         base = _base(self.distribution)
-        if type(base) in families.FAMILIES and not base.event_shape and self.has_density:
+        if type(base) in FAMILIES and not base.event_shape and self.has_density:
             with suppress(NotImplementedError):
                 if type(base) is not D.VonMises:  # its mean and variance are circular ones
                     return base.mean.flatten().double(), base.variance.flatten().double().diag()

@@ -1,0 +1,110 @@
+"""What changes over a run of DGM: the way from an easy problem to the true one, and the stop."""
+
+import math
+import statistics
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from mfot_lightning.problem import Problem
+from mfot_lightning.problem.scales import Scales
+
+#: At first, noise alone spreads the population over this share of its way.
+_FIRST_SPREAD = 1 / 4
+#: The added noise falls geometrically, by about this factor, before it is taken away.
+_FALL = 30
+#: How far to go on from a stage, by the loss that it is under: the better solved, the further.
+_STRIDES = {1e-4: 1 / 2, 1e-3: 1 / 4, math.inf: 1 / 8}
+#: A stage counts as solved at this loss, and is left unsolved after so many iterations.
+_SOLVED, _PATIENCE = 1e-2, 3
+#: A rescaled loss above this does not solve the equations in any useful sense.
+DOUBTFUL_LOSS = 0.2
+#: Each loss is on fresh points, so progress is judged by the median of so many.
+_WINDOW = 10
+#: Progress is a fall to this share, within so many iterations.
+_FALLEN, _LONG_PATIENCE = 0.7, 30
+#: With more weights than this a step takes seconds, and must earn them within fewer iterations.
+_MANY_WEIGHTS, _SHORT_PATIENCE = 2500, 8
+#: A loss above this is noisy, and gets twice the patience. A run that ends there has not settled.
+NOISY_LOSS = DOUBTFUL_LOSS / 4
+
+
+@dataclass
+class Continuation:
+    """At `progress` 0 there is extra noise and no crowd or state cost; at 1, the true problem."""
+
+    progress: float
+    waited: int = 0
+
+    def diffusion(self, problem: Problem, units: Scales) -> Tensor:
+        """nu. Noise is added only where the control can undo it, or the target might be lost."""
+        true, structure = problem.diffusion, problem.structure
+        distance = units.means.diff(dim=0)[0] ** 2 + units.length**2
+        wanted = distance * _FIRST_SPREAD**2 / (2 * units.horizon)
+        added = (wanted - true.diagonal()).clamp_min(0).diag()
+        if not structure.is_fully_actuated:
+            steerable = structure.B @ torch.linalg.pinv(structure.B)
+            added = steerable @ added @ steerable
+        return true + added * (_FALL ** (1 - self.progress) - 1) / (_FALL - 1)
+
+    def advance(self, loss: float, patient: bool, late: bool) -> bool:
+        """Move on once this stage is solved, or to the end if it is `late`. Says if it moved.
+
+        Unless `patient`, it also moves on from a stage that stays unsolved.
+        """
+        self.waited += not patient
+        if loss > _SOLVED and self.waited < _PATIENCE and not late:
+            return False
+        stride = next(
+            (stride for limit, stride in _STRIDES.items() if loss < limit), _STRIDES[math.inf]
+        )
+        self.progress, self.waited = 1.0 if late else min(1.0, self.progress + stride), 0
+        return True
+
+
+#: The Gaussian part has stalled after so many steps that leave over this share of its best loss.
+_STALLS, _PROGRESS = 4, 0.9
+
+
+@dataclass
+class GaussianStage:
+    """The networks wait until the Gaussian part, which is quick and steady, has stalled.
+
+    It does not apply with several paths: a quadratic u cannot part them, and trying tangles them.
+    """
+
+    applies: bool = field(kw_only=True)
+    #: The best loss on fresh points at this stage of the continuation, and the steps since.
+    gaussian_loss: float = math.inf
+    stalls: int = 0
+
+    @property
+    def active(self) -> bool:
+        return self.applies and self.stalls < _STALLS
+
+    def observe(self, loss: float) -> None:
+        if self.active:
+            self.stalls += 1
+            if loss < _PROGRESS * self.gaussian_loss:
+                self.gaussian_loss, self.stalls = loss, 0
+
+
+@dataclass
+class Stall:
+    recent: list[float] = field(default_factory=list)
+    reference: float = math.inf
+    waited: int = 0
+    weights: int = field(kw_only=True)
+
+    @property
+    def typical(self) -> float:
+        return statistics.median(self.recent)
+
+    def observe(self, loss: float) -> bool:
+        """Note a loss, and say whether the losses have stopped falling."""
+        self.recent, self.waited = [*self.recent[1 - _WINDOW :], loss], self.waited + 1
+        if self.typical < _FALLEN * self.reference:
+            self.reference, self.waited = self.typical, 0
+        patience = _SHORT_PATIENCE if self.weights > _MANY_WEIGHTS else _LONG_PATIENCE
+        return self.waited > patience * (2 if self.typical > NOISY_LOSS else 1)

@@ -1,1 +1,0 @@
-"""Schrödinger bridges between clouds of points, by a likelihood that needs no simulation."""

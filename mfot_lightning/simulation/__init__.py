@@ -1,0 +1,1 @@
+"""Agents who follow a control: the simulator, their paths, and where given points go."""

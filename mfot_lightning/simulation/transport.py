@@ -1,0 +1,108 @@
+"""Move given points from one time to another, forwards or backwards.
+
+Backwards in time, the drift b of a population with the density m and the noise 2 nu becomes
+2 nu grad log m - b (Anderson, "Reverse-time diffusion equation models").
+"""
+
+from collections import deque
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mfot_lightning import checks
+from mfot_lightning.errors import ProblemError, UnsupportedProblemError
+from mfot_lightning.networks.policy import Rest
+from mfot_lightning.numerics import sampling, sde
+from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem import Problem
+from mfot_lightning.problem.crowd import Crowd, GuestCrowd, ParticleCrowd
+from mfot_lightning.simulation import paths
+from mfot_lightning.simulation.process import ControlledProcess
+from mfot_lightning.simulation.simulator import HOSTS, draw_start_and_noise, follow, noise_over
+
+#: The most coordinates that are moved at once.
+_CHUNK = 2**20
+#: Times that differ by under this share of the horizon are the same.
+_ROUNDING = 1e-9
+
+
+def checked_time(problem: Problem, value: Any, name: str) -> float:
+    """The horizon for None. A time that rounding has moved off a snapshot's is put back."""
+    t = problem.horizon if value is None else checks.number(value, name)
+    t = next(
+        (when for when in problem.conditions if abs(t - when) <= _ROUNDING * problem.horizon), t
+    )
+    if not 0 <= t <= problem.horizon:
+        raise ProblemError(
+            f"{name} must lie between 0 and the horizon, {problem.horizon:g}; got {t:g}. Time "
+            "counts from the initial law."
+        )
+    return t
+
+
+class _Passage:
+    """A part of one leg, from its time `start` to its time `end`."""
+
+    def __init__(
+        self, leg: ControlledProcess, start: float, end: float, rng: torch.Generator
+    ) -> None:
+        self.problem, self.policy, self.is_backwards = leg.problem, leg.policy, end < start
+        self.method, (low, high) = leg.method, sorted((start, end))
+        grid = paths.integration_grid(leg)
+        grid = torch.cat([grid[grid < high], grid.new_tensor([low, high])]).unique()
+        self.hosts = self._hosts(grid, rng)[-int((grid >= low).sum()) :]
+        self.times = grid[grid >= low]
+        if self.is_backwards:
+            self.times, self.hosts = self.times.flip(0), self.hosts[::-1]
+
+    def _hosts(self, grid: Tensor, rng: torch.Generator) -> list[Tensor]:
+        """The population at each time, if the drift depends on it."""
+        if not self.problem.drift_coupling:
+            return []
+        x, noise = draw_start_and_noise(self.problem, HOSTS, len(grid) - 1, rng)
+        return [y for y, _ in follow(self.problem, self.policy.control, x, grid, noise)]
+
+    def _field(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        t, y, problem = self.times[k], torch.cat([*self.hosts[k : k + 1], x]), self.problem
+        crowd: Crowd = GuestCrowd(y, HOSTS) if self.hosts else ParticleCrowd(y)
+        b = problem.drift(t, y, v := self.policy.control(t, y), crowd)[-len(x) :]
+        if not (self.is_backwards and problem.noise_dim):
+            return -b if self.is_backwards else b, v
+        if isinstance(self.policy, Rest):
+            raise UnsupportedProblemError(
+                "Training stopped before this leg, so there is no density to go backwards with. "
+                "Resume the run."
+            )
+        if (score := self.policy.score(t, x)) is None:
+            raise UnsupportedProblemError(
+                "With noise, going backwards takes the population's density, which this solution "
+                f'by the "{self.method}" method lacks. Solve with "bridge", "dgm" or "admm".'
+            )
+        return 2 * score @ problem.diffusion - b, v
+
+    def move(self, x: Tensor, rng: torch.Generator) -> Tensor:
+        shape, steps = (len(x), self.problem.noise_dim), self.times.diff().abs()
+        noise = (noise_over(self.problem, dt, sampling.normal(shape, rng)) for dt in steps)
+        return deque(sde.integrate(self._field, x, self.times, noise), maxlen=1)[0][0]
+
+
+@computing(gradients=False)
+def transport(
+    solution: ControlledProcess, x: Tensor, start: Any, end: Any, draws: int, seed: int
+) -> Tensor:
+    problem, rng = solution.problem, sampling.generator(checks.count(seed, "seed", 0), -13)
+    start, end = checked_time(problem, start, "start"), checked_time(problem, end, "end")
+    passages = []
+    for (first, last), leg in zip(pairwise(problem.conditions), solution.legs, strict=True):
+        own = [min(max(t, first), last) - first for t in (start, end)]
+        passages += [_Passage(leg, own[0], own[1], rng)] if own[0] != own[1] else []
+    draws = min(checks.count(draws, "draws"), draws if problem.noise_dim else 1)
+    moved = []
+    for some in x.split(max(1, _CHUNK // problem.dim // draws)):
+        y = some.repeat(draws, 1)
+        for passage in passages[:: 1 if start < end else -1]:
+            y = passage.move(y, rng)
+        moved.append(y.unflatten(0, (draws, -1)).mean(0))
+    return torch.cat(moved)

@@ -1,0 +1,58 @@
+"""Optional work is left out where it declines a problem. A bug in it is raised."""
+
+import pytest
+from support.runs import DIRECT, problem
+
+import mfot_lightning as mfot
+
+pytestmark = pytest.mark.usefixtures("small_results")
+
+
+def bug(*_, **__):
+    raise RuntimeError("a bug")
+
+
+def nonlocal_problem(*more):
+    cost = [mfot.Kinetic(0.5), mfot.Interaction(mfot.GaussianKernel()), *more]
+    return mfot.Problem(*problem().ends, problem().dynamics, cost)
+
+
+def report_on(given):
+    return mfot.solve(given, max_steps=2, progress=False, **DIRECT).report()
+
+
+@pytest.mark.parametrize(
+    ("where", "make"),
+    [
+        ("solvers.quantile.solver._minimise", lambda: problem("congestion")),
+        ("evaluation.bounds.relaxation.Relaxation.of", nonlocal_problem),
+        ("evaluation.bounds.quadratic.lower_bound", lambda: nonlocal_problem(mfot.Aversion(1))),
+        ("evaluation.diagnosis._linear_drift", problem),
+        ("problem.forecast._minimise", lambda: problem("soft")),
+        ("problem.landscape.rate", lambda: nonlocal_problem(mfot.QuadraticState(1))),
+    ],
+)
+def test_a_bug_is_raised(where, make, monkeypatch):
+    monkeypatch.setattr(f"mfot_lightning.{where}", bug)
+    with pytest.raises(RuntimeError, match="a bug"):
+        report_on(make())
+
+
+def test_a_bug_in_a_rival_is_raised(monkeypatch):
+    monkeypatch.setattr("mfot_lightning.evaluation.rivals.bending.savings", bug)
+    policy = mfot.solve(problem(), "reference").policy
+    with pytest.raises(RuntimeError, match="a bug"):
+        mfot.Solution(nonlocal_problem(), policy, "mine").report()
+
+
+@pytest.mark.parametrize("where", ["cost", "terminal_cost"])
+def test_a_function_that_is_undefined_far_out_only_costs_the_reference(where):
+    def near_only(x):
+        if x.abs().max() > 6:
+            raise IndexError("off the table")
+        return 0.01 * x[..., 0].cos()
+
+    start, end = problem().ends
+    term = mfot.Potential(near_only)
+    parts = {"cost": [mfot.Kinetic(0.5), term], "target": end} if where == "cost" else {where: term}
+    assert report_on(mfot.Problem(start, dynamics=problem().dynamics, **parts))["cost"] >= 0
