@@ -56,3 +56,23 @@ def test_a_function_that_is_undefined_far_out_only_costs_the_reference(where):
     term = mfot.Potential(near_only)
     parts = {"cost": [mfot.Kinetic(0.5), term], "target": end} if where == "cost" else {where: term}
     assert report_on(mfot.Problem(start, dynamics=problem().dynamics, **parts))["cost"] >= 0
+
+
+class Toll(mfot.CostTerm):
+    def cost(self, t, x, v, crowd):
+        return v.abs().sum(-1)
+
+
+@pytest.mark.parametrize(
+    ("dim", "cost"),
+    [
+        (1, [mfot.Kinetic(0.5), mfot.Disc([3.5], 3.0, weight=1e12)]),
+        (2, [mfot.Kinetic(0.5), mfot.Potential(lambda x: x.log().sum(-1))]),
+        (3, [Toll()]),
+    ],
+)
+def test_numerics_that_break_down_decline(dim, cost):
+    ends = mfot.Gaussian([3.0] * dim, 0.01), mfot.Gaussian([4.0] * dim, 0.01)
+    given = mfot.Problem(*ends, mfot.LinearDynamics(sigma=0.1), cost)
+    policy = mfot.solve(mfot.Problem(*ends, given.dynamics), "reference").policy
+    assert mfot.Solution(given, policy, "mine").report()["cost"] > 0

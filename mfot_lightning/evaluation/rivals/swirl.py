@@ -8,6 +8,7 @@ contours. The turn is fitted on a twin crowd, where a gradient gives none, and p
 import torch
 from torch import Tensor
 
+from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.evaluation.outcome import KnownDensity
 from mfot_lightning.evaluation.rivals.trajectories import Trajectories
 from mfot_lightning.numerics import derivatives, mixtures, sampling
@@ -30,7 +31,10 @@ def _costates(paths: Trajectories, t: Tensor, crowd: KnownDensity) -> tuple[Tens
     push = torch.zeros_like(x, requires_grad=True)
     p = derivatives.gradient(problem.running_cost(t, x, v + push @ paths.steering, crowd), push)
     curvature = derivatives.jacobian(p, push).detach().mean(0) / 2
-    return p.detach(), torch.linalg.cholesky_ex(curvature).L
+    root, singular = torch.linalg.cholesky_ex(curvature)
+    if singular or not root.isfinite().all():
+        raise UnsupportedProblemError("the cost is not strictly convex in the control")
+    return p.detach(), root
 
 
 def _turn(x: Tensor, p: Tensor, root: Tensor, cov: Tensor) -> Tensor:
@@ -39,7 +43,7 @@ def _turn(x: Tensor, p: Tensor, root: Tensor, cov: Tensor) -> Tensor:
     variances, axes = torch.linalg.eigh(root.T @ cov @ root)
     into = root @ axes  # coordinates in which the cost is the squared speed, and cov is diagonal
     back = torch.linalg.inv(into)
-    slope = torch.linalg.solve(into.T @ joint[:d, :d] @ into, into.T @ joint[:d, d:] @ back.T)
+    slope = torch.linalg.solve_ex(into.T @ joint[:d, :d] @ into, into.T @ joint[:d, d:] @ back.T)[0]
     return into @ ((slope - slope.T) * variances / (2 * (variances + variances[:, None]))) @ back
 
 

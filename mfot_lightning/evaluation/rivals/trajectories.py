@@ -9,6 +9,7 @@ from torch import Tensor
 from mfot_lightning.evaluation import outcome
 from mfot_lightning.simulation import simulator
 from mfot_lightning.simulation.process import ControlledProcess
+from mfot_lightning.simulation.simulator import RUN_AWAY
 
 #: The most agents, the fewest, and the most coordinates in all their paths.
 _MOST, _FEWEST, _COORDINATES = 1024, 128, 2**23
@@ -32,7 +33,8 @@ class Trajectories:
     def of(cls, solution: ControlledProcess, steps: int, seed: int) -> Self | None:
         """None unless the control moves the state in every direction, by a constant matrix.
 
-        None too in so many dimensions that the fewest paths would be too large.
+        None too in so many dimensions that the fewest paths would be too large, or if
+        the agents run away.
         """
         problem = solution.problem
         structure = problem.structure
@@ -43,4 +45,6 @@ class Trajectories:
         n = max(_FEWEST, min(_MOST, _COORDINATES // (steps * problem.dim) // _FEWEST * _FEWEST))
         times = simulator.time_grid(solution, steps)
         x, v = map(torch.stack, zip(*outcome.states(solution, n, times, seed), strict=True))
-        return cls(solution, times, x, v, structure.B_inverse.T)
+        return (
+            cls(solution, times, x, v, structure.B_inverse.T) if x.abs().max() < RUN_AWAY else None
+        )

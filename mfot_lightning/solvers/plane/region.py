@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.solvers.plane.chain import MarkovChain
@@ -71,6 +72,8 @@ class Detours:
         return max([SLACK, *spare[spare >= self.price].sort().values[-1:].tolist()])
 
     def windows(self, allowance: float, steps: int) -> list[Window]:
+        if not math.isfinite(allowance):
+            raise UnsupportedProblemError("a cost is NaN or minus infinity within reach")
         sides, times = self.boxes[0].new_tensor([[-1], [1]]), [k / steps for k in range(steps + 1)]
         reach = [sides * math.sqrt(2 * s * (1 - s) * allowance) for s in times]
         first, last = self.boxes

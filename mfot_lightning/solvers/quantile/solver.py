@@ -219,10 +219,9 @@ class Quantile(Solver):
             coarser = flows[-1] if flows else None
             sizes = cells // factor, steps // factor
             flows.append(solver.solve(*sizes, coarser, tolerance, factor * limit))
-        last = flows[-1]
-        if not np.isfinite(last.cost):
-            raise UnsupportedProblemError("the cost is not finite along the flow")
-        reason = None
+            if not (np.isfinite(flows[-1].cost) and np.diff(flows[-1].X).min() > 0):
+                raise UnsupportedProblemError("the cost or the density is not finite on the way")
+        last, reason = flows[-1], None
         if stopped := [flow for flow in flows if not flow.finished]:
             reason = (
                 f"Newton's method had not converged after {stopped[-1].iterations} iterations. "
