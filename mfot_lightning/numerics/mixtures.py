@@ -91,8 +91,13 @@ def _with_full_covariances(x: Tensor, floor: Tensor) -> Callable[[Tensor], Mixtu
 
 
 def _cells(x: Tensor, k: int, rng: torch.Generator) -> Tensor:
-    """Shares (k, n) to start from."""
+    """Shares (k, n) to start from.
+
+    Among many coordinates, k-means may as well halve one that is Gaussian as part two modes. So a
+    coordinate counts for more as its kurtosis falls under a Gaussian's 3, towards two points' 1.
+    """
     z = (x - x.mean(0)) / _variances(x).sqrt()
+    z = z * (3 / z.pow(4).mean(0).clamp(1, 3))
     cell = torch.cdist(clusters.centres(z, k, rng), z).argmin(0)
     return torch.nn.functional.one_hot(cell, k).T.to(x)
 

@@ -166,3 +166,12 @@ def test_a_boundary_grid_shrinks_its_steps_towards_the_thinner_layer():
     feedback = times.diff() / (3 - times[1:] + 1e-4)  # an even grid's would reach 234
     assert feedback.max() < 0.5
     torch.testing.assert_close(sde.boundary_grid(3.0, 64, (0.1, 1e-4)), times[::2])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_two_modes_are_found_among_coordinates_that_have_none(seed):
+    rng = sampling.generator(seed)
+    x = 0.45 * sampling.normal((4096, 12), rng)
+    x[:, 0] += 4 * (sampling.uniform((4096,), rng) < 0.7)
+    weights = mixtures.best_fit(x, rng)[0].weights
+    assert weights.sort().values.tolist() == pytest.approx([0.3, 0.7], abs=0.03)

@@ -284,7 +284,7 @@ class DeepADMMModule(CollocationModule):
             if isinstance(miss, CostMiss):  # which is a part of the equation for u
                 hjb += self.mean_over_ranks((weights * miss(fields) ** 2).mean())[0]
         if self.iteration == 0 and self._is_started:
-            self.clock.begin(hjb, problem.dim)
+            self.clock.begin(hjb, kfp, problem.dim)
         if self.iteration > 0:
             self.keep_if_best(fields, math.log(self.penalty.primal + 1e-300), _SLACK)
             self.penalty.adapt()
