@@ -22,8 +22,8 @@ class _Span(L.Callback):
     def on_train_start(self, *_: Any) -> None:
         self.start = time.perf_counter()
 
-    def on_train_end(self, *_: Any) -> None:
-        self.seconds = time.perf_counter() - self.start
+    def on_train_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self.seconds, self.module = time.perf_counter() - self.start, pl_module
 
 
 def _job(name: str, method: str, seed: int) -> tuple[Problem, recipes.Config]:
@@ -48,9 +48,9 @@ def with_lightning(name: str, method: str, seed: int, steps: int) -> dict[str, f
     recipe["trainer"]["callbacks"].append(span)
     with (
         tempfile.TemporaryDirectory() as folder,
-        runs.training(problem, recipe, folders.RunLogger(Path(folder)), None) as run,
+        runs.training(problem, recipe, folders.RunLogger(Path(folder)), None),
     ):
-        return _result(run.trainer.lightning_module, span.seconds)
+        return _result(span.module, span.seconds)
 
 
 def bare(name: str, method: str, seed: int, steps: int) -> dict[str, float]:
