@@ -32,7 +32,6 @@ def test_a_method_begins_on_the_flow_that_it_is_given(method):
     if method != "direct":  # whose first iteration holds the whole start
         options = {
             "max_steps": 1,
-            "warm_start": 60,
             "learning_rate": 1e-9,
             "optimiser": "adam",
             "points": 64,
