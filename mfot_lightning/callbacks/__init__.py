@@ -1,5 +1,6 @@
 """Annealing, evaluation, figures, checkpoints and interruptions during training."""
 
+from mfot_lightning import lazy
 from mfot_lightning.callbacks.checkpoints import Checkpoints
 from mfot_lightning.callbacks.interruptions import Interruptions
 from mfot_lightning.callbacks.monitors import Evaluation, Figures
@@ -15,3 +16,5 @@ __all__ = [
     "PenaltyAnnealing",
     "Progress",
 ]
+
+__getattr__ = lazy.attributes(__name__, [])  # which serves the released paths too

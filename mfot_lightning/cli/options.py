@@ -17,7 +17,7 @@ COMMANDS = {
     "predict": ("predict", "Move points under a run's control, and write their paths."),
     "figures": ("outputs", "Draw a run's figures as PNG, PDF or SVG, and its animation."),
     "report": ("outputs", "Write one HTML page on one or more runs."),
-    "export": ("outputs", "Write the control as a torch.export program."),
+    "export": ("export", "Write the control as a torch.export program."),
     "configs": ("configs", "List the shipped configs, or copy one out to edit."),
 }
 

@@ -1,4 +1,4 @@
-"""`mfot figures`, `mfot report` and `mfot export`, which turn a saved solution into files."""
+"""`mfot figures` and `mfot report`, which draw a saved solution."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -7,6 +7,7 @@ from mfot_lightning.api import folders, load
 from mfot_lightning.callbacks.monitors import FIGURES
 from mfot_lightning.cli import status
 from mfot_lightning.figures import standard
+from mfot_lightning.figures.page import write_page
 from mfot_lightning.io.writing import make_folder
 from mfot_lightning.solution import Solution
 
@@ -50,15 +51,7 @@ def _labels(runs: list[str]) -> list[str]:
 
 
 def report(options: Namespace) -> int:
-    from mfot_lightning.figures.page import write_page  # matplotlib is slow to load
-
     solutions = [load(run, options.trust) for run in options.runs]
     write_page(dict(zip(_labels(options.runs), solutions, strict=True)), options.output)
-    print(f"Wrote {options.output}")
-    return status.OK
-
-
-def export(options: Namespace) -> int:
-    load(options.ckpt_path, options.trust).export(options.output)
     print(f"Wrote {options.output}")
     return status.OK

@@ -85,7 +85,7 @@ def locate(
         reference, error, e.is_trusted = estimate.solution, estimate.error, estimate.is_trusted
         e.optimum = cost = reference.info["optimal_cost"]
         e.ceiling = cost + _ERRORS * error
-        if reference.info["solver"] == "lq" or problem.structure.is_convex:
+        if estimate.is_global or problem.structure.is_convex:
             # Exact transport pays for hitting each point, which a control need not do.
             blur = _blur(problem, final)
             e.floor = cost - error * (1 if e.is_trusted else _ERRORS) - blur

@@ -19,6 +19,8 @@ from mfot_lightning.problem.scales import Scales
 
 #: The most points in a sample of a flow, and the most coordinates in all of them.
 _POINTS, _COORDINATES = 2**19, 2**22
+#: A warm start takes so many points of its flow for each agent of a batch.
+POINTS_EACH = 3
 #: Beyond so many times the noise over the horizon, a miss counts by its size and not its square.
 #: The drift beside a wall is unbounded, and must not rule the fit.
 _LARGE_MISS = 3.0

@@ -8,7 +8,13 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.errors import UnsupportedProblemError
-from mfot_lightning.initializers.base import Flow, Initializer, SampledFlow, sample_size
+from mfot_lightning.initializers.base import (
+    POINTS_EACH,
+    Flow,
+    Initializer,
+    SampledFlow,
+    sample_size,
+)
 from mfot_lightning.numerics import sampling, sde, transport
 from mfot_lightning.numerics.linalg import constant, identity
 from mfot_lightning.numerics.ranks import Ranks
@@ -20,8 +26,6 @@ from mfot_lightning.solvers.mixture_bridge.policy import BridgePolicy
 
 #: Exact transport takes cubic time, so it pairs this many points at once.
 _BLOCK = 128
-#: The times at which each Brownian bridge is sampled.
-_TIMES = 3
 #: A bridge's drift is unbounded at its end, so its weight fades over this last share of the time.
 _FADE = 0.25
 #: A fitted bridge is followed in so many steps, which are shorter by this grading near both ends.
@@ -50,11 +54,13 @@ class _Bridges(Flow):
         return self._paired[batch, n]
 
     def draw(self, n: int, rng: torch.Generator, ranks: Ranks) -> tuple[Tensor, Tensor, Tensor]:
-        problem, pairs, T = self.problem, n // _TIMES, self.problem.horizon
+        problem, pairs, T = self.problem, n // POINTS_EACH, self.problem.horizon
         start, end = self._ends(int(sampling.uniform((), rng) * self.batches), pairs)
-        normal = sampling.normal((_TIMES, pairs, problem.noise_dim), rng)
+        normal = sampling.normal((POINTS_EACH, pairs, problem.noise_dim), rng)
         start, end, normal = ranks.share(start), ranks.share(end), ranks.share(normal, 1)
-        s = (sde.time_grid(1, _TIMES)[:-1] + sampling.uniform((), rng) / _TIMES)[:, None, None]
+        s = (sde.time_grid(1, POINTS_EACH)[:-1] + sampling.uniform((), rng) / POINTS_EACH)[
+            :, None, None
+        ]
         noise = normal @ problem.sigma[:, : problem.noise_dim].T * (T * s * (1 - s)).sqrt()
         x = torch.lerp(start, end, s) + noise
         return T * s[..., 0], x, (end - x) / (T * (1 - s))

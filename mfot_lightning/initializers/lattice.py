@@ -23,6 +23,7 @@ from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.problem import altered
 from mfot_lightning.problem.scales import Scales
 from mfot_lightning.simulation.process import ControlledProcess
+from mfot_lightning.solvers import grids
 from mfot_lightning.solvers.base import Result
 from mfot_lightning.solvers.dispatch import quick_result
 from mfot_lightning.solvers.plane import Plane
@@ -92,8 +93,7 @@ class Lattice(Initializer):
     finds_routes = True
 
     def flow(self, problem: Problem, seed: int) -> Flow:
-        if problem.dim != 2:
-            raise UnsupportedProblemError("the state is not a point of the plane")
+        grids.require_plane(problem)
         units = scales.measure(problem)
         solved, result = _solved(problem, units)
         if result is None:

@@ -60,10 +60,7 @@ def _segments(
 
 @once
 def explore(problem: Model) -> Landscape:
-    terms = {
-        i: f for i, f in enumerate(problem.cost) if problem.term_dependences[i].kind == "place"
-    }
-    if not terms:
+    if not (terms := problem.terms("place")):
         return Landscape((), problem.sigma[:, :0])
     units, rough, slopes = scales.measure(problem), set(), []
     notable = _NOTABLE * units.cost * problem.dim / problem.horizon

@@ -9,14 +9,16 @@ from torch import Tensor
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import derivatives, sampling
 from mfot_lightning.numerics.linalg import identity
+from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import landscape, probe, scales
 from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.laws.distributions import Distribution
-from mfot_lightning.problem.model import Condition, Model, once
+from mfot_lightning.problem.model import Condition, Model
 
 #: An expansion is exact if it errs by under this share of its terms, which rounding explains.
 _TOLERANCE = 1e-8
-#: The noise is in proportion to the mobility if their ratio is even to within this share.
+#: The noise is in proportion to the mobility if their ratio is even to within this share, which
+#: allows for matrices given in single precision.
 _EVEN = 1e-6
 
 
@@ -51,7 +53,7 @@ class Expansion:
             )
 
 
-@once
+@computing(gradients=True)
 def is_affine(problem: Model) -> bool:
     """Whether the drift is b0(t, x, crowd) + B v, with a constant B."""
     B, control = scales.linearise(problem).B, scales.measure(problem).control
@@ -66,7 +68,7 @@ def is_affine(problem: Model) -> bool:
     return holds(probe.near(problem, control))
 
 
-@once
+@computing(gradients=True)
 def _expand(problem: Model) -> Expansion:
     """Row i of each derivative comes from copy i of the point, so one pass gives a whole matrix."""
     d, k, origin = problem.dim, problem.control_dim, scales.measure(problem).means[1]
@@ -87,8 +89,8 @@ def _expand(problem: Model) -> Expansion:
 def expansion(problem: Model) -> Expansion:
     """The problem's expansion about the final mean. Raises unless it is exact.
 
-    It is tested on the wide probe at each call, since a user's function may have changed. The
-    search for rough terms looks wider still.
+    It is found at each call, since a user's function may have changed, and tested on the wide
+    probe. The search for rough terms looks wider still.
     """
     found = _expand(problem)
     found.verify(problem, probe.wide(problem, scales.measure(problem).control))

@@ -156,6 +156,10 @@ class Model:
     def all_dependences(self) -> list[Dependence]:
         return [*self.term_dependences, *self.end.dependences]
 
+    def terms(self, *kinds: CostKind) -> dict[int, CostTerm]:
+        each = enumerate(zip(self.cost, self.term_dependences, strict=True))
+        return {i: term for i, (term, on) in each if on.kind in kinds}
+
     def drift(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         """The drift at points x (..., n, d); t broadcasts to (..., n)."""
         return beside(x, self.dynamics).drift(t.expand(x.shape[:-1]), x, v, crowd)

@@ -76,8 +76,7 @@ class Structure:
 
     def terms(self, *kinds: CostKind) -> dict[int, CostTerm]:
         """The running cost's terms of these kinds, by their position."""
-        each = enumerate(zip(self.model.cost, self.model.term_dependences, strict=True))
-        return {i: term for i, (term, on) in each if on.kind in kinds}
+        return self.model.terms(*kinds)
 
     @property
     def rough(self) -> tuple[int, ...]:
@@ -113,8 +112,10 @@ class Structure:
         """Whether the cost is shown to be convex in the flow, so that a local optimum is global."""
         model = self.model
         with probe.unless_declined():
-            if not (self.ends_convexly and model.coupling):
-                return self.ends_convexly
+            if not self.ends_convexly:
+                return False
+            if not model.coupling:
+                return True
             if model.is_local:
                 return proximal.is_convex(Hamiltonian(model))
             at, terms = probe.wide(model, 1.0), zip(model.cost, model.term_dependences, strict=True)

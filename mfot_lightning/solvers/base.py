@@ -81,6 +81,8 @@ class Solver(Method):
     rank: ClassVar[int] = 0
     #: What the report suggests if a check fails.
     advice: ClassVar[str] = "Use a finer grid."
+    #: Whether its answer is the optimum even of a problem that is not shown to be convex.
+    finds_global_optimum: ClassVar[bool] = False
     #: Every subclass that has been imported, by its name.
     known: ClassVar[dict[str, type["Solver"]]] = {}
     #: A static method from the problem, and any options of its own, to the `Result`.

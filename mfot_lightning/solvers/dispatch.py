@@ -5,6 +5,7 @@ import inspect
 import math
 import pkgutil
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,15 @@ from mfot_lightning.solvers.base import Result, Solver
 TRUSTED_ERROR = 5e-3
 
 
-def every_solver() -> dict[str, type[Solver]]:
-    """Those in this folder, and any other that has been imported, by their rank."""
+@cache
+def _import_solvers() -> None:
     for module in pkgutil.iter_modules(solvers.__path__):
         importlib.import_module(f"{solvers.__name__}.{module.name}")
+
+
+def every_solver() -> dict[str, type[Solver]]:
+    """Those in this folder, and any other that has been imported, by their rank."""
+    _import_solvers()
     return dict(sorted(Solver.known.items(), key=lambda item: item[1].rank))
 
 
@@ -119,11 +125,15 @@ def quick_result(
 
 @dataclass(frozen=True)
 class Estimate:
-    """A quick solution, the error of its cost, and whether that is small enough to trust."""
+    """A quick solution, the error of its cost, and whether that is small enough to trust.
+
+    `is_global` is the solver's `finds_global_optimum`.
+    """
 
     solution: ControlledProcess
     error: float
     is_trusted: bool
+    is_global: bool
 
 
 def estimate(problem: Problem, patient: bool = True) -> Estimate | None:
@@ -136,7 +146,8 @@ def estimate(problem: Problem, patient: bool = True) -> Estimate | None:
             error = result.error + result.facts.get("spreading_error", 0)
             if math.isfinite(result.cost + error):
                 is_trusted = error <= TRUSTED_ERROR * result.scale
-                rough.append(Estimate(_process(problem, solver, result), error, is_trusted))
+                found = _process(problem, solver, result)
+                rough.append(Estimate(found, error, is_trusted, solver.finds_global_optimum))
                 if is_trusted:
                     return rough[-1]
     return min(rough, key=lambda each: each.error, default=None)

@@ -24,6 +24,11 @@ def require_densities(problem: Problem, most_dimensions: int) -> None:
             raise UnsupportedProblemError(f"the {role} law, {type(law).__name__}, has no density")
 
 
+def require_plane(problem: Problem) -> None:
+    if problem.dim != 2:
+        raise UnsupportedProblemError("the state is not a point of the plane")
+
+
 def require_target(problem: Problem) -> None:
     if problem.target is None:
         raise UnsupportedProblemError("there is no target")

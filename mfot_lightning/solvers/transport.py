@@ -81,7 +81,7 @@ def straight_lines(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The lines' starts and moves (lines, d), and their weights."""
     (x, a), (y, b) = map(atoms, problem.ends, sizes)
-    i, j, weights = transport.plan((x - x.mean(0)) @ metric, (y - y.mean(0)) @ metric, a, b)
+    i, j, weights = transport.plan(x @ metric, y @ metric, a, b)
     return x[i], y[j] - x[i], weights
 
 

@@ -69,6 +69,15 @@ def test_kinetics_give_the_cost_and_the_control_of_a_straight_move():
         stated(mfot.LinearDynamics(A=1)).structure.kinetics()
 
 
+def test_closed_forms_follow_a_function_that_has_changed():
+    pull = [1.0]
+    well = mfot.Potential(lambda x: pull[0] * x.square().sum(-1))
+    problem = stated(cost=[mfot.Kinetic(0.5), well])
+    for pull[0] in (1.0, 3.0):
+        weight = problem.structure.expansion().weight[:2, :2]
+        torch.testing.assert_close(weight, pull[0] * torch.eye(2).double())
+
+
 @pytest.mark.parametrize(
     "noise",
     [{"sigma": lambda *_: 1.0}, {"diffusion": lambda *_: 1.0}, {"sigma": 0.5}]

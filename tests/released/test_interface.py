@@ -10,6 +10,8 @@ import io
 import json
 import pkgutil
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import lightning as L
@@ -115,6 +117,11 @@ def test_released_names_take_the_released_arguments(package):
             assert was in (word, word.split("=")[0]), path
         assert set(old_named) - {"*"} <= {*new, *new_named}, path
         assert all("=" in word or word[0] == "*" for word in set(now) - set(then)), path
+
+
+def test_released_modules_are_attributes_before_they_are_imported():
+    code = "import mfot_lightning as m; c = m.callbacks; c.annealing, c.evaluation, c.figures"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_the_public_names_are_those_of_the_release():

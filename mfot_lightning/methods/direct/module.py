@@ -12,6 +12,7 @@ from mfot_lightning import checks, initializers
 from mfot_lightning.data.particles import FIRST_TIME_STEPS, ParticleBatch
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.initializers import Flow, Initializer
+from mfot_lightning.initializers.base import POINTS_EACH
 from mfot_lightning.methods.base import MethodModule, Scalars
 from mfot_lightning.methods.direct import polishing, validation
 from mfot_lightning.methods.direct.network import bytes_needed, network_for
@@ -39,8 +40,6 @@ _MOST_GRADING = 0.99
 _MULTIPLIER_RATE = 0.12
 #: The averaged weights follow the last 20 iterations, or half the time between two checks.
 _AVERAGING = 0.05
-#: The warm start takes so many points of its flow for each particle of a batch.
-_POINTS_EACH = 3
 
 
 class DirectControlModule(MethodModule):
@@ -267,7 +266,7 @@ class DirectControlModule(MethodModule):
     def _regress(self, batch: ParticleBatch, share_left: float) -> Scalars:
         optimiser = self.optimiser_at(self.learning_rate * regression_factor(share_left))
         self.flow = self.flow or self.first_flow()
-        n = _POINTS_EACH * len(batch.start) * self.ranks.size
+        n = POINTS_EACH * len(batch.start) * self.ranks.size
         rng = sampling.generator(hash((self.seed, self.iteration)), 3)
         loss = self.flow.matching_loss(self.problem, self.policy, self.scales, n, rng, self.ranks)
         self.descend(optimiser, loss, "the warm start's loss")
@@ -285,7 +284,7 @@ class DirectControlModule(MethodModule):
         self.measured.bandwidths = None
         if self.polishes:
             self.finished = bool(self.tolerance) and polishing.is_needless(
-                self.problem, flow, found, run, self.measured.distance, self.ranks
+                self.problem, flow, found, run, self.measured.distance, self.seed, self.ranks
             )
             self.schedule.stage = polishing.FIRST_STAGE
             self.grid.refine(found.grid_error, self.measured.distance, self.schedule)

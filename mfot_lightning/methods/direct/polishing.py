@@ -37,7 +37,13 @@ def budget(iterations: int, grid: TimeGrid) -> int:
 
 
 def is_needless(
-    problem: Problem, flow: Flow, found: Findings, run: Rollout, distance: float, ranks: Ranks
+    problem: Problem,
+    flow: Flow,
+    found: Findings,
+    run: Rollout,
+    distance: float,
+    seed: int,
+    ranks: Ranks,
 ) -> bool:
     """Whether the control arrives, and is as good as its flow or too sharp for any grid."""
     terms = zip(run.terms, problem.all_dependences, strict=True)
@@ -47,4 +53,4 @@ def is_needless(
     if not (is_as_good or found.grid_error > USELESS_ERROR):
         return False
     # The report's tests allow for a target of few points.
-    return distance < _ARRIVED or arrival_of(problem, run.final.cpu(), 0).miss is None
+    return distance < _ARRIVED or arrival_of(problem, run.final.cpu(), seed).miss is None

@@ -163,6 +163,7 @@ class LinearQuadratic(Solver):
     """The closed form."""
 
     name, rank = "reference/lq", 1
+    finds_global_optimum = True
 
     @classmethod
     def require(cls, problem: Problem) -> None:

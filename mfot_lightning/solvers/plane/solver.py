@@ -175,8 +175,7 @@ class Plane(Solver):
 
     @classmethod
     def require(cls, problem: Problem) -> None:
-        if problem.dim != 2:
-            raise UnsupportedProblemError("the state is not a point of the plane")
+        grids.require_plane(problem)
         grids.brownian(moving_alone(problem))
 
     @classmethod
