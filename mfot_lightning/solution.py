@@ -3,25 +3,29 @@
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
+from mfot_lightning.evaluation import crowding
 from mfot_lightning.evaluation.report import Report, make_report
 from mfot_lightning.io import results
 from mfot_lightning.io.points import is_table
 from mfot_lightning.numerics import kde, memory
 from mfot_lightning.numerics.modes import full_precision
-from mfot_lightning.simulation import paths, process
+from mfot_lightning.simulation import enclosed, paths, process
 from mfot_lightning.simulation.paths import Paths
 from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.simulation.transitions import transitions
 from mfot_lightning.simulation.transport import transport
 from mfot_lightning.storage.checkpoints import save
 from mfot_lightning.storage.export import export
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _CHUNK = 2**14
 
@@ -82,7 +86,7 @@ class Solution(ControlledProcess):
         return self._evaluate(self.policy.control, t, x)
 
     def density(self, t: Any, x: Any) -> Tensor:
-        """m (n,): the solver's own density, or else a kernel estimate from simulated agents."""
+        """m (n,): the solver's own density, or else an estimate from simulated agents."""
         return self._evaluate(self._density, t, x)
 
     @cached_property
@@ -99,8 +103,44 @@ class Solution(ControlledProcess):
         for k in torch.cat([place.floor(), place.ceil()]).unique().long().tolist():
             share = (1 - (place - k).abs()).clamp_min(0)
             used = share > 0
-            m[used] += share[used] * kde.log_density_at(positions[k], x[used]).exp()
+            m[used] += share[used] * self._estimate(positions[k], x[used])
         return m
+
+    def _estimate(self, agents: Tensor, x: Tensor) -> Tensor:
+        if self.problem.domain is not None:
+            return enclosed.density(self.problem, agents, x)
+        return kde.log_density_at(agents, x).exp()
+
+    def flow_through(self, line: Any) -> "DataFrame":
+        """How much of the crowd passes a line, such as a door, from simulated agents.
+
+        Args:
+            line: two or more points, or a LINESTRING; in one dimension, a number. Seen from its
+                first point, agents count as they go from left to right, and against as they return.
+
+        Returns:
+            A row for each "time", with the share of the crowd that has "passed", and its "rate".
+
+        Examples:
+            From N(0, 1) to N(2, 1), those who start within 1 of the origin pass x = 1.
+
+            >>> from mfot_lightning import Gaussian, Problem, solve
+            >>> shift = solve(Problem(Gaussian([0.0], 1.0), Gaussian([2.0], 1.0)), "reference")
+            >>> round(float(shift.flow_through(1.0)["passed"].iloc[-1]), 2)
+            0.68
+        """
+        times = self._cloud.times
+        passed = crowding.passed(self.problem, self._cloud.positions, line)
+        (rate,) = torch.gradient(passed, spacing=(times,))
+        return results.frame([("time", times), ("passed", passed), ("rate", rate)], None, False)
+
+    def at_limit(self) -> "DataFrame":
+        """Where and when `max_density` binds: the rows of `Paths.to_frame` that are at it."""
+        if (limit := self.problem.max_density) is None:
+            raise ProblemError("The problem has no max_density, so the crowd is at no limit.")
+        cloud = self._cloud
+        m = torch.stack(list(map(self._density, cloud.times, cloud.positions)))
+        return cloud.to_frame()[(m.T.flatten() > crowding.AT_LIMIT * limit).numpy()]
 
     def simulate(self, n: int = 1000, steps: int = 100, seed: int = 0, start: Any = None) -> Paths:
         """The paths of `n` agents from the initial law, or of the given `start` points.

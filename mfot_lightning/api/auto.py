@@ -9,9 +9,12 @@ from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
+from lightning.pytorch.callbacks import Timer
+
 from mfot_lightning import methods
 from mfot_lightning.api import folders, recipes, runs, shipped
 from mfot_lightning.api.parsing import listed
+from mfot_lightning.callbacks.progress import notify
 from mfot_lightning.errors import NonFiniteLossError, NoOptimumError, UnsupportedProblemError
 from mfot_lightning.evaluation import diagnosis, report
 from mfot_lightning.methods import TRAINED
@@ -21,17 +24,20 @@ from mfot_lightning.solution import Solution
 from mfot_lightning.solvers.base import Offer
 from mfot_lightning.storage import checkpoints
 
-#: A solver shows no progress and obeys no limit, so it is tried only if it takes under so long.
+#: A solver that is not watched obeys no limit, so it is tried only if it takes under so long.
 _AT_ONCE = 3.0
 
 
 @computing(gradients=True)
-def offers(problem: Problem, must_train: bool = False) -> dict[str, Offer]:
+def offers(
+    problem: Problem, must_train: bool = False, at_once: float = _AT_ONCE
+) -> dict[str, Offer]:
     """Of the methods that suit every leg, each with its slowest leg's offer, the quickest first."""
     found = {}
     for name, method in methods.table().items():
         each = [offer for leg in problem.legs if (offer := method.offer(leg))]
-        may_run = name in TRAINED or (not must_train and sum(o.seconds for o in each) < _AT_ONCE)
+        is_quick = sum(offer.seconds for offer in each) < at_once
+        may_run = name in TRAINED or (not must_train and (is_quick or runs.is_watched(name)))
         if may_run and len(each) == len(problem.legs) and not method.objection(problem):
             found[name] = max(each, key=lambda offer: offer.seconds)
     return dict(sorted(found.items(), key=lambda item: item[1].seconds))
@@ -41,6 +47,8 @@ def _complaint(solution: Solution, offer: Offer) -> str | None:
     """Why the solution is not good enough, as a sentence."""
     if "reason" in solution.info:
         return str(solution.info["reason"])
+    if offer.trusted_if == "finishes":
+        return None
     if offer.trusted_if == "arrives" and solution.info.get("settled", True):
         return report.failure_to_arrive(solution)
     found = solution.report()
@@ -62,14 +70,20 @@ def _demerit(solution: Solution) -> tuple[bool, bool, float]:
     )
 
 
+def _time_left(recipe: recipes.Config, began: float) -> float | None:
+    if (limit := recipe["trainer"].get("max_time")) is None:
+        return None
+    return max((Timer(limit).time_remaining() or 0) - (time.monotonic() - began), 1e-6)
+
+
 def _recipe_for(
-    name: str, recipe: recipes.Config, resume: Path | None, spent: float
+    name: str, recipe: recipes.Config, resume: Path | None, seconds: float | None
 ) -> recipes.Config:
     """The method's own recipe and callbacks under the given one, with the time that is left."""
     trainer = dict(recipe["trainer"])
     callbacks = listed(trainer.pop("callbacks", None))
-    if isinstance(limit := trainer.get("max_time"), timedelta):
-        trainer["max_time"] = max(limit - timedelta(seconds=spent), timedelta.resolution)
+    if seconds is not None:
+        trainer["max_time"] = timedelta(seconds=seconds)
     own = shipped.read(name)[0] | {"seed": recipe["seed"], "trainer": trainer}
     own = recipes.completed(own, None if resume is None else checkpoints.read(resume))
     own["trainer"]["callbacks"] = [*listed(own["trainer"].get("callbacks")), *callbacks]
@@ -84,13 +98,21 @@ def _set_log_aside(folder: Path | None, name: str) -> None:
             log.rename(log.parent / name / log.name)
 
 
-def _queue(problem: Problem, resume: Path | None, must_train: bool) -> list[tuple[str, Offer]]:
+def _queue(
+    problem: Problem, recipe: recipes.Config, resume: Path | None, must_train: bool, at_once: float
+) -> list[tuple[str, Offer]]:
     """The methods to try, from the checkpoint's on.
 
     If none could succeed there is only one, which trains, and so still comes as near as it can.
     """
+    if isinstance(names := recipe["auto"], list):
+        return [(name, Offer(0, "the recipe names it")) for name in names]
     is_hopeless = any(map(diagnosis.impossibility, problem.legs))
-    queue = list(offers(problem, must_train or is_hopeless).items())
+    found = offers(problem, True) if must_train or is_hopeless else {}
+    if not (queue := list((found or offers(problem, must_train, at_once)).items())):
+        raise UnsupportedProblemError(
+            f"No method that trains takes this problem. {methods.alternatives(problem)}"
+        )
     if resume is not None:
         name, known = checkpoints.read(resume)[checkpoints.KEY]["method"], dict(queue)
         later = queue[[*known, name].index(name) + 1 :]
@@ -103,11 +125,11 @@ def _chosen(
     recipe: recipes.Config,
     logger: folders.RunLogger | None,
     resume: Path | None,
-    must_train: bool,
+    queue: list[tuple[str, Offer]],
     stack: ExitStack,
 ) -> runs.Run:
     """The last run, with the first good solution or else the least bad. `stack` keeps it open."""
-    began, queue = time.monotonic(), _queue(problem, resume, must_train)
+    began, progress = time.monotonic(), recipe["trainer"].get("enable_progress_bar") is not False
     story: list[str] = []
     tried: list[Solution] = []
     is_good = False
@@ -116,20 +138,24 @@ def _chosen(
         story.append(f'"{name}" was {"tried next" if story else "chosen"}, since {offer.why}.')
         try:
             if name in TRAINED:
-                own = _recipe_for(name, recipe, checkpoint, time.monotonic() - began)
+                own = _recipe_for(name, recipe, checkpoint, _time_left(recipe, began))
                 run = stack.enter_context(
                     runs.training(problem, own, logger, checkpoint, story[-1])
                 )
             else:
-                run = runs.solving(problem, name, Path(logger.log_dir) if logger else None)
+                if progress and runs.is_watched(name):
+                    notify(story[-1])
+                folder = Path(logger.log_dir) if logger else None
+                run = runs.solving(problem, name, folder, _time_left(recipe, began), progress)
         except (UnsupportedProblemError, NoOptimumError, NonFiniteLossError) as error:
             if not (queue or tried):
                 raise
             story.append(str(error))
             continue
         tried.append(run.solution)
-        has_ended = run.solution.info["finished"] or "reason" in run.solution.info
-        if not has_ended or not (queue or tried[1:]):
+        info = run.solution.info
+        has_ended = info["finished"] or ("reason" in info and "interrupted" not in info)
+        if run.stopped_by or not has_ended or not (queue or tried[1:]):
             break  # a limit or a signal has ended it, or there is nothing to compare it with
         try:
             complaint = _complaint(run.solution, offer)
@@ -153,14 +179,16 @@ def training(
     logger: folders.RunLogger | None,
     resume: Path | None,
     must_train: bool = True,
+    at_once: float = _AT_ONCE,
 ) -> Iterator[runs.Run]:
     """`runs.training`, by each method in turn if the recipe leaves the choice open.
 
-    Unless it `must_train`, solvers are among them. Every rank trains the same weights, and so
-    comes to the same verdicts.
+    Unless it `must_train`, solvers are among them: those that are watched, and those that take
+    under `at_once` seconds. Every rank trains the same weights, and so comes to the same verdicts.
     """
     with ExitStack() as stack:
         if recipe.get("auto"):
-            yield _chosen(problem, recipe, logger, resume, must_train, stack)
+            queue = _queue(problem, recipe, resume, must_train, at_once)
+            yield _chosen(problem, recipe, logger, resume, queue, stack)
         else:
             yield stack.enter_context(runs.training(problem, recipe, logger, resume))

@@ -75,6 +75,16 @@ def _conclude(run: runs.Run, report: bool) -> Solution:
     return solution
 
 
+def _after_signal(run: runs.Run) -> Solution:
+    if run.is_main and run.stopped_by:
+        steps = run.solution.info.get("steps", 0)
+        advice = f" To continue, pass resume={str(run.checkpoint)!r}." if run.checkpoint else ""
+        notify(f"Stopped by {run.stopped_by.name} at step {steps}.{advice}")
+    if run.stopped_by == signal.SIGTERM:  # it was meant for the whole program
+        signal.raise_signal(signal.SIGTERM)
+    return run.solution
+
+
 def solve(
     problem: Problem,
     method: str | Path = "direct",
@@ -102,9 +112,9 @@ def solve(
 
     Args:
         problem: what to solve.
-        method: "direct", "dgm", "admm", "bridge" or "reference"; "auto" for the quickest that
-            suits the problem; or a recipe, by a shipped name such as "paper/direct" or by the path
-            of a YAML file.
+        method: "direct", "dgm", "admm", "bridge", "grid" or "reference"; "auto" for the quickest
+            that suits the problem; or a recipe, by a shipped name such as "paper/direct" or by the
+            path of a YAML file.
         seed: the seed of the weights and the batches; by default 0, or a resumed run's own.
         max_steps: stop at this iteration, even if the method has not settled.
         max_seconds: stop after the iteration in which this time runs out.
@@ -114,7 +124,7 @@ def solve(
         resume: a training checkpoint, a run's folder or "last", to continue from.
         trainer: arguments for Lightning's Trainer.
         callbacks: further callbacks. One of this package's replaces the default of its class.
-        options: arguments of the method's module or data module, or of the reference solver.
+        options: arguments of the method's module or data module, or of its solver.
 
     By default dX = v dt and f = |v|² / 2, so this crowd moves at the speed 2, and pays 2² / 2:
 
@@ -132,13 +142,17 @@ def solve(
     resume = folders.resume_point(resume, folder, trainer.get("default_root_dir"))
     folders.require_free(folder, resume)
     must_train = (max_steps, resume) != (None, None) or bool(trainer or callbacks)
+    if max_seconds is not None:
+        max_seconds = min(checks.number(max_seconds, "max_seconds", 0, strict=True), 1e9)
     if dispatch.family(method):
-        if must_train or max_seconds is not None:
+        is_watched = runs.is_watched(str(method))
+        if must_train or not (is_watched or max_seconds is None):
             raise ProblemError(
-                f"The {method} method does not train; leave out max_steps, max_seconds, resume, "
-                "trainer and callbacks."
+                f"The {method} method does not train; leave out max_steps, "
+                f"{'' if is_watched else 'max_seconds, '}resume, trainer and callbacks."
             )
-        return _conclude(runs.solving(problem, str(method), folder, **options), report)
+        run = runs.solving(problem, str(method), folder, max_seconds, progress, **options)
+        return _after_signal(run) if run.stopped_by else _conclude(run, report)
     recipe = _recipe(method, resume, options)
     recipe["seed"] = recipe["seed"] if seed is None else seed
     given = recipe["trainer"].get("callbacks"), trainer.get("callbacks"), callbacks
@@ -147,20 +161,13 @@ def solve(
     if max_steps is not None:
         arguments["max_steps"] = checks.count(max_steps, "max_steps", 0)
     if max_seconds is not None:
-        seconds = checks.number(max_seconds, "max_seconds", 0, strict=True)
-        arguments["max_time"] = timedelta(seconds=min(seconds, 1e9))
+        arguments["max_time"] = timedelta(seconds=max_seconds)
 
     logger = None if folder is None else folders.RunLogger(folder)
     with auto.training(problem, recipe, logger, resume, must_train) as run:
         if run.stopped_by is None:
             return _conclude(run, report)
-    if run.is_main:
-        steps = run.solution.info.get("steps", 0)
-        advice = f" To continue, pass resume={str(run.checkpoint)!r}." if run.checkpoint else ""
-        notify(f"Stopped by {run.stopped_by.name} at step {steps}.{advice}")
-    if run.stopped_by == signal.SIGTERM:  # it was meant for the whole program
-        signal.raise_signal(signal.SIGTERM)
-    return run.solution
+    return _after_signal(run)
 
 
 def load(path: str | Path, trust: bool = False, problem: Problem | None = None) -> Solution:

@@ -49,7 +49,11 @@ def checked(data: Mapping[str, Any], path: Path, keys: Iterable[str]) -> Config:
         )
     for key in BASES.keys() & config.keys():
         config[key] = _section(config[key], f"{path}: {key}", path.parent)
-    checks.flag(config.get("auto", False), f"{path}: auto")
+    if isinstance(choice := config.get("auto", False), list):  # the methods to try, in turn
+        for name in choice:
+            checks.choice(name, f"{path}: each method of auto", methods.table())
+    else:
+        checks.flag(choice, f"{path}: auto")
     trainer = config.get("trainer", {})
     if not isinstance(trainer, dict):
         raise ProblemError(f"{path}: trainer must hold options by name, such as max_steps: 100.")

@@ -6,7 +6,7 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from mfot_lightning import checks
-from mfot_lightning.api import folders, recipes, trainers
+from mfot_lightning.api import folders, recipes, trainers, watching
 from mfot_lightning.callbacks import Checkpoints, Interruptions
 from mfot_lightning.callbacks.interruptions import Aborted
 from mfot_lightning.callbacks.progress import notify
@@ -59,14 +59,31 @@ class Run:
     stopped_by: signal.Signals | None = None
 
 
-def solving(problem: Problem, method: str, folder: Path | None, **options: Any) -> Run:
-    """By a method that needs no training."""
+def is_watched(method: str) -> bool:
+    """Whether this name is that of a solver which shows progress and can be stopped."""
+    return all(each.is_watched for each in dispatch.family(method).values())
+
+
+def solving(
+    problem: Problem,
+    method: str,
+    folder: Path | None,
+    seconds: float | None,
+    progress: bool,
+    **options: Any,
+) -> Run:
+    """By a method that needs no training. `seconds` and `progress` are for one that is watched."""
     for text in diagnosis.odd_rows(problem):
         warnings.warn(text, stacklevel=3)
     start = time.perf_counter()
-    solution = as_solution(dispatch.solve(problem, method, **options))
+    watcher = watching.solver(method, seconds, progress) if is_watched(method) else nullcontext()
+    with watcher as signals:
+        solution = as_solution(dispatch.solve(problem, method, **options))
     solution.info["seconds"] = time.perf_counter() - start
-    return Run(solution, folder)
+    stopped_by = None if signals is None else signals.received
+    if stopped_by and folder:  # there is no checkpoint that would hold it
+        folders.write_solution(solution, folder)
+    return Run(solution, folder, stopped_by=stopped_by)
 
 
 class _ClearResults(L.Callback):
@@ -135,6 +152,7 @@ def _fit(
     if logger is not None:
         logger.hparams = module.options | data.options
         callbacks.append(_ClearResults(logger))
+    module.watcher = watching.of_trainer(trainer)
     failure, stopped_by, first = None, None, module.total_iterations
     try:
         with _plain_failures(trainer), modes.threads_for(module.work(data), trainer.num_devices):

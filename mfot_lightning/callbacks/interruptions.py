@@ -26,10 +26,13 @@ class Interruptions(L.Callback):
     def on_train_start(self, trainer: L.Trainer, pl_module: Any) -> None:
         # Lightning's own handler talks to the other ranks in mid-step, which can hang them. It
         # puts the original handlers back when `fit` ends.
+        self.listen()
+
+    def listen(self) -> dict[signal.Signals, Any]:
+        """Take over the signals, if this thread may. Returns their former handlers."""
         self.received = None
-        if threading.current_thread() is threading.main_thread():
-            for number in _SIGNALS:
-                signal.signal(number, self._note)
+        is_main = threading.current_thread() is threading.main_thread()
+        return {number: signal.signal(number, self._note) for number in _SIGNALS if is_main}
 
     def _note(self, number: int, frame: Any) -> None:
         if number == self.received == signal.SIGINT:

@@ -12,6 +12,12 @@ def notify(message: str) -> None:
     tqdm.write(message, file=sys.stderr)
 
 
+def new_bar(name: str, **options: Any) -> tqdm:
+    in_log_file = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
+    how = {"mininterval": 10 if in_log_file else 0.2, "miniters": 0, "dynamic_ncols": True}
+    return tqdm(desc=name, file=sys.stderr, **how, **options)
+
+
 class Progress(ProgressBar):
     """Shows the iteration and the loss. Methods stop when they settle, so a total is rare."""
 
@@ -32,16 +38,8 @@ class Progress(ProgressBar):
 
     def on_train_start(self, trainer: L.Trainer, pl_module: Any) -> None:
         if self.enabled:
-            in_log_file = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
-            self.bar = tqdm(
-                desc=pl_module.method,
-                initial=trainer.global_step,
-                total=trainer.max_steps if trainer.max_steps > 0 else None,
-                mininterval=10 if in_log_file else 0.2,
-                miniters=1,
-                dynamic_ncols=True,
-                file=sys.stderr,
-            )
+            total = trainer.max_steps if trainer.max_steps > 0 else None
+            self.bar = new_bar(pl_module.method, initial=trainer.global_step, total=total)
 
     def on_train_batch_end(self, trainer: L.Trainer, pl_module: Any, *_: Any) -> None:
         if self.bar is None:

@@ -18,11 +18,14 @@ from mfot_lightning.cli.options import Parser
 from mfot_lightning.cli.overrides import config_of, problem_in
 from mfot_lightning.errors import CheckpointError, ProblemError, refuse_unknown
 from mfot_lightning.io.writing import write_bytes
+from mfot_lightning.methods import TRAINED
 from mfot_lightning.solution import Solution
 from mfot_lightning.storage import checkpoints
 
 #: Writes more results, given the solution, the run's folder and the seed.
 Finish = Callable[[Solution, Path, int], None]
+#: The Trainer's options that do not rule out a method that needs no training.
+_FOR_ANY_METHOD = {"callbacks", "default_root_dir", "enable_progress_bar", "max_time"}
 
 
 class _SaveConfig(L.Callback):
@@ -140,10 +143,13 @@ def train(options: Namespace, config: recipes.Config, finish: Finish | None = No
     name = folders.RESUMED_CONFIG if keep else folders.CONFIG
     logger = folders.RunLogger(folder, recipe["trainer"].get("default_root_dir"))
     callbacks = parsing.listed(recipe["trainer"].get("callbacks"))
+    must_train = bool(resume or callbacks or recipe["trainer"].keys() - _FOR_ANY_METHOD)
     recipe["trainer"]["callbacks"] = [*callbacks, _SaveConfig(name, text, logger)]
-    with auto.training(problem, recipe, logger, resume) as run:
+    with auto.training(problem, recipe, logger, resume, must_train, at_once=0) as run:
         if run.folder is None:
             return status.OK  # a launcher would answer any other status by killing rank 0
+        if run.solution.method not in TRAINED:
+            write_bytes(run.folder / name, text.encode())
         if run.stopped_by is None:
             outcome = _conclude(run, run.folder, recipe["strict"])
             if finish is not None:

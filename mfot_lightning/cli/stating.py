@@ -112,7 +112,7 @@ def _way(x: Tensor, y: Tensor) -> float:
 
 
 def noise(options: Namespace, given: list[Snapshot]) -> float:
-    if options.noise is not None or options.floor is None:
+    if options.noise is not None or not (options.floor or options.domain):
         return checks.number(options.noise or 0, "--noise", 0)
     each = (
         _way(a.table.points, b.table.points) / (b.time - a.time) ** 0.5 for a, b in pairwise(given)
@@ -130,26 +130,49 @@ def _wall_weight(given: list[Snapshot], sigma: float, thickness: float) -> float
     return float(f"{max(weights):.2g}")
 
 
-def _floor(options: Namespace, given: list[Snapshot]) -> list[dict[str, Any]]:
-    if options.floor is None:
-        for name in ("extent", "thickness", "invert", "wall_weight"):
-            if getattr(options, name) not in (None, False):
-                raise ProblemError(f"--{name} describes a floor plan; give it as --floor.")
-        return []
+def _plan(options: Namespace, file: str, given: list[Snapshot]) -> tuple[Any, dict[str, Any]]:
+    """The kind of obstacle that reads a plan's file, and its arguments."""
     if (dim := given[0].table.points.shape[1]) != 2:
         raise ProblemError(f"A floor plan needs 2 coordinates, not {dim}; choose with --columns.")
-    path = files.existing(options.floor).resolve()
+    path = files.existing(file).resolve()
     is_picture, parts = images.is_picture(path), dict[str, Any](invert=options.invert)
     if is_picture != (options.extent is not None) or (is_picture and options.thickness is not None):
         raise ProblemError(
             "A floor plan is a picture, with the rectangle that it covers as --extent XMIN YMIN "
             "XMAX YMAX; or else WKT or GeoJSON, with --thickness if its walls are lines."
         )
-    kind: Any = Mask if is_picture else Polygon
     if is_picture:
-        parts |= {"image": str(path), "low": options.extent[:2], "high": options.extent[2:]}
-    else:
-        parts |= {"vertices": str(path), "thickness": options.thickness}
+        return Mask, parts | {
+            "image": str(path),
+            "low": options.extent[:2],
+            "high": options.extent[2:],
+        }
+    return Polygon, parts | {"vertices": str(path), "thickness": options.thickness}
+
+
+def _constraints(options: Namespace, given: list[Snapshot]) -> dict[str, Any]:
+    found = {} if options.max_density is None else {"max_density": options.max_density}
+    if options.domain is None:
+        if options.walls is not None:
+            raise ProblemError("--walls stand on a floor; give that as --domain.")
+        return found
+    if options.floor is not None or options.wall_weight is not None:
+        raise ProblemError("The walls of --domain hold; leave out --floor and --wall_weight.")
+    kind, parts = _plan(options, options.domain, given)
+    if kind is Polygon and options.thickness is not None:
+        parts["invert"] = True  # so that its lines are cut out of it
+    outline = {kind.__name__: parts} if kind is Mask or options.thickness else parts["vertices"]
+    walls = [str(files.existing(options.walls).resolve())] if options.walls else []
+    return found | {"domain": {"Domain": {"outline": outline, "walls": walls}}}
+
+
+def _floor(options: Namespace, given: list[Snapshot]) -> list[dict[str, Any]]:
+    if options.floor is None:
+        for name in () if options.domain else ("extent", "thickness", "invert", "wall_weight"):
+            if getattr(options, name) not in (None, False):
+                raise ProblemError(f"--{name} describes a floor plan; give it as --floor.")
+        return []
+    kind, parts = _plan(options, options.floor, given)
     thickness, weight = 2 * PEAK / kind(**parts).sharpness, options.wall_weight
     sigma = noise(options, given)
     parts["weight"] = _wall_weight(given, sigma, thickness) if weight is None else weight
@@ -172,6 +195,6 @@ def problem(options: Namespace, given: list[Snapshot]) -> dict[str, Any]:
         "dynamics": {"sigma": noise(options, given)},
         "cost": _costs(options) + _floor(options, given),
         "horizon": last.time - first.time,
-    }
+    } | _constraints(options, given)
     between = {each.time - first.time: {"Samples": each.arguments} for each in inner}
     return plain | ({"snapshots": between} if between else {})

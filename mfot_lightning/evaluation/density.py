@@ -5,7 +5,8 @@ each snapshot: the solver's own, or a Gaussian mixture fitted to the agents. Wit
 
     E_m f(m) = E_m f(q) + (E_m f'(q) - E_q f'(q)) + KL(m, q) E (f' + f'')(q) + ...
 
-The last term is estimated roughly, so half of it is kept as an error.
+The last term is estimated roughly, so half of it is kept as an error. No mixture fits a crowd
+among walls, so there the density is that of each agent's nearest neighbours.
 """
 
 import math
@@ -23,13 +24,15 @@ from mfot_lightning.numerics import kde, mixtures, sampling
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import scales
 from mfot_lightning.problem.crowd import GaussianCrowd
-from mfot_lightning.simulation import volumes
+from mfot_lightning.simulation import enclosed, volumes
 from mfot_lightning.simulation.process import ControlledProcess
 
 #: Differences are taken over this much of log m.
 _NUDGE = 0.05
 #: Noise of this many deviations hides half of what a mixture misses in an end, such as an edge.
 _BLUR = 0.1
+#: In a domain, the density round an agent is that of so many neighbours.
+_NEIGHBOURS = 32
 
 
 class _DensityTerms:
@@ -66,11 +69,24 @@ class _DensityTerms:
         blurred = s * (self.units.noise / self.units.deviations / _BLUR).square().mean(1)
         return ((1 - s) / (1 + blurred) @ s.new_tensor(self._unseen)).item()
 
+    def _among_walls(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """From each agent's k neighbours, less the bias of their noise and of their distance."""
+        found = []
+        for k in (_NEIGHBOURS, 2 * _NEIGHBOURS):
+            log_m = torch.div(*enclosed.neighbourhood(self.problem, x, x, k)).log()
+            low, rates, high = self.under(t, x, log_m - _NUDGE, log_m, log_m + _NUDGE)
+            slope, bend = (high - low) / (2 * _NUDGE), (high - 2 * rates + low) / _NUDGE**2
+            found.append(rates - (bend - slope) / (2 * k))
+        blur = (found[1] - found[0]) / (2 ** (2 / x.shape[1]) - 1)
+        return found[0] - blur, blur.sum(0).mean() * x.new_tensor([1, 0])
+
     def estimated(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The rates, and two sources of error (2,) in their sum's mean.
 
         Agents that coincide have no density, so theirs is a kernel's.
         """
+        if self.problem.domain is not None:
+            return self._among_walls(t, x)
         n = len(x)
         if len(x.unique(dim=0)) <= n // 2:
             return self.under(t, x, kde.log_density_within(x, BLOCK))[0], x.new_zeros(2)

@@ -2,20 +2,24 @@
 
 import warnings
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import pairwise, product
 
 import torch
 
 from mfot_lightning.errors import NoOptimumError, UnsupportedProblemError
 from mfot_lightning.evaluation import outliers
 from mfot_lightning.evaluation.arrival import TOLERANCE
+from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import Problem, linear_quadratic, probe, scales
+from mfot_lightning.problem import Polygon, Problem, linear_quadratic, probe, scales
 from mfot_lightning.problem.crowd import FieldCrowd
+from mfot_lightning.problem.domain import off_the_floor
 from mfot_lightning.problem.laws.samples import ENOUGH, cannot_spread, effective_points
 from mfot_lightning.problem.problem import altered, on_leg
 from mfot_lightning.solvers.lq import LinearQuadratic, riccati
 
+#: So many points of an end show where it is.
+_LOOKED_AT = 256
 _COLLAPSE = (
     "The cost has no minimum: it falls without limit as the crowd packs more tightly. Make the "
     "weight of the term that rewards density positive, or add a cost that grows faster with it."
@@ -108,6 +112,17 @@ def _too_slow(problem: Problem) -> str | None:
     )
 
 
+def _off_the_floor(problem: Problem) -> str | None:
+    """Whether most of an end is outside a floor that is given as a penalty."""
+    floors = [term for term in problem.cost if isinstance(term, Polygon) and term.invert]
+    for floor, (t, law) in product(floors, problem.laws.items()):
+        x = law.even_sample(_LOOKED_AT, sampling.generator(0))
+        if floor.weight > 0 and (share := floor.contains(x).double().mean()) > 0.5:
+            what = f"{share:.0%} of the {'target' if t else 'initial law'} is outside the floor"
+            return off_the_floor(what, x, torch.stack(floor.starts.aminmax(dim=0)))
+    return None
+
+
 def _collapse(problem: Problem) -> str | None:
     """Squeeze the crowd ever tighter, against the noise, and see whether that pays ever more."""
     if "density" not in problem.cost_coupling:
@@ -148,7 +163,7 @@ def _endless_detour(problem: Problem) -> str | None:
 
 #: Each test, and whether it is about reaching a target.
 _TESTS: dict[Callable[[Problem], str | None], bool] = {
-    _too_few_points: True, _unsteered: True, _too_slow: True,
+    _off_the_floor: False, _too_few_points: True, _unsteered: True, _too_slow: True,
     _collapse: False, _collapse_at_the_end: False, _endless_detour: False, _noise_into_points: True,
 }  # fmt: skip
 

@@ -124,7 +124,7 @@ def simulate(
     times, steps = fine[::merge], steps // merge
     kept = min(2 * SPANS if problem.dim <= _FEW else SPANS, math.gcd(steps // 4, 2 * SPANS))
     is_felt = "density" in problem.cost_coupling or problem.structure.carries_density
-    every = steps // (kept if is_felt else 4)
+    every = steps // (kept if is_felt or problem.constraints else 4)
     costs, snapshots = times.new_zeros((len(problem.cost), n)), {}
     contacts = Contacts.on(problem) if watch else None
     rough, within, before = problem.structure.rough, sampling.generator(seed, -8), None

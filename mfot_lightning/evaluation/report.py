@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.evaluation import (
+    crowding,
     density,
     diagnosis,
     duality,
@@ -204,9 +205,15 @@ def _weigh(evidence: verdict.Evidence, outcome: Outcome, seed: int) -> Report:
         evidence.faults += filter(None, [duality.density_mismatch(solution.policy, outcome, seed)])
     if outcome.contacts:
         evidence.crossing = outcome.contacts.worst_crossing()
+    if solution.problem.constraints:
+        crowded, fault = crowding.figures(solution, outcome.snapshots)
+        figures |= crowded
+        evidence.faults += filter(None, [fault])
     reference, bound = optimum.locate(evidence, outcome.final, seed)
     if reference:
         figures |= _against(reference, solution, outcome.path_costs, seed, _POINTS)
+    if "duality_gap" in solution.info:
+        figures |= {key: solution.info[key] for key in ("discretisation_error", "duality_gap")}
     if bound:
         figures |= {"lower_bound": bound.value, "lower_bound_stderr": bound.stderr}
     is_proof = evidence.is_close and optimum.has_exact_ends(solution.problem)

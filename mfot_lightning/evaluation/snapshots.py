@@ -11,14 +11,20 @@ from mfot_lightning.simulation.process import ControlledProcess
 
 Figures = Mapping[str, Any]
 
-#: The figures that add up over the legs, those that add up as errors do, and those shown for each.
-_SUMS = ("cost", "optimal_cost", "control_error", "lower_bound", "time_steps", "gap")
+#: The figures that add up over the legs, those that add up as errors do, those of which the
+#: largest counts, and those shown for each.
+_SUMS = (
+    "cost", "optimal_cost", "control_error", "lower_bound", "time_steps", "gap",
+    "discretisation_error", "duality_gap",
+)  # fmt: skip
 _ERRORS = ("cost_stderr", "lower_bound_stderr")
+_WORST = ("obstacle_share", "peak_density", "at_limit", "over_limit")
 _OF_A_LEG = ("cost", "gap", "optimality")
 _ORDER = (
-    "cost", "cost_stderr", "cost_terms", "w2", "w2_floor", "obstacle_share", "optimal_cost",
-    "relative_error", "control_error", "lower_bound", "lower_bound_stderr", "agents", "time_steps",
-    "gap",
+    "cost", "cost_stderr", "cost_terms", "w2", "w2_floor", "obstacle_share", "peak_density",
+    "peak_time", "peak_position", "at_limit", "over_limit", "optimal_cost", "relative_error",
+    "control_error", "discretisation_error", "duality_gap", "lower_bound", "lower_bound_stderr",
+    "agents", "time_steps", "gap",
 )  # fmt: skip
 
 
@@ -27,7 +33,7 @@ def _distances(leg: Figures, arrival: Arrival) -> dict[str, Any]:
     return {"w2": arrival.w2, "w2_floor": arrival.w2_floor} if "w2" in leg else {}
 
 
-def _totals(legs: Sequence[Figures], last: Arrival) -> dict[str, Any]:
+def _totals(legs: Sequence[Figures], starts: Sequence[float], last: Arrival) -> dict[str, Any]:
     """A figure that some leg lacks is left out."""
     known = {key: [leg[key] for leg in legs] for key in legs[0] if all(key in leg for leg in legs)}
     found: dict[str, Any] = {key: sum(known[key]) for key in _SUMS if key in known}
@@ -35,8 +41,11 @@ def _totals(legs: Sequence[Figures], last: Arrival) -> dict[str, Any]:
     terms = known["cost_terms"]
     found["cost_terms"] = {name: sum(each.get(name, 0) for each in terms) for name in terms[-1]}
     found |= {"agents": min(known["agents"])} | _distances(legs[-1], last)
-    if "obstacle_share" in known:
-        found["obstacle_share"] = max(known["obstacle_share"])
+    found |= {key: max(known[key]) for key in _WORST if key in known}
+    if "peak_density" in known:
+        k = known["peak_density"].index(found["peak_density"])
+        found["peak_time"] = starts[k] + known["peak_time"][k]
+        found["peak_position"] = known["peak_position"][k]
     if least := found.get("optimal_cost"):
         found["relative_error"] = abs(found["cost"] / least - 1)
     return {key: found[key] for key in _ORDER if key in found}
@@ -64,7 +73,7 @@ def combined(
             faults.append(f"{miss_on_the_way(span[1], arrival)} {solution.advice}".strip())
     known = {leg["optimality"] for leg in legs} | {"refuted" for each in arrivals if each.miss}
     is_proved = known == {"proved"} and not faults
-    return _totals(legs, arrivals[-1]) | {
+    return _totals(legs, list(problem.conditions), arrivals[-1]) | {
         "snapshots": rows,
         "optimality": "refuted" if "refuted" in known else "proved" if is_proved else "unknown",
         "converged": not faults,

@@ -10,11 +10,12 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from mfot_lightning.evaluation.crowding import AT_LIMIT
 from mfot_lightning.figures import layout, smoothing, style
 from mfot_lightning.figures.landscape import Backdrop
 from mfot_lightning.figures.scene import SNAPSHOTS, Scene
 
-_FILL = "#d5d9e0"
+_FILL, _LIMIT = "#d5d9e0", "#d62728"
 #: Colour follows this power of the density, so that a thin crowd shows beside a dense one.
 _POWER = 0.6
 _DOTS = 1000
@@ -91,11 +92,15 @@ def _snapshots(scene: Scene, own: bool) -> Figure:
         densities.append([scene.target_density([0, 1])])
     top = ceiling([m for each in densities for m in each], 1.0)
     scale = ScalarMappable(PowerNorm(_POWER, 0, top), style.MASS)
+    limit = scene.problem.max_density
     figure, axes = layout.by_time(names, titles, scene.aspect)
     for (i, j), ax in np.ndenumerate(axes):
         backdrop.draw(ax, frames[i])
         colours, corners = scale.to_rgba(densities[i][j].T), tuple(scene.window.T.flat)
         ax.imshow(colours, origin="lower", extent=corners, interpolation="bilinear", zorder=1)
+        if limit and (is_packed := AT_LIMIT * limit < densities[i][j].T).any():
+            grid = smoothing.centres(scene.window)
+            ax.contour(*grid, is_packed, [0.5], colors=[_LIMIT], linewidths=1.1, zorder=3)
         if frames[i] == SNAPSHOTS[-1]:
             outline_target(ax, scene)
         style.plane(ax, scene)
@@ -103,7 +108,8 @@ def _snapshots(scene: Scene, own: bool) -> Figure:
             style.note_strays(ax, flows[j].positions[frames[i]], scene.window)
     layout.label_outer(figure)
     style.colour_bar(figure, scale, "density", cut_off=np.max(densities) > top)
-    style.legend(figure, outline_key(scene) | backdrop.key())
+    key = {"at max_density": style.line(color=_LIMIT)} if limit else {}
+    style.legend(figure, outline_key(scene) | backdrop.key() | key)
     return figure
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.figures import smoothing, style
 from mfot_lightning.figures.scene import FRAMES, SNAPSHOTS, Scene, finite_or_nan
-from mfot_lightning.problem import Obstacle, Problem, StateCost
+from mfot_lightning.problem import Domain, Obstacle, Problem, StateCost
 from mfot_lightning.problem.crowd import ParticleCrowd
 
 _SHADE = "#c9a66b"
@@ -62,6 +62,18 @@ def _potentials(problem: Problem) -> list[StateCost]:
     ]
 
 
+def _depth_off(domain: Domain, x: Tensor) -> Tensor:
+    """For a mesh (across, up, d): above 0 off the floor, and beside a wall too thin to be seen."""
+    is_free = domain.contains(x)
+    is_wall = ~is_free
+    for axis in range(2 - domain.dim, 2):
+        y, free, wall = (each.transpose(0, axis) for each in (x, is_free, is_wall))
+        parted = free[:-1] & free[1:] & ~domain.is_clear(y[:-1], y[1:])
+        wall[:-1] |= parted
+        wall[1:] |= parted
+    return (is_wall.to(x) - 0.5) * (x[0, 1] - x[0, 0]).norm()
+
+
 class Backdrop:
     """Layers over a scene's plane by frame, or in one dimension a single layer over (t, x)."""
 
@@ -103,6 +115,8 @@ class Backdrop:
             within = torch.cat([obstacle.contains(y, s) for s, y in rows]).view(depth.shape)
             own = own.abs().clamp(1 / _FAR, _FAR)
             depth = depth.fmax(own.where(within, -own))
+        if (domain := self.scene.problem.domain) is not None:
+            depth = depth.fmax(_depth_off(domain, x))
         for term in self._potentials:
             try:
                 cost = cost + term.state_cost(t.expand(cost.shape), x, ParticleCrowd(x))
@@ -157,7 +171,7 @@ class Backdrop:
     def key(self) -> dict[str, Artist]:
         entries: dict[str, Artist] = {}
         if self._has_walls:
-            entries["obstacle"] = Patch(color=style.WALL)
+            entries["obstacle" if self._obstacles else "wall"] = Patch(color=style.WALL)
         if self._range:
             entries["costlier ground"] = Patch(color=_SHADE, alpha=0.5, linewidth=0)
         return entries

@@ -28,6 +28,9 @@ MOST_COORDINATES = 6
 SNAPSHOTS = tuple(FRAMES * k // 4 for k in range(5))
 MOMENTS = (FRAMES // 8, FRAMES // 2, FRAMES * 7 // 8)
 
+#: A plan is shown whole if it is at most so many times as wide as the flow.
+_PLAN = 2.5
+
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
@@ -124,7 +127,7 @@ class Scene:
             agents = min(max(2**17 // (problem.dim + problem.control_dim), 256), 4096)
         agents = checks.count(agents, "agents", 16)
         found = reference if isinstance(reference, Solution) else None
-        if reference is True and all(each.method != "reference" for each in given):
+        if reference is True and all("optimal_cost" not in each.info for each in given):
             found = find_reference(problem)
         self.times = np.linspace(0, problem.horizon, FRAMES + 1)
         self.flows = {str(name): simulate(each, agents, seed) for name, each in solutions.items()}
@@ -185,6 +188,9 @@ class Scene:
                 corners = np.concatenate([box, term.bounds().double().numpy()])
                 if (np.ptp(corners, axis=0) < 1.4 * sides).all():
                     box = np.stack([corners.min(0), corners.max(0)])
+        if self.problem.domain is not None:  # and the whole plan, unless the crowd is lost in it
+            plan = self.problem.domain.bounds().numpy()
+            box = plan if (_sides(plan) < _PLAN * sides.max()).all() else box
         sides = 1.12 * _sides(box)
         if self.problem.dim == 2 and sides.max() < 12 * sides.min():
             sides = np.maximum(sides, sides[::-1] * [0.9, 0.5])
@@ -225,9 +231,14 @@ class Scene:
 
         It is smoothed from the agents, except with `own` for any solver that has a density, and
         for a reference solution in up to two dimensions. That too is smoothed if a law is a sample,
-        whose every row it would show as a speck.
+        whose every row it would show as a speck. Smoothing would go through walls, so in a domain
+        it is `Solution.density`.
         """
         box, solution = self.window[:, axes], flow.solution
+        if self.problem.domain is not None and len(axes) == self.problem.dim:
+            x = smoothing.mesh(box)
+            m = solution.density(self.times[frame], x.flatten(0, -2))
+            return np.nan_to_num(finite_or_nan(m.view(x.shape[:-1])))
         is_exact = solution.method == "reference" and not any(self._row_shares.values())
         if (own or is_exact) and len(axes) == self.problem.dim:
             x = smoothing.mesh(box)

@@ -3,6 +3,7 @@
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.initializers.base import Flow, Initializer, SampledFlow
 from mfot_lightning.initializers.bridges import BrownianBridges, SchrodingerBridge
+from mfot_lightning.initializers.grid import CoarseGrid
 from mfot_lightning.initializers.lattice import Lattice
 from mfot_lightning.initializers.mixture_paths import MixturePaths, keeps_groups_whole
 from mfot_lightning.initializers.tubes import Tubes
@@ -10,21 +11,21 @@ from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem, probe
 
 __all__ = [
-    "BrownianBridges", "Flow", "Initializer", "Lattice", "MixturePaths", "SampledFlow",
-    "SchrodingerBridge", "Tubes",
+    "BrownianBridges", "CoarseGrid", "Flow", "Initializer", "Lattice", "MixturePaths",
+    "SampledFlow", "SchrodingerBridge", "Tubes",
 ]  # fmt: skip
 
 
 def has_routes(problem: Problem) -> bool:
     """Whether there are routes to choose between, and the control can follow any."""
     structure = problem.structure
-    return bool(structure.rough) and structure.is_fully_actuated and not problem.drift_coupling
+    return structure.has_walls and structure.is_fully_actuated and not problem.drift_coupling
 
 
 def defaults(problem: Problem, routes: bool) -> list[Initializer]:
     """Those that suit a control network, the best first. The last takes every problem."""
     if routes:
-        return [Lattice(), Tubes(), BrownianBridges()]
+        return [CoarseGrid(), Lattice(), Tubes(), BrownianBridges()]
     if keeps_groups_whole(problem):
         return [MixturePaths(), BrownianBridges()]
     has_more = any(on.crowd or not on.control for on in problem.all_dependences)

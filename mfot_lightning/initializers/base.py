@@ -49,6 +49,8 @@ class Flow(ABC):
 
     #: That of the terms which ignore the crowd, if the flow is the optimal one.
     cost: float | None = None
+    #: Whether it was found for the problem's own costs, and not for a stand-in.
+    is_optimal: bool = False
 
     @abstractmethod
     def draw(self, n: int, rng: torch.Generator, ranks: Ranks) -> tuple[Tensor, Tensor, Tensor]:
@@ -81,6 +83,7 @@ class SampledFlow(Flow):
     x: Tensor
     drift: Tensor
     cost: float | None = None
+    is_optimal: bool = False
 
     def draw(self, n: int, rng: torch.Generator, ranks: Ranks) -> tuple[Tensor, Tensor, Tensor]:
         rows = ranks.share((sampling.uniform((n,), rng) * len(self.t)).long())

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.evaluation.outcome import simulate
-from mfot_lightning.initializers.base import Flow, Initializer, SampledFlow, blur, sample_size
-from mfot_lightning.numerics import derivatives, sampling
+from mfot_lightning.initializers.base import Flow, Initializer, blur
+from mfot_lightning.initializers.solved import flow_of
 from mfot_lightning.problem import (
     CostTerm,
     Crowd,
@@ -19,7 +18,6 @@ from mfot_lightning.problem import (
     StateCost,
     scales,
 )
-from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.problem import altered
 from mfot_lightning.problem.scales import Scales
 from mfot_lightning.simulation.process import ControlledProcess
@@ -27,12 +25,7 @@ from mfot_lightning.solvers import grids
 from mfot_lightning.solvers.base import Result
 from mfot_lightning.solvers.dispatch import quick_result
 from mfot_lightning.solvers.plane import Plane
-from mfot_lightning.solvers.plane.policy import LatticePolicy
 
-#: The flow is sampled at so many times.
-_TIMES = 512
-#: This share of the points is moved off the flow, by this part of the noise, to show the way back.
-_STRAYS, _STRAY = 0.3, 0.15
 #: A flow is followed by so many agents in so many steps, and may cost this share more than it says.
 _TRIAL, _DEARER = (1024, 256), 0.015
 #: For a flow that only shows the way, and is no reference.
@@ -94,25 +87,11 @@ class Lattice(Initializer):
 
     def flow(self, problem: Problem, seed: int) -> Flow:
         grids.require_plane(problem)
+        if reason := Plane.ignored(problem):
+            raise UnsupportedProblemError(reason)
         units = scales.measure(problem)
         solved, result = _solved(problem, units)
         if result is None:
             raise UnsupportedProblemError("no lattice of a moderate size holds the problem")
-        flow, rng, n = result.policy, sampling.generator(seed, 4), sample_size(problem) // _TIMES
-        assert isinstance(flow, LatticePolicy)
-        times = problem.horizon * sampling.sobol(_TIMES, 1, rng)[:, 0]
-        stray, rows = _STRAY * blur(units) * units.reach, []
-        for t in times:
-            x = flow.sample(t.item(), n, rng)
-            x = x + (sampling.uniform((n, 1), rng) < _STRAYS) * stray * sampling.normal(
-                x.shape, rng
-            )
-            drift = solved.drift(t, x, flow.control(t, x), ParticleCrowd(x))
-            if solved is not problem:  # the drift that gives the same flow under the true noise
-                with torch.enable_grad():
-                    y = derivatives.tracked(x)
-                    score = derivatives.gradient(flow.log_density(t, y), y).detach()
-                drift = drift + score @ (problem.diffusion - solved.diffusion)
-            rows.append((t.expand(n), x, drift))
-        t, x, drift = map(torch.cat, zip(*rows, strict=True))
-        return SampledFlow(t, x, drift, _promised(result) if solved is problem else None)
+        cost = _promised(result) if solved is problem else None
+        return flow_of(result.policy, solved, problem, seed, cost)

@@ -17,7 +17,7 @@ from mfot_lightning import checks
 from mfot_lightning.initializers import mixture_paths
 from mfot_lightning.initializers.base import Flow, Initializer, SampledFlow, sample_size, span
 from mfot_lightning.initializers.bridges import paired
-from mfot_lightning.numerics import sampling
+from mfot_lightning.numerics import sampling, watch
 from mfot_lightning.problem import Problem, landscape, scales
 from mfot_lightning.problem.scales import Scales
 
@@ -39,6 +39,8 @@ _JOINING = 4
 _SHORT = 0.01
 #: How many samples are averaged to rank tubes.
 _REPEATS = 8
+#: Among tubes, a domain's wall costs so many times the cost of moving for each span of depth.
+_FIRMNESS = 2000.0
 
 
 def _sines(s: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -97,7 +99,10 @@ class _RouteSearch:
 
     def cost(self, tubes: _TubeSet) -> Tensor:
         (s, y, drift), horizon = self.sample(tubes), self.problem.horizon
-        V = landscape.rate(self.problem, self.terms, horizon * s, y * self.units.reach)
+        V = landscape.rate(self.problem, self.terms, horizon * s, x := y * self.units.reach)
+        if (domain := self.problem.domain) is not None:
+            depth = domain.floor.depth(x) / (self.span * self.units.reach.mean())
+            V = V + _FIRMNESS * self.span**2 / horizon * depth.relu()
         return (drift.square().sum(-1) + horizon * V).mean(1)
 
     def rank(self, tubes: _TubeSet) -> Tensor:
@@ -110,6 +115,7 @@ class _RouteSearch:
         rates = (rate * self.span, _WIDTH_RATE)
         adam = torch.optim.Adam([{"params": [each]} for each in free], betas=(0.9, 0.95))
         for k in range(steps):
+            watch.tick()
             cost = self.cost(_TubeSet(tubes.start, tubes.end, *free)).sum()
             slopes = torch.autograd.grad(cost, free)
             for each, slope, group, first in zip(

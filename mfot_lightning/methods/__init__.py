@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
+    from mfot_lightning.problem import Problem
     from mfot_lightning.solvers.base import Method
 
 
@@ -87,6 +88,16 @@ def table() -> dict[str, type["Method"]]:
     from mfot_lightning.solvers.dispatch import every_solver
 
     return {name: method.load("module") for name, method in TRAINED.items()} | every_solver()
+
+
+def alternatives(problem: "Problem") -> str:
+    """A sentence that names the methods that take a problem, or else says why the closest don't."""
+    named = {name: each for name, each in table().items() if "/" not in name}
+    reasons = {name: each.objection(problem) for name, each in named.items()}
+    if able := [f'the "{name}"' for name, reason in reasons.items() if not reason]:
+        return f"Use {' or '.join(able)} method."
+    closest = (name for name, each in named.items() if not each.ignored(problem))
+    return " ".join(f'Nor can the "{name}" method: {reasons[name]}.' for name in closest)
 
 
 def named(name: object) -> Trained | None:

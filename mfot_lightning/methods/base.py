@@ -5,6 +5,7 @@ import math
 import os
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, ClassVar, Self, TypeVar
 
@@ -21,10 +22,11 @@ from mfot_lightning.errors import (
 )
 from mfot_lightning.evaluation import diagnosis
 from mfot_lightning.evaluation.report import make_report
-from mfot_lightning.initializers.base import parse
-from mfot_lightning.methods import TRAINED, Trained, resuming, trainer_rules
+from mfot_lightning.initializers import first_flow
+from mfot_lightning.initializers.base import Flow, Initializer, parse
+from mfot_lightning.methods import TRAINED, Trained, alternatives, resuming, trainer_rules
 from mfot_lightning.networks.policy import Policy
-from mfot_lightning.numerics import memory
+from mfot_lightning.numerics import memory, watch
 from mfot_lightning.numerics.ranks import ALONE, Ranks
 from mfot_lightning.problem import Problem, part, scales
 from mfot_lightning.simulation.paths import tensors
@@ -66,9 +68,7 @@ class MethodModule(Method, L.LightningModule):
         self.whole = as_problem(problem)
         self.solved: list[Solution] = []
         if reason := self.objection(self.whole):
-            able = (n for n, m in TRAINED.items() if not m.load("module").objection(self.whole))
-            choice = " or ".join(f'the "{name}"' for name in able)
-            raise UnsupportedProblemError(f"{reason} Use {choice} method.")
+            raise UnsupportedProblemError(f"{reason} {alternatives(self.whole)}")
         given = options.get("initializer")
         self.initializer = None if given is None else parse(given)
         options = options | ({"initializer": str(self.initializer)} if self.initializer else {})
@@ -88,6 +88,8 @@ class MethodModule(Method, L.LightningModule):
         self._validation_limit: float | None = None
         #: Whether its state is that of a checkpoint's run on some other problem.
         self.is_foreign = False
+        #: What may stop `find_flow`, which can take far longer than an iteration.
+        self.watcher: watch.Watcher | None = None
 
     def take_up(self, leg: int) -> None:
         """Make this leg the problem in hand, with no iteration done."""
@@ -124,6 +126,15 @@ class MethodModule(Method, L.LightningModule):
     def iterate(self, batch: Any) -> Scalars:
         """One iteration of the method."""
         raise NotImplementedError
+
+    def find_flow(self, candidates: list[Initializer]) -> Flow:
+        """That of the first that takes the problem. If any rank is stopped, all are."""
+        flow = None
+        with suppress(watch.Stopped), watch.watching(self.watcher):
+            flow = first_flow(candidates, self.problem, self.seed)
+        if self.mean_over_ranks(float(flow is None))[0] or flow is None:
+            raise watch.Stopped
+        return flow
 
     def memory_needed(self, data: Any) -> tuple[float, str, str]:
         """Bytes for one iteration, a description of the job, and what to make smaller."""
@@ -200,7 +211,12 @@ class MethodModule(Method, L.LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
         interval = min(self._log_interval, 1 + self.iteration // _DENSE_LOGGING)
-        for tag, value in self.iterate(batch).items():
+        try:
+            scalars = self.iterate(batch)
+        except watch.Stopped:  # while it sought its start, so nothing has changed
+            self.trainer.should_stop = True
+            return
+        for tag, value in scalars.items():
             self._unlogged[tag] = value.detach() if isinstance(value, Tensor) else value
         self.iteration += 1
         self.seconds = time.perf_counter() - self._clock

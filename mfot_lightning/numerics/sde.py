@@ -82,19 +82,21 @@ def integrate(
     times: Tensor,
     noise: Iterable[Tensor],
     scheme: str = "heun",
+    reflect: Callable[[Tensor, Tensor], Tensor] = lambda x, y: y,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield the positions and the controls at each of the times, which may run backwards.
 
     `field(k, x)` gives the drift and the control at `times[k]`, and `noise` what each step adds.
+    `reflect(x, y)` is where walls let a step from x to y end.
     """
 
-    def drift(k: int, y: Tensor) -> Tensor:
-        return field(k, y)[0]
+    def drift(k: int, start: Tensor, y: Tensor) -> Tensor:
+        return field(k, reflect(start, y))[0]
 
     for k, (dt, added) in enumerate(zip(times.diff().abs(), noise, strict=True)):
         b, v = field(k, x)
         yield x, v
-        x = SCHEMES[scheme](partial(drift, k + 1), dt, x, b, added)
+        x = reflect(x, SCHEMES[scheme](partial(drift, k + 1, x), dt, x, b, added))
     yield x, field(len(times) - 1, x)[1]
 
 

@@ -27,6 +27,7 @@ from mfot_lightning.problem.costs.terms import (
     StateCost,
 )
 from mfot_lightning.problem.crowd import Crowd
+from mfot_lightning.problem.domain import Domain
 from mfot_lightning.problem.dynamics import Dynamics, LinearDynamics
 from mfot_lightning.problem.laws.distributions import (
     Distribution,
@@ -40,7 +41,7 @@ from mfot_lightning.problem.problem import Problem
 
 __all__ = [
     "Attraction", "Aversion", "Box", "CompactKernel", "Congestion", "CostTerm", "Crowd", "Disc",
-    "Distribution", "Dynamics", "Ellipse", "Entropy", "ExponentialKernel", "Gaussian",
+    "Distribution", "Domain", "Dynamics", "Ellipse", "Entropy", "ExponentialKernel", "Gaussian",
     "GaussianKernel", "GaussianMixture", "Hill", "ImageDensity", "Interaction", "Kinetic",
     "LinearDynamics", "Mask", "MovingObstacle", "Obstacle", "Polygon", "Potential", "PowerKernel",
     "Problem", "QuadraticState", "Quadric", "RadialKernel", "RationalKernel", "RelativeEntropy",

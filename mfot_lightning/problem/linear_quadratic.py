@@ -92,6 +92,8 @@ def expansion(problem: Model) -> Expansion:
     It is found at each call, since a user's function may have changed, and tested on the wide
     probe. The search for rough terms looks wider still.
     """
+    if problem.constraints:
+        raise UnsupportedProblemError(f"the problem has a {' and a '.join(problem.constraints)}")
     found = _expand(problem)
     found.verify(problem, probe.wide(problem, scales.measure(problem).control))
     if landscape.explore(problem).rough:

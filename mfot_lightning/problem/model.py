@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import wraps
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 from weakref import WeakKeyDictionary
 
 import torch
@@ -18,6 +18,7 @@ from mfot_lightning.numerics import derivatives
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem.costs.terms import CostTerm
 from mfot_lightning.problem.crowd import Crowd, FieldCrowd
+from mfot_lightning.problem.domain import Domain
 from mfot_lightning.problem.dynamics import Dynamics
 from mfot_lightning.problem.laws.distributions import Distribution
 from mfot_lightning.problem.part import beside
@@ -26,6 +27,11 @@ from mfot_lightning.problem.time_shift import Shifted
 #: Of moving, which depends on the control; of time and place alone; of the density at the agent's
 #: own position; and of the crowd elsewhere, through its mean or a kernel.
 CostKind = Literal["moving", "place", "local", "pairwise"]
+#: The parts of a problem that limit what agents may do, and what a method lacks that ignores one.
+CONSTRAINTS = {
+    "domain": "works in open space, and has no condition for a domain's walls",
+    "max_density": "has no way to hold the density under max_density",
+}
 _Found = TypeVar("_Found")
 
 
@@ -118,6 +124,8 @@ class Model:
     cost: tuple[CostTerm, ...]
     terminal_cost: tuple[CostTerm, ...]
     horizon: float
+    domain: Domain | None
+    max_density: float | None
     dim: int
     control_dim: int
     noise_dim: int
@@ -131,6 +139,11 @@ class Model:
     @property
     def ends(self) -> tuple[Distribution, Distribution]:
         return self.initial, self.destination
+
+    @property
+    def constraints(self) -> dict[str, Any]:
+        """Those of `CONSTRAINTS` that it has."""
+        return {name: each for name in CONSTRAINTS if (each := getattr(self, name)) is not None}
 
     @property
     def coupling(self) -> frozenset[str]:
@@ -163,6 +176,10 @@ class Model:
     def drift(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         """The drift at points x (..., n, d); t broadcasts to (..., n)."""
         return beside(x, self.dynamics).drift(t.expand(x.shape[:-1]), x, v, crowd)
+
+    def reflect(self, x: Tensor, y: Tensor) -> Tensor:
+        """Where steps from x (..., d) to y end, once any walls have turned them back."""
+        return y if self.domain is None else self.domain.reflect(x, y)
 
     def cost_terms(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         """Each term's cost rate, of shape (terms, ..., n)."""

@@ -11,16 +11,18 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError, refuse_unknown
 from mfot_lightning.numerics.linalg import dense
-from mfot_lightning.problem import forecast, probe, time_shift
+from mfot_lightning.problem import feasibility, forecast, probe, time_shift
 from mfot_lightning.problem.costs.terms import CostTerm, Kinetic
 from mfot_lightning.problem.crowd import ParticleCrowd
+from mfot_lightning.problem.domain import Domain
 from mfot_lightning.problem.dynamics import Dynamics, LinearDynamics, require_constant_noise
 from mfot_lightning.problem.laws import samples
 from mfot_lightning.problem.laws.distributions import Distribution
 from mfot_lightning.problem.laws.samples import Samples
 from mfot_lightning.problem.laws.torch_distribution import TorchDistribution
-from mfot_lightning.problem.model import Condition, Model, headed_for
+from mfot_lightning.problem.model import CONSTRAINTS, Condition, Model, headed_for
 from mfot_lightning.problem.part import Part, moved
+from mfot_lightning.problem.restricted import uncut, within
 from mfot_lightning.problem.structure import Structure
 
 _CPU = torch.device("cpu")
@@ -108,6 +110,8 @@ class Problem(Model, Part):
         horizon: the final time.
         snapshots: laws that the population must have on the way, by their times.
         terminal_cost: the terms that add up to g. None of them may depend on the control.
+        domain: where agents may be. Its walls reflect them, and each law is cut to it.
+        max_density: what the density may never exceed. The whole population has mass 1.
 
     Every part is tried on a few points here, so a mistake is refused before any training.
 
@@ -127,6 +131,8 @@ class Problem(Model, Part):
         horizon: float = 1.0,
         snapshots: Mapping[float, Any] | None = None,
         terminal_cost: Sequence[CostTerm] | CostTerm | None = None,
+        domain: Domain | None = None,
+        max_density: float | None = None,
     ) -> None:
         _require_one_end(target, terminal_cost)
         self.initial = _end(initial, "initial")
@@ -138,6 +144,7 @@ class Problem(Model, Part):
         self.snapshots = _snapshots(
             {} if snapshots is None else snapshots, self.initial, self.horizon
         )
+        self._constrain(domain, max_density)
 
         dynamics = LinearDynamics() if dynamics is None else dynamics
         _expect(dynamics, Dynamics, "dynamics", "LinearDynamics(sigma=1)")
@@ -167,7 +174,39 @@ class Problem(Model, Part):
         self.cost_coupling = frozenset().union(*(term.crowd for term in self.term_dependences))
         names = ["initial", "target" if self.target else "terminal_cost", "dynamics", "cost"]
         names += ["horizon", "snapshots"] if self.snapshots else ["horizon"]
-        self._save_as(Problem, **{name: getattr(self, name) for name in names})
+        stated = {name: getattr(self, name) for name in [*names, *self.constraints]}
+        stated |= {name: uncut(stated[name]) for name in ("initial", "target") if name in stated}
+        if self.snapshots:
+            stated["snapshots"] = {t: uncut(law) for t, law in self.snapshots.items()}
+        self._save_as(Problem, **stated)
+
+    def _constrain(self, domain: Domain | None, max_density: float | None) -> None:
+        """Cut the laws to the domain, and refuse what no control could meet."""
+        if domain is not None:
+            _expect(domain, Domain, "domain", "Domain(Box(low, high), walls=[...])")
+            if domain.dim != self.dim:
+                raise ProblemError(
+                    f"The domain has {domain.dim} coordinates, and initial has {self.dim}; give "
+                    "them the same."
+                )
+        if max_density is not None:
+            max_density = checks.number(max_density, "max_density", 0, strict=True)
+        self.domain, self.max_density = domain, max_density
+        laws = {}
+
+        def cut(law: Distribution, name: str) -> Distribution:
+            laws[name] = within(law, domain, name)
+            if max_density is not None:
+                feasibility.require_room(max_density, laws[name], name)
+            return laws[name]
+
+        self.initial = cut(self.initial, "the initial law")
+        self.snapshots = {
+            t: cut(m, f"the snapshot at t = {t:g}") for t, m in self.snapshots.items()
+        }
+        self.target = self.target and cut(self.target, "the target")
+        if domain is not None:
+            feasibility.require_routes(domain, laws)
 
     @classmethod
     def from_snapshots(
@@ -183,16 +222,17 @@ class Problem(Model, Part):
             columns: the coordinates, by name or by position; by default all the other columns.
             key: the array of an .npz file, the sheet of a workbook, or the array of an AnnData's
                 `obsm`, such as "X_pca".
-            **options: the problem's `dynamics` and `cost`; and `weights`, `where` and the options
-                for text, as in `Samples`.
+            **options: the problem's `dynamics`, `cost`, `domain` and `max_density`; and `weights`,
+                `where` and the options for text, as in `Samples`.
 
         Examples:
             >>> days = Problem.from_snapshots([[2, 0.1], [2, 0.3], [3, 1.2], [7, 2.0]], time=0)
             >>> days.horizon, list(days.snapshots)
             (5.0, [1.0])
         """
-        refuse_unknown(options, ["dynamics", "cost", *samples.OPTIONS], "Problem.from_snapshots")
-        parts = {name: options.pop(name) for name in ("dynamics", "cost") if name in options}
+        own = ("dynamics", "cost", *CONSTRAINTS)
+        refuse_unknown(options, [*own, *samples.OPTIONS], "Problem.from_snapshots")
+        parts = {name: options.pop(name) for name in own if name in options}
         laws = samples.by_time(data, time, columns=columns, key=key, **options)
         (first, initial), *inner, (last, target) = laws.items()
         snapshots = {t - first: law for t, law in inner}
@@ -245,9 +285,8 @@ class Problem(Model, Part):
 
         cost, last = ([later(f, f.cost) for f in terms] for terms in (self.cost, given[end].terms))
         dynamics = later(self.dynamics, self.dynamics.drift)
-        return Problem(
-            self.laws[start], given[end].law, dynamics, cost, end - start, terminal_cost=last
-        )
+        parts = {"terminal_cost": last, **self.constraints}
+        return Problem(self.laws[start], given[end].law, dynamics, cost, end - start, **parts)
 
     @cached_property
     def _legs(self) -> tuple["Problem", ...]:
@@ -264,7 +303,7 @@ def altered(problem: Problem, **parts: Any) -> Problem:
 
     Whoever needs it is declined if it is not valid, as when a cost is NaN between new ends.
     """
-    names = ["initial", "target", "dynamics", "cost", "horizon"]
+    names = ["initial", "target", "dynamics", "cost", "horizon", *CONSTRAINTS]
     names += [] if parts.get("target") else ["terminal_cost"]
     try:
         return Problem(**{name: getattr(problem, name) for name in names} | parts)

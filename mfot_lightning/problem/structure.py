@@ -84,8 +84,15 @@ class Structure:
         return landscape.explore(self.model).rough
 
     @property
+    def has_walls(self) -> bool:
+        """Whether there are such costs or a domain, and so routes that differ."""
+        return self.model.domain is not None or bool(self.rough)
+
+    @property
     def rough_axes(self) -> Tensor:
-        """Orthonormal directions (d, r) in which those vary, in units of `Scales.reach`."""
+        """Orthonormal directions (d, r) in which walls vary, in units of `Scales.reach`."""
+        if self.model.domain is not None:
+            return identity(self.model.dim, self.model.sigma)
         return landscape.explore(self.model).axes
 
     @property
@@ -93,6 +100,7 @@ class Structure:
         """Whether a cost depends on log m, and with no noise that falls along paths at div b."""
         model = self.model
         is_smooth = model.initial.has_density and not model.drift_coupling - {"mean"}
+        is_smooth = is_smooth and model.domain is None  # walls squeeze a crowd too
         is_felt = "density" in model.cost_coupling | model.end.coupling
         return is_felt and is_smooth and self.noise == "none"
 

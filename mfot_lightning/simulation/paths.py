@@ -17,6 +17,7 @@ from mfot_lightning import checks
 from mfot_lightning.io import results
 from mfot_lightning.numerics import memory, sampling, sde
 from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem.domain import Domain, moved_in
 from mfot_lightning.simulation import simulator
 from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.simulation.simulator import (
@@ -37,6 +38,8 @@ _STEPS, _FINER, _MOST = 128, 4, 4096
 _NUMBERS, _FEWEST = 2**22, 64
 #: The bytes that a number of a path takes, with its noise and the copies on the way.
 BYTES = 32
+#: Paths of so many steps or more are lines to be drawn, and are kept clear of walls.
+_DRAWN = 32
 
 
 @dataclass(frozen=True)
@@ -124,6 +127,23 @@ def _at(
         yield x if t < then else y
 
 
+def _in_sight(domain: Domain, x: Tensor, rows: Tensor) -> Tensor:
+    """These rows of the paths x (times, n, d), but so that no wall stands between two in turn.
+
+    An agent that has just turned a corner is shown where it was last in sight, a moment earlier.
+    """
+    agents = torch.arange(x.shape[1], device="cpu")
+    kept, shown = [x[rows[0]]], rows[0].repeat(len(agents))
+    for row in rows[1:]:
+        ahead, hidden = row.repeat(len(agents)), agents
+        while len(hidden):
+            is_clear = domain.is_clear(kept[-1][hidden], x[ahead[hidden], hidden])
+            hidden = hidden[~is_clear & (ahead[hidden] > shown[hidden] + 1)]
+            ahead[hidden] -= 1
+        kept.append(x[shown := ahead, agents])
+    return torch.stack(kept)
+
+
 @computing(gradients=False)
 def sample(
     solution: ControlledProcess,
@@ -135,12 +155,18 @@ def sample(
     """Integrate on the `times`, and keep what happens at those that are `wanted`."""
     problem, control = solution.problem, solution.policy.control
     seed = int(torch.randint(2**31, (), generator=rng, device="cpu"))
+    if problem.domain is not None:  # where a Brownian bridge could cut through a wall
+        times = torch.cat([times, wanted]).unique()
     if isinstance(start, int):
         x, noise = draw_start_and_noise(problem, start, len(times) - 1, rng)
         states = follow(problem, control, x, times, noise)
     else:
         states = follow_within_population(problem, control, start, times, rng)
-    positions = torch.stack(list(_at(wanted, times, (x for x, _ in states), solution, seed)))
+    if problem.domain is not None and len(wanted) > _DRAWN:
+        every = torch.stack([x for x, _ in states])
+        positions = _in_sight(problem.domain, every, torch.searchsorted(times, wanted))
+    else:
+        positions = torch.stack(list(_at(wanted, times, (x for x, _ in states), solution, seed)))
     return Paths(wanted, positions, torch.stack(list(map(control, wanted, positions))))
 
 
@@ -157,6 +183,7 @@ def batches(
     size = BYTES * fewest * (checks.count(steps, "steps") + 1) * width
     memory.require(size, f"{fewest} paths of {steps} steps", "fewer steps")
     times = whole_grid(solution, steps)
+    start = start if isinstance(start, int) else moved_in(problem.domain, start, "start")
     count = min(math.ceil(n * len(times) * width / _NUMBERS), n // fewest)
     for first, last in pairwise(n * k // count for k in range(count + 1)):
         some = last - first if isinstance(start, int) else start[first:last]

@@ -16,7 +16,7 @@ from mfot_lightning.problem import Problem
 #: The facts of legs that make one of the whole, and how.
 _JOINED: dict[str, Callable[[list[Any]], Any]] = {
     "steps": sum, "settled": all, "time_steps": sum, "optimal_cost": sum,
-    "discretisation_error": sum,
+    "discretisation_error": sum, "duality_gap": sum, "interrupted": any,
 }  # fmt: skip
 _HOW = "Give just the coordinates, as frame[[...]] or as read_points(path, columns=[...])."
 

@@ -76,7 +76,7 @@ def follow(
         return problem.drift(times[k], y, v := controls[k](y), crowd_of(y)), v
 
     added = map(partial(noise_over, problem), times.diff(), noise)
-    return sde.integrate(field, x, times, added, scheme)
+    return sde.integrate(field, x, times, added, scheme, problem.reflect)
 
 
 def follow_within_population(

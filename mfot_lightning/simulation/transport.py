@@ -18,6 +18,7 @@ from mfot_lightning.numerics import sampling, sde
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
 from mfot_lightning.problem.crowd import Crowd, GuestCrowd, ParticleCrowd
+from mfot_lightning.problem.domain import moved_in
 from mfot_lightning.simulation import paths
 from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.simulation.simulator import HOSTS, draw_start_and_noise, follow, noise_over
@@ -85,7 +86,8 @@ class _Passage:
     def move(self, x: Tensor, rng: torch.Generator) -> Tensor:
         shape, steps = (len(x), self.problem.noise_dim), self.times.diff().abs()
         noise = (noise_over(self.problem, dt, sampling.normal(shape, rng)) for dt in steps)
-        return deque(sde.integrate(self._field, x, self.times, noise), maxlen=1)[0][0]
+        states = sde.integrate(self._field, x, self.times, noise, reflect=self.problem.reflect)
+        return deque(states, maxlen=1)[0][0]
 
 
 @computing(gradients=False)
@@ -94,7 +96,7 @@ def transport(
 ) -> Tensor:
     problem, rng = solution.problem, sampling.generator(checks.count(seed, "seed", 0), -13)
     start, end = checked_time(problem, start, "start"), checked_time(problem, end, "end")
-    passages = []
+    x, passages = moved_in(problem.domain, x, "x"), []
     for (first, last), leg in zip(pairwise(problem.conditions), solution.legs, strict=True):
         own = [min(max(t, first), last) - first for t in (start, end)]
         passages += [_Passage(leg, own[0], own[1], rng)] if own[0] != own[1] else []

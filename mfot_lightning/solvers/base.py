@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.problem import Problem
+from mfot_lightning.problem.model import CONSTRAINTS
 from mfot_lightning.problem.probe import where_defined
 from mfot_lightning.problem.problem import on_leg
 
@@ -21,6 +22,7 @@ class Result:
         scale: the size of the cost's parts, which can cancel in the cost itself.
         reason: why the solver did not finish, if it did not.
         facts: plain data on the sizes used.
+        stopped: whether a limit or a signal ended it.
     """
 
     policy: Policy
@@ -29,6 +31,7 @@ class Result:
     scale: float
     reason: str | None = None
     facts: dict[str, Any] = field(default_factory=dict)
+    stopped: bool = False
 
 
 @dataclass(frozen=True)
@@ -38,17 +41,27 @@ class Offer:
     Attributes:
         seconds: about how long it takes on such a problem. The quickest is tried first.
         why: a clause that says why it suits.
-        trusted_if: what its answer must show, or the next is tried. "arrives" is for a method
-            whose control is the cheapest way to wherever it ends; the others are the report's.
+        trusted_if: what its answer must show, or the next is tried. "finishes" is for a method
+            that no other would improve on, and "arrives" for one whose control is the cheapest way
+            to wherever it ends. The others are the report's.
     """
 
     seconds: float
     why: str
-    trusted_if: Literal["arrives", "converged", "proved"] = "converged"
+    trusted_if: Literal["finishes", "arrives", "converged", "proved"] = "converged"
 
 
 class Method:
     """A row of the table of methods, trained or not. It is asked about one leg at a time."""
+
+    #: Those of a problem's `CONSTRAINTS` that it obeys. It refuses a problem that has another.
+    keeps: ClassVar[tuple[str, ...]] = ()
+
+    @classmethod
+    def ignored(cls, problem: Problem) -> str | None:
+        """A clause on a constraint that it would ignore, if there is one."""
+        missing = (name for name in problem.constraints if name not in cls.keeps)
+        return next((f"it {CONSTRAINTS[name]}" for name in missing), None)
 
     @classmethod
     def refusal(cls, problem: Problem) -> str | None:
@@ -63,6 +76,8 @@ class Method:
     @classmethod
     def objection(cls, problem: Problem) -> str | None:
         """For any number of legs, the `refusal` of the first that has one."""
+        if reason := cls.ignored(problem):
+            return f"This method cannot take the problem, since {reason}."
         for times, leg in zip(pairwise(problem.conditions), problem.legs, strict=True):
             if reason := cls.refusal(leg):
                 return on_leg(problem, times, reason)
@@ -83,6 +98,8 @@ class Solver(Method):
     advice: ClassVar[str] = "Use a finer grid."
     #: Whether its answer is the optimum even of a problem that is not shown to be convex.
     finds_global_optimum: ClassVar[bool] = False
+    #: Whether it calls `watch.tick`, and returns its best so far if that stops it.
+    is_watched: ClassVar[bool] = False
     #: Every subclass that has been imported, by its name.
     known: ClassVar[dict[str, type["Solver"]]] = {}
     #: A static method from the problem, and any options of its own, to the `Result`.

@@ -12,6 +12,7 @@ import numpy as np
 
 from mfot_lightning import checks, solvers
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError
+from mfot_lightning.numerics import watch
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem, probe
 from mfot_lightning.problem.model import Model, once
@@ -21,6 +22,8 @@ from mfot_lightning.solvers.base import Result, Solver
 #: The largest discretisation error, relative to the cost's parts, of a trustworthy reference: a
 #: quarter of what the report allows a control.
 TRUSTED_ERROR = 5e-3
+#: The facts of a result that add to its error.
+_OTHER_ERRORS = ("spreading_error", "duality_gap")
 
 
 @cache
@@ -47,6 +50,8 @@ def family(name: object) -> dict[str, type[Solver]]:
 def run(solver: type[Solver], problem: Problem, **options: Any) -> Result:
     # Solvers turn gradients on where they need them, and test their results for NaN.
     with computing(gradients=False), np.errstate(all="ignore"), probe.where_defined():
+        if reason := solver.ignored(problem):
+            raise UnsupportedProblemError(reason)
         solver.require(problem)
         return solver.solve(problem, **options)
 
@@ -61,6 +66,8 @@ def _process(problem: Problem, solver: type[Solver], result: Result) -> Controll
     }
     if result.reason is not None:
         info["reason"] = result.reason
+    if result.stopped:
+        info["interrupted"] = True
     method = solver.name.partition("/")[0]
     return ControlledProcess(problem, result.policy, method, info, solver.advice)
 
@@ -90,13 +97,18 @@ def solve(
         try:
             if lacking := [option for option in options if option not in _options(each)]:
                 raise UnsupportedProblemError(f"it has no option {', '.join(lacking)}")
-            return _process(problem, each, run(each, problem, **options))
+            result = run(each, problem, **options)
+            if not result.stopped and options == each.for_report(problem, True):
+                _results(problem)[True, each] = result
+            return _process(problem, each, result)
         except UnsupportedProblemError as error:
             refusals.append(f"  {name}: {str(error).rstrip('.')}.")
     opening = (
         f"No {method} solver applies" if members.keys() - {name} else "This solver does not apply"
     )
-    advice = 'Use a neural method: "direct" takes every problem.'
+    advice = 'Use a neural method: "direct" takes every problem that has no max_density.'
+    if problem.constraints and method != "grid":
+        advice = 'Use the "grid" method, or "auto".'
     raise UnsupportedProblemError("\n".join([f"{opening} to the problem.", *refusals, advice]))
 
 
@@ -119,6 +131,8 @@ def quick_result(
         result = None
         with probe.unless_declined():
             result = run(solver, problem, **own | options)
+        if result and result.stopped:
+            raise watch.Stopped
         results[key] = result
     return results[key]
 
@@ -138,12 +152,13 @@ class Estimate:
 
 def estimate(problem: Problem, patient: bool = True) -> Estimate | None:
     """For one leg: the quickest that is trusted, or else the one with the least error."""
-    offers = {solver: solver.offer(problem) for solver in every_solver().values()}
+    able = (solver for solver in every_solver().values() if not solver.ignored(problem))
+    offers = {solver: solver.offer(problem) for solver in able}
     seconds = {solver: offer.seconds if offer else math.inf for solver, offer in offers.items()}
     rough = []
     for solver in sorted(seconds, key=seconds.__getitem__):
         if (result := quick_result(problem, solver, patient)) and result.reason is None:
-            error = result.error + result.facts.get("spreading_error", 0)
+            error = result.error + sum(result.facts.get(name, 0) for name in _OTHER_ERRORS)
             if math.isfinite(result.cost + error):
                 is_trusted = error <= TRUSTED_ERROR * result.scale
                 found = _process(problem, solver, result)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -12,6 +13,8 @@ from mfot_lightning.problem import Distribution, Problem
 
 #: Cells that are emptier than the fullest by this much, in log, count as empty.
 EMPTY = 200.0
+#: Halving the step divides the error by 4 where the cost is smooth, and by this at a hard wall.
+_BEST_RATIO, _WORST_RATIO = 4.0, math.sqrt(2)
 
 
 def require_densities(problem: Problem, most_dimensions: int) -> None:
@@ -38,6 +41,21 @@ def require_local(problem: Problem) -> None:
     if others := (problem.coupling | problem.end.coupling) - {"density"}:
         through = " and the ".join(sorted(others))
         raise UnsupportedProblemError(f"the crowd acts through the {through}, which is not local")
+
+
+def extrapolated(costs: list[float]) -> tuple[float, float]:
+    """The limit of costs at ever shorter steps, and its error.
+
+    A last change that is small by chance is not believed: the one before sets a least error.
+    """
+    *earlier, change = (fine - coarse for coarse, fine in pairwise(costs))
+    if not earlier:
+        return costs[-1], abs(change)
+    ratio, expected = earlier[-1] / change if change else math.inf, abs(earlier[-1]) / _BEST_RATIO
+    if ratio < _WORST_RATIO:
+        return costs[-1], max(abs(change), expected)
+    correction = change / (min(ratio, _BEST_RATIO) - 1)
+    return costs[-1] + correction, max(abs(correction), expected / (_BEST_RATIO - 1))
 
 
 def unit_interval(points: int) -> Tensor:

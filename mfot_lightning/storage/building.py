@@ -15,6 +15,7 @@ from mfot_lightning.io import files, points
 from mfot_lightning.io.configs import name_and_arguments
 from mfot_lightning.problem.costs.kernels import RadialKernel
 from mfot_lightning.problem.costs.terms import CostTerm
+from mfot_lightning.problem.domain import Domain
 from mfot_lightning.problem.dynamics import Dynamics
 from mfot_lightning.problem.laws import torch_distribution
 from mfot_lightning.problem.laws.distributions import Distribution
@@ -42,6 +43,12 @@ def law_in_full(data: Any, base: Path | None) -> Any:
         or (data not in catalogue.CLASSES and os.path.isfile(located(data, base)))  # noqa: PTH113
     )
     return {"Samples": {"points": data}} if is_file else data
+
+
+def domain_in_full(data: Any) -> Any:
+    """In the place of a domain, its arguments stand for it, and so does its outline's file."""
+    data = {"outline": data} if isinstance(data, str) else data
+    return {"Domain": data} if isinstance(data, dict) and {"outline", "walls"} & set(data) else data
 
 
 def _signature(cls: type[Any]) -> list[inspect.Parameter]:
@@ -148,11 +155,13 @@ class _Builder:
             ) from error
 
     def _argument(self, cls: type, key: str, data: Any, where: str) -> Any:
-        if cls is Problem and key != "horizon":
+        if cls is Problem and key not in ("horizon", "max_density"):
             if data is None and key != "initial":
                 return None
             if key in ("initial", "target"):
                 return self.part(data, _LAW, where)
+            if key == "domain":
+                return self.part(domain_in_full(data), (Domain,), where)
             if key == "snapshots":
                 return self._snapshots(data, where)
             return self._dynamics(data, where) if key == "dynamics" else self._cost(data, where)
@@ -164,7 +173,13 @@ class _Builder:
         if cls is Samples and key == "where":  # which holds a table's own names and values
             return data
         value = self._value(data, where)
-        if key in getattr(cls, "file_arguments", ()) and files.is_path(value):
+        return self._files(value, where) if key in getattr(cls, "file_arguments", ()) else value
+
+    def _files(self, value: Any, where: str) -> Any:
+        """An argument that may be a file, or a list that may hold files."""
+        if isinstance(value, list | tuple) and any(map(files.is_path, value)):
+            return [self._files(each, where) for each in value]
+        if files.is_path(value):
             self._require_trust(f"read the file {str(value)!r:.200}", where)
             return located(value, self.base) if isinstance(value, str) else value
         return value

@@ -8,6 +8,7 @@ from typing import get_args, get_origin, get_type_hints
 from mfot_lightning.problem import costs
 from mfot_lightning.problem.costs.kernels import RadialKernel
 from mfot_lightning.problem.crowd import Kernel
+from mfot_lightning.problem.domain import Domain
 from mfot_lightning.problem.dynamics import LinearDynamics
 from mfot_lightning.problem.laws import distributions
 from mfot_lightning.problem.laws.image_density import ImageDensity
@@ -22,6 +23,7 @@ _OWN: tuple[type, ...] = (
     Samples,
     ImageDensity,
     LinearDynamics,
+    Domain,
     *costs.built_in().values(),
 )
 

@@ -17,6 +17,7 @@ from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Distribution, Dynamics, Problem, scales
 from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.probe import unless_declined
+from mfot_lightning.problem.restricted import uncut
 from mfot_lightning.storage.saving import has_own_code, to_plain
 
 #: The most points, and the most coordinates of all points, which keep a checkpoint small.
@@ -63,6 +64,7 @@ def _parts(problem: Problem) -> dict[str, Any]:
     named = {name: getattr(problem, name) for name in ("initial", "dynamics", "horizon")}
     named |= {"target": problem.target} if problem.target else {}
     named |= {f"snapshots[{i}]": law for i, law in enumerate(problem.snapshots.values())}
+    named = {name: uncut(part) for name, part in named.items()}
     return named | _numbered({name: getattr(problem, name) for name in _COSTS})
 
 

@@ -10,7 +10,7 @@ from mfot_lightning.io.configs import read_yaml
 from mfot_lightning.problem import Distribution, RadialKernel
 from mfot_lightning.problem.problem import Problem
 from mfot_lightning.storage import catalogue, imports
-from mfot_lightning.storage.building import from_plain, law_in_full, located
+from mfot_lightning.storage.building import domain_in_full, from_plain, law_in_full, located
 
 _PROBLEM_KEYS = ("initial", "target", "dynamics", "cost", "horizon", "snapshots", "terminal_cost")
 _LAW_KEYS = ("initial", "target", *catalogue.arguments_for(Distribution))
@@ -45,12 +45,13 @@ def _anchor(data: Any, base: Path, key: Any = None) -> Any:
         data = law_in_full(data, base)
     elif key == "snapshots" and isinstance(data, dict):
         data = {t: law_in_full(law, base) for t, law in data.items()}
+    elif key == "domain":
+        data = domain_in_full(data)
     elif key == "where":  # which holds a table's own names and values
         return data
     if isinstance(data, list):
-        return [
-            _anchor(item, base, key if key in ("cost", "terminal_cost") else None) for item in data
-        ]
+        own = key if key in ("cost", "terminal_cost", "walls") else None
+        return [_anchor(item, base, own) for item in data]
     if isinstance(data, dict):
         return {
             imports.anchored(name, base) if isinstance(name, str) else name: _anchor(v, base, name)

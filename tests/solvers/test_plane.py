@@ -12,7 +12,8 @@ from mfot_lightning.errors import ProblemError, UnsupportedProblemError
 from mfot_lightning.evaluation.outcome import simulate
 from mfot_lightning.numerics import sampling
 from mfot_lightning.reference import find_reference, solve_reference
-from mfot_lightning.solvers.plane import lattice, solver
+from mfot_lightning.solvers import grids
+from mfot_lightning.solvers.plane import lattice
 
 
 def plane(problem, **options):
@@ -38,7 +39,7 @@ def test_a_step_is_a_gaussian_sum_however_steep_the_logarithms():
 
 @pytest.mark.parametrize("order", [1, 2])
 def test_extrapolation_finds_the_limit_at_either_order(order):
-    cost, error = solver.extrapolated([3 + 0.5 ** (order * k) for k in range(1, 4)])
+    cost, error = grids.extrapolated([3 + 0.5 ** (order * k) for k in range(1, 4)])
     assert cost == pytest.approx(3) and error == pytest.approx(0.5 ** (3 * order))
 
 

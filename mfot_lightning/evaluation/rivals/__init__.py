@@ -29,6 +29,8 @@ def _share(saved: Tensor, size: Tensor) -> float:
 
 
 def _rivals(solution: ControlledProcess, steps: int, size: float, seed: int) -> Iterator[Rival]:
+    if solution.problem.constraints:  # which a rival's paths would not obey
+        return
     if (paths := Trajectories.of(solution, steps, seed)) is None:
         return
     bent, own = bending.savings(paths, size, seed)

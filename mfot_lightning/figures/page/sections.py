@@ -22,6 +22,8 @@ def _describe(problem: Problem) -> str:
     ends = " to ".join(type(law).__name__ for law in problem.laws.values())
     ends += "" if problem.target else " to a free end"
     noise = "with noise" if problem.noise_dim else "without noise"
+    noise += "" if problem.domain is None else ", within walls"
+    noise += "" if problem.max_density is None else f", at densities up to {problem.max_density:g}"
     return (
         f"{ends} in {problem.dim}-D over a horizon of {problem.horizon:g}, {noise}. "
         f"Cost: {' + '.join(problem.all_names)}."

@@ -22,11 +22,18 @@ MERITS = (
     ("density_error", "Density error", "L² error of the final density against the target's."),
     ("control_error", "Control error", "Squared gap to the optimal control, along its flow."),
     ("obstacle_share", "Paths in an obstacle", "Share of agents that enter one at any time."),
+    ("peak_density", "Peak density", "What the densest 1% of the crowd exceed, at the worst time."),
+    ("peak_time", "Time of the peak", "When that is."),
+    ("peak_position", "Place of the peak", "Where the crowd is then densest."),
+    ("at_limit", "At the limit", "The largest share of the crowd that max_density holds back."),
+    ("over_limit", "Over the limit", "The largest share of its mass that is above max_density."),
+    ("discretisation_error", "Grid's error", "That of the optimal cost, from coarser grids."),
+    ("duality_gap", "Duality gap", "How far the iteration may be from the grid's own optimum."),
     ("mode_shares", "Mode shares", "Share of agents that end in each of the target's modes."),
     ("agents", "Agents", "How many were simulated for these figures."),
     ("time_steps", "Time steps", "Of that simulation, which is finer than training's."),
 )
-_SHARES = {"relative_error", "obstacle_share", "mode_shares"}
+_SHARES = {"relative_error", "obstacle_share", "mode_shares", "at_limit", "over_limit"}
 #: The class and the words of the badge for each `optimality`.
 _OPTIMALITY = {
     "proved": ("passed", "Optimal, within tolerance"),
@@ -70,7 +77,7 @@ def verdicts(solutions: Mapping[str, Solution], reports: Reports) -> Html:
     cards = []
     for name, solution in solutions.items():
         facts, steps = f"Method: {shortened(solution.method, 40)}", solution.info.get("steps")
-        if solution.method != "reference" and isinstance(steps, int) and 0 <= steps < 10**12:
+        if "optimal_cost" not in solution.info and isinstance(steps, int) and 0 <= steps < 10**12:
             facts += f" · {steps:,} training steps"
         report = reports[name]
         heading = tag("h4", shortened(name, 200))

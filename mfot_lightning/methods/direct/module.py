@@ -93,6 +93,7 @@ class DirectControlModule(MethodModule):
     """
 
     method = "direct"
+    keeps = ("domain",)
     tags = (
         "loss/total", "loss/warm_start", "loss/running", "loss/terminal_penalty",
         "anneal/alpha", "anneal/c_w",
@@ -184,13 +185,12 @@ class DirectControlModule(MethodModule):
     def offer(cls, problem: Problem) -> Offer:
         if initializers.has_routes(problem):
             return Offer(60, "there are walls or other hills, and it looks for routes round them")
-        return Offer(60, "it takes every problem")
+        return Offer(60, "it takes any drift and any cost")
 
     def first_flow(self) -> Flow:
         """What the warm start learns."""
         usual = initializers.defaults(self.problem, bool(self.facts.get("routes")))
-        candidates = [self.initializer] if self.initializer else usual
-        return initializers.first_flow(candidates, self.problem, self.seed)
+        return self.find_flow([self.initializer] if self.initializer else usual)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.optimiser(self.policy.parameters(), lr=self.learning_rate)
@@ -220,7 +220,8 @@ class DirectControlModule(MethodModule):
         if k < 0:
             return self._regress(batch, share_left=-k / self.warm_start)
         if self.polishes:
-            self.schedule.budget = polishing.budget(self.options["iterations"], self.grid)
+            share = self.facts.get("polishing", 1.0)
+            self.schedule.budget = polishing.budget(self.options["iterations"], self.grid, share)
         if k == 0:
             self._begin(batch)
         factor = self.schedule.factor(k) if self.tolerance else 1.0
@@ -287,6 +288,7 @@ class DirectControlModule(MethodModule):
                 self.problem, flow, found, run, self.measured.distance, self.seed, self.ranks
             )
             self.schedule.stage = polishing.FIRST_STAGE
+            self.facts["polishing"] = polishing.share_needed(self.problem, flow)
             self.grid.refine(found.grid_error, self.measured.distance, self.schedule)
 
         if self.use_multiplier:

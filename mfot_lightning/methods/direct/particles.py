@@ -19,6 +19,7 @@ from mfot_lightning.problem import Problem
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.part import beside
 from mfot_lightning.simulation import simulator
+from mfot_lightning.simulation.enclosed import EnclosedCrowd
 from mfot_lightning.simulation.simulator import follow
 from mfot_lightning.simulation.volumes import Volumes
 
@@ -83,7 +84,8 @@ class Simulator:
             used.append(call(control, y.detach() if self._is_lean else y))
             return used[-1]
 
-        crowd_of = partial(ParticleCrowd, ranks=ranks, partners=MANY_PARTNERS)
+        kind = partial(EnclosedCrowd, domain=problem.domain) if problem.domain else ParticleCrowd
+        crowd_of = partial(kind, ranks=ranks, partners=MANY_PARTNERS)
         on_grid = policy.on_grid(times)
         controls = [partial(noted, control) for control in on_grid]
         states = follow(problem, controls, batch.start, times, batch.noise, self.scheme, crowd_of)

@@ -31,9 +31,14 @@ FIRST_STAGE = 3
 _SHORTER = 32
 
 
-def budget(iterations: int, grid: TimeGrid) -> int:
+def budget(iterations: int, grid: TimeGrid, share: float) -> int:
     """As much work on either grid."""
-    return math.ceil(iterations / _SHORTER * grid.most_steps / grid.time_steps)
+    return math.ceil(share * iterations / _SHORTER * grid.most_steps / grid.time_steps)
+
+
+def share_needed(problem: Problem, flow: Flow) -> float:
+    """Of the usual budget. In a domain a flow is optimal, or else it lacks whole terms of the cost."""
+    return 1.0 if problem.domain is None else 0.5 if flow.is_optimal else 2.0
 
 
 def is_needless(
@@ -50,7 +55,8 @@ def is_needless(
     alone = ranks.mean(torch.stack([f * (not on.crowd) for f, on in terms]).sum()).item()
     allowed = _AS_GOOD * found.size * scales.measure(problem).cost
     is_as_good = flow.cost is not None and alone < flow.cost + allowed
-    if not (is_as_good or found.grid_error > USELESS_ERROR):
+    is_own = flow.is_optimal or not problem.coupling  # or the crowd's costs are still to be learnt
+    if not (is_as_good or (is_own and found.grid_error > USELESS_ERROR)):
         return False
     # The report's tests allow for a target of few points.
     return distance < _ARRIVED or arrival_of(problem, run.final.cpu(), seed).miss is None

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import shapely
 import torch
 from scipy import ndimage
 from torch import Tensor
@@ -85,6 +86,14 @@ class Mask(Obstacle):
             weight=self.weight,
             sharpness=self.sharpness,
         )
+
+    @property
+    def region(self) -> Any:
+        """The walls, as a shapely geometry."""
+        grid = np.pad(images.by_coordinates(self.walls).numpy().astype(int), [(0, 0), (1, 1)])
+        (i, first), (_, last) = ((np.diff(grid) == step).nonzero() for step in (1, -1))
+        runs = shapely.union_all(shapely.box(i, first, i + 1, last)).simplify(0)
+        return shapely.transform(runs, lambda z: self.low.numpy() + 2 * self._spacing.numpy() * z)
 
     def depth(self, x: Tensor) -> Tensor:
         low, cells = self.low.to(x), self._cells.to(x)

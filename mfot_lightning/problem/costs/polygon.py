@@ -25,7 +25,7 @@ class Polygon(Obstacle):
             and have holes: as WKT, GeoJSON, the path of a file of either, or a shapely geometry.
         weight: the size of the penalty, as in `Obstacle`.
         sharpness: as in `Obstacle`; by default 20 times the perimeter over the area.
-        thickness: that of walls which WKT or GeoJSON gives as lines.
+        thickness: that of walls which WKT or GeoJSON gives as lines. They stay walls with `invert`.
         invert: the polygons are the floor, and all else is wall.
 
     >>> corner = Polygon("POLYGON ((0 0, 3 0, 3 1, 1 1, 1 3, 0 3, 0 0))")
@@ -46,7 +46,8 @@ class Polygon(Obstacle):
         if thickness is not None:
             thickness = checks.number(thickness, "Polygon thickness", 0, strict=True)
         self.invert = checks.flag(invert, "Polygon invert")
-        region = shapes.read(vertices, "Polygon vertices", thickness)
+        #: The polygons, as a shapely geometry.
+        self.region = region = shapes.read(vertices, "Polygon vertices", thickness, self.invert)
         rings = shapely.get_rings(shapely.get_parts(shapely.remove_repeated_points(region)))
         outlines = [shapely.get_coordinates(ring) for ring in rings]
         #: The two ends of every edge, each (edges, 2).

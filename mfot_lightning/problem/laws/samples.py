@@ -159,6 +159,24 @@ def effective_points(law: Distribution) -> float:
     )
 
 
+def neighbourhoods(law: Samples) -> tuple[Tensor, int]:
+    """How far it is from each point of an even sample to its k-th nearest, and k.
+
+    k is the root of the number of points, so that neighbourhoods both shrink and fill as it grows.
+    """
+    count = min(round(effective_points(law)), _CELLS)
+    x = law.even_sample(count, sampling.generator(0)).numpy()
+    k = min(math.isqrt(count), count - 1)
+    return torch.from_numpy(KDTree(x).query(x, [k + 1])[0][:, 0]), k
+
+
+def local_densities(law: Samples) -> tuple[Tensor, int]:
+    """The density in those neighbourhoods, and k."""
+    (radii, k), d = neighbourhoods(law), law.dim
+    volumes = math.pi ** (d / 2) / math.gamma(d / 2 + 1) * radii**d
+    return (max(k - 1, 1) / (len(radii) * volumes)).clamp_max(_LARGEST), max(k, 1)
+
+
 def cannot_spread(initial: Distribution, target: Distribution) -> bool:
     """Whether a few points would have to split, which only noise can make them do."""
     return effective_points(initial) < min(ENOUGH, effective_points(target) / _SPLIT)

@@ -9,7 +9,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from mfot_lightning.numerics import derivatives
+from mfot_lightning.numerics import derivatives, watch
 from mfot_lightning.problem import CostTerm, Crowd, Problem, probe, scales
 from mfot_lightning.problem.crowd import Kernel
 from mfot_lightning.problem.problem import altered
@@ -88,6 +88,7 @@ class Rates:
         return probe.uses_time(lambda t: term.cost(t, x, v, crowd), x.new_zeros(1))  # type: ignore[arg-type]
 
     def _sum(self, terms: list[CostTerm], s: Any, x: Tensor, crowd: Any = None) -> Tensor:
+        watch.tick()
         horizon, total = self.problem.horizon, torch.zeros_like(x[:, 0])
         t, v = total + s * horizon, x.new_zeros(len(x), self.problem.control_dim)
         for term in terms:

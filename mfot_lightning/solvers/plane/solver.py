@@ -1,9 +1,7 @@
 """Solve on finer and finer lattices until the cost stops moving, and estimate its error."""
 
 import itertools
-import math
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import torch
@@ -23,8 +21,6 @@ from mfot_lightning.solvers.plane.policy import LatticePolicy
 from mfot_lightning.solvers.plane.rates import Rates, moving_alone
 from mfot_lightning.solvers.plane.transition import Transition
 
-#: Halving the step divides the error by 4 where the cost is smooth, and by this at a hard wall.
-_BEST_RATIO, _WORST_RATIO = 4.0, math.sqrt(2)
 #: So many of the chain's steps are searched for walls, each in so many places.
 _SEGMENTS, _PLACES = 2**16, 8
 #: The time steps of the coarsest lattice, and the most cells that its crowd moves in one.
@@ -41,21 +37,6 @@ _WIDENINGS = 8
 _USELESS = 0.02
 #: A wall that so many time steps do not see would need thousands.
 _RESOLVING_STEPS = 200
-
-
-def extrapolated(costs: list[float]) -> tuple[float, float]:
-    """The limit of costs at ever shorter steps, and its error.
-
-    A last change that is small by chance is not believed: the one before sets a least error.
-    """
-    *earlier, change = (fine - coarse for coarse, fine in pairwise(costs))
-    if not earlier:
-        return costs[-1], abs(change)
-    ratio, expected = earlier[-1] / change if change else math.inf, abs(earlier[-1]) / _BEST_RATIO
-    if ratio < _WORST_RATIO:
-        return costs[-1], max(abs(change), expected)
-    correction = change / (min(ratio, _BEST_RATIO) - 1)
-    return costs[-1] + correction, max(abs(correction), expected / (_BEST_RATIO - 1))
 
 
 def _skipped(chain: MarkovChain) -> float:
@@ -131,7 +112,7 @@ class _Refinement:
 
     def result(self, chain: MarkovChain, has_room: bool, costs: list[float]) -> Result:
         policy, units = LatticePolicy.of(chain), self.rates.units
-        (cost, moved), skipped = extrapolated(costs), _skipped(chain)
+        (cost, moved), skipped = grids.extrapolated(costs), _skipped(chain)
         scale, reason = sum(map(abs, (chain.moving, chain.fixed, chain.crowd, chain.at_end))), None
         if not chain.residual < self.tolerance:
             reason = (

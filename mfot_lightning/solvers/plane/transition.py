@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool2d
 
 from mfot_lightning.errors import UnsupportedProblemError
-from mfot_lightning.numerics import sampling
+from mfot_lightning.numerics import sampling, watch
 from mfot_lightning.solvers import grids
 from mfot_lightning.solvers.plane.ends import Marginal
 from mfot_lightning.solvers.plane.lattice import NOTHING, REACH, Window, move
@@ -79,6 +79,7 @@ class Transition:
 
     def step(self, log_values: Tensor, source: Window, destination: Window, back: bool) -> Tensor:
         """Move along one axis and then the other, in the opposite order when going back."""
+        watch.tick()
         for axis in (0, 1) if back else (1, 0):
             there = source.moved(axis, destination)
             log_values, source = self._move(log_values, axis, source, there), there

@@ -1,0 +1,56 @@
+"""Progress, the time limit and signals, for work that no Trainer's loop looks after."""
+
+import math
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import lightning as L
+from lightning.pytorch.callbacks import Timer
+
+from mfot_lightning.callbacks import Interruptions, Progress
+from mfot_lightning.callbacks.interruptions import Aborted
+from mfot_lightning.callbacks.progress import new_bar
+from mfot_lightning.numerics import watch
+
+
+@contextmanager
+def solver(name: str, seconds: float | None, progress: bool) -> Iterator[Interruptions]:
+    """Watch a solver. What is yielded then knows the signal that stopped it, if one did."""
+    signals, end = Interruptions(), time.monotonic() + (math.inf if seconds is None else seconds)
+    handlers = signals.listen()
+    bar = new_bar(name, bar_format="{desc}: [{elapsed}{postfix}]", disable=not progress)
+
+    def watcher(words: str) -> bool:
+        if words:
+            bar.set_postfix_str(words, refresh=False)
+        bar.update()
+        return signals.received is not None or time.monotonic() > end
+
+    try:
+        with bar, watch.watching(watcher):
+            yield signals
+    except Aborted:
+        raise KeyboardInterrupt from None
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+def of_trainer(trainer: L.Trainer) -> watch.Watcher:
+    """For a long computation within one iteration, such as finding a start."""
+
+    def watcher(words: str) -> bool:
+        is_over = False
+        for each in trainer.callbacks:  # type: ignore[attr-defined]
+            if isinstance(each, Progress) and each.bar is not None and words:
+                each.bar.set_postfix_str(f"start: {words}", refresh=False)
+                each.bar.update(0)
+            elif isinstance(each, Interruptions):
+                is_over |= each.received is not None
+            elif isinstance(each, Timer) and (left := each.time_remaining()) is not None:
+                is_over |= left <= 0
+        return is_over
+
+    return watcher

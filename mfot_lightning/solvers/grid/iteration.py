@@ -1,0 +1,184 @@
+"""Chambolle and Pock's iteration for the saddle point, on one mesh.
+
+The adjoint u lives in the cells at each time. The density m lives there between two times, and so
+does a momentum w on each side of each cell. With the mean of u over a step, the Lagrangian is
+
+    E u(0) - E u(1) + the integral of  |w|^2 / 2 mu(m) + V m + F(m)
+                                       + m (du/dt + nu Lap u) + w . grad u.
+
+A step in (m, w) is one scalar equation in each cell. A step in u is a Poisson problem.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mfot_lightning.solvers.grid import kernels
+from mfot_lightning.solvers.grid.costs import EMPTY, POWER
+from mfot_lightning.solvers.grid.flow import Flow
+from mfot_lightning.solvers.grid.poisson import Pattern, Poisson
+
+#: Each step is taken this many times over. Anything under 2 converges.
+_RELAXATION = 1.8
+#: The dual bound holds among flows that are nowhere over so many times as dense as this one.
+_DENSER = 2.0
+#: It lets this share of the usual density more be anywhere, so that it covers the other routes.
+_ELSEWHERE = 0.1
+#: The density at a free end takes steps so many times as long as that on the way.
+_AT_END = 4
+#: A problem may cost nothing at all, so its scale is at least this.
+_LEAST_SCALE = 1e-3
+
+
+def _single(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array, np.float32)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """In the units of `Costs`.
+
+    Attributes:
+        cost: the Lagrangian's value, without the artificial pressure.
+        gap: how far the Lagrangian is above the dual bound.
+        defect: the speed that would mend the Fokker-Planck equation, over the usual speed.
+        moving: the part of the cost that is paid for moving.
+        scale: the sum of the parts' sizes.
+    """
+
+    cost: float
+    gap: float
+    defect: float
+    moving: float
+    scale: float
+
+
+class Iteration:
+    """From a `start` whose m is right at the first time, and at the last unless that is free.
+
+    `moving` is what the start pays for moving, if that is known. It sets the lengths of the steps.
+    """
+
+    def __init__(self, start: Flow, moving: float | None) -> None:
+        mesh, pattern = start.mesh, Pattern(start.mesh)
+        order, self.pressure = pattern.order, 0.0
+        self.mesh, self.costs, self.times, self.order = mesh, mesh.costs, start.times, order
+        self.is_free, self.table = self.costs.problem.target is None, self.costs.running
+        self.volumes, self.dt = _single(pattern.volumes), _single(start.durations)
+        V = mesh.potentials([*start.moments[1:-1], None])
+        self.V, self.V_end = _single(V[order, :-1]), _single(V[order, -1])
+        self._arrange_sides()
+
+        m = _single(start.m[order])
+        self.first, self.last = m[:, 0].copy(), m[:, -1].copy()
+        self.density = _single(m[:, 1:-1].clip(EMPTY, self.costs.cap))
+        self.final = _single(self.last.clip(EMPTY, self.costs.cap))
+        self.m, self.u = self.density.copy(), _single(start.u[order])
+        self.w = _single(-self.costs.mobility(self.m)[self.owners] * (self.rise @ self._middle()))
+        #: The square of the crowd's usual speed, which weighs momentum against density.
+        self.alpha = 1.0 if moving is None else start.usual_speed(moving) ** 2
+        self.step = self.costs.mobility(start.usual_density) / self.alpha
+        self.poisson = self._poisson(pattern)
+
+    def _arrange_sides(self) -> None:
+        """Each face is a side of both its cells, which share it as their depths are."""
+        mesh, pairs = self.mesh, self.order.argsort()[self.mesh.pairs]
+        by_cell = pairs.ravel().argsort(kind="stable")
+        self.owners, others = pairs.ravel()[by_cell], pairs[:, ::-1].ravel()[by_cell]
+        shares = mesh.conductances[:, None] * mesh.depths / mesh.depths.sum(1, keepdims=True)
+        diffusion = (mesh.conductances * self.costs.nu[mesh.axes]).repeat(2)
+        starts = self.owners.searchsorted(np.arange(len(mesh) + 1))
+        self.shares, self.diffusion = _single(shares.ravel()[by_cell]), _single(diffusion[by_cell])
+        self.sides = starts.astype(np.uint32), others.astype(np.uint32), self.shares, self.diffusion
+        sides, shape = np.arange(len(others)), (len(others), len(mesh))
+        own, other = (
+            sparse.csr_array((np.ones_like(self.shares), (sides, each)), shape)
+            for each in (self.owners, others)
+        )
+        self.rise, self.gather = other - own, own.T.tocsr()
+
+    def _poisson(self, pattern: Pattern) -> Poisson:
+        """An operator no less than A A', for the constraint A in the metric of the steps."""
+        eye, nu, dt = np.eye(len(self.times)), self.costs.nu.max(), np.diff(self.times)[:, None]
+        change, mean = eye[1:] - eye[:-1], (eye[1:] + eye[:-1]) / 2
+        G, W = change.T @ (change / dt), mean.T @ (mean * dt)
+        G[-1, -1] += self.is_free * _AT_END
+        W[0, 0] += nu / self.alpha  # for the product of du/dt and nu Lap u
+        return Poisson(pattern, G, W, self.alpha, nu)
+
+    def _middle(self) -> np.ndarray:
+        return (self.u[:, 1:] + self.u[:, :-1]) / 2
+
+    @property
+    def peclet(self) -> float:
+        """How far flow outweighs the least noise, over one of the narrower cells."""
+        width = np.quantile(self.mesh.depths.sum(1), 0.25)
+        return float(self.alpha**0.5 * width / (self.costs.nu.min() + 1e-300))
+
+    def _packing(self) -> float:
+        return float(self.volumes @ self.density.astype(float) ** POWER @ self.dt)
+
+    def press(self, factor: float, first: float) -> None:
+        """Multiply an artificial pressure by this factor. If there is none, let it cost `first`."""
+        self.pressure = self.pressure * factor or first / self._packing()
+        self.table = self.costs.pressed(self.pressure)
+
+    def advance(self) -> None:
+        step, step_w = np.float32(self.step), np.float32(self.step * self.alpha)
+        cap, relaxation = np.float32(self.costs.cap), np.float32(_RELAXATION)
+        residual, last = np.zeros_like(self.u), self.last
+        kernels.descend(
+            self.sides, self.volumes, self.dt, self.V, self.table, self.u, self.m, self.w,
+            self.density, residual, step, step_w, cap, relaxation,
+        )  # fmt: skip
+        if self.is_free:
+            step_end = step * np.float32(_AT_END)
+            wanted = last + step_end * (self.u[:, -1] - self.V_end)
+            kernels.descend_at_end(self.costs.final, wanted, self.final, step_end, cap)
+            last, self.last = 2 * self.final - last, last + relaxation * (self.final - last)
+        residual[:, 0] += self.volumes * self.first
+        residual[:, -1] -= self.volumes * last
+        change = self.poisson.solve(residual)
+        self._unmet = residual, change
+        self.u += change * (relaxation / step)
+
+    def progress(self) -> Progress:
+        volumes, m, rise = self.volumes[:, None], self.density, self.rise @ self._middle()
+        energy = self.gather @ (self.shares[:, None] * rise**2) / (2 * volumes)
+        rate = np.diff(self.u) / self.dt + self.gather @ (self.diffusion[:, None] * rise) / volumes
+        weights = volumes.astype(float) * self.dt
+
+        def totals(
+            table: np.ndarray,
+            rate: np.ndarray,
+            energy: np.ndarray,
+            m: np.ndarray,
+            weights: np.ndarray,
+        ) -> np.ndarray:
+            most = np.minimum(_DENSER * (m + np.vdot(weights * m, m) * _ELSEWHERE), self.costs.cap)
+            both = kernels.values(
+                table, *(_single(each).ravel() for each in (rate, energy, m, most))
+            )
+            return np.stack(both) @ weights.ravel()
+
+        own, least = totals(self.table, rate + self.V, energy, m, weights)
+        exact, end = self.volumes.astype(float), self.u[:, -1]
+        if self.is_free:
+            at_end = totals(self.costs.final, self.V_end - end, 0 * end, self.final, exact)
+        else:
+            at_end = np.full(2, -exact @ (end * self.last))
+        value, bound = exact @ (self.u[:, 0] * self.first) + at_end + [own, least]
+        cost = value - self.pressure * self._packing()
+        mobility = self.costs.mobility(m)
+        moving, standing = np.vdot(weights, energy * mobility), np.vdot(weights, self.V * m)
+        scale = moving + abs(standing) + abs(cost - moving - standing) + _LEAST_SCALE
+        defect = np.vdot(*self._unmet) * self.alpha / np.vdot(weights * m, mobility)
+        return Progress(*map(float, (cost, value - bound, abs(defect) ** 0.5, moving, scale)))
+
+    def flow(self) -> Flow:
+        m, back = (
+            np.c_[self.first, self.density, self.final if self.is_free else self.last],
+            self.order.argsort(),
+        )
+        return Flow(self.mesh, self.times, self.u[back], m[back])

@@ -1,0 +1,155 @@
+"""The iteration's work in each cell, compiled. Arrays are (cells or sides, times), in float32."""
+
+import numba
+import numpy as np
+
+from mfot_lightning.solvers.grid.costs import (
+    EMPTY,
+    F_1,
+    F_2,
+    FIRST_ROW,
+    MU,
+    MU_1,
+    MU_2,
+    SHIFT,
+    F,
+    M,
+)
+
+_compiled = numba.njit(cache=True, fastmath=True, error_model="numpy")
+_inlined = numba.njit(inline="always", fastmath=True, error_model="numpy")
+_ZERO, _HALF, _ONE, _TWO = map(np.float32, (0, 0.5, 1, 2))
+#: Newton's iteration ends with a step under this share of m, which leaves its square as the error.
+_SETTLED, _MOST_STEPS = np.float32(0.03), 40
+
+
+@_inlined
+def _row(m: np.float32) -> int:
+    return np.uint32((np.float32(m).view(np.int32) >> SHIFT) - FIRST_ROW)  # type: ignore[return-value]
+
+
+@_inlined
+def _mobility(table: np.ndarray, m: np.float32) -> np.float32:
+    row = _row(m)
+    return table[row, MU] + (m - table[row, M]) * table[row, MU_1]
+
+
+@_inlined
+def _crowding(table: np.ndarray, m: np.float32) -> np.float32:
+    row = _row(m)
+    beyond = m - table[row, M]
+    return table[row, F] + beyond * (table[row, F_1] + _HALF * beyond * table[row, F_2])
+
+
+@_inlined
+def _proximal(
+    table: np.ndarray, m: np.float32, wanted: np.float32, energy: np.float32,
+    step: np.float32, step_w: np.float32, cap: np.float32,
+) -> np.float32:  # fmt: skip
+    """The least of (m - wanted)^2 / 2 step + F(m) + energy / (mu(m) + step_w), sought from m."""
+    for _ in range(_MOST_STEPS):
+        row = _row(m)
+        beyond = m - table[row, M]
+        slope = table[row, MU_1] + beyond * table[row, MU_2]
+        inverse = _ONE / (table[row, MU] + beyond * slope + step_w)
+        pull = energy * inverse * inverse
+        first = m - wanted + step * (table[row, F_1] + beyond * table[row, F_2] - pull * slope)
+        bend = table[row, F_2] + pull * (_TWO * slope * slope * inverse - table[row, MU_2])
+        last, m = m, min(max(m - first / (_ONE + step * bend), EMPTY), cap)
+        if abs(m - last) <= _SETTLED * last:
+            break
+    return m
+
+
+@_compiled
+def descend(
+    sides: tuple, volumes: np.ndarray, dt: np.ndarray, V: np.ndarray, table: np.ndarray,
+    u: np.ndarray, m: np.ndarray, w: np.ndarray, density: np.ndarray, residual: np.ndarray,
+    step: np.float32, step_w: np.float32, cap: np.float32, relaxation: np.float32,
+) -> None:  # fmt: skip
+    """One proximal step in m and w against u. Adds to `residual` that of twice the step.
+
+    The step ends at `density`, and m and w go `relaxation` times as far.
+    """
+    starts, neighbours, shares, diffusion = sides
+    steps, per_time = len(dt), _ONE / dt
+    middle = _HALF * (u[:, 1:] + u[:, :-1])
+    outflow = np.zeros_like(m)
+    rate, energy, kept, ahead = np.empty((4, steps), np.float32)
+    for i in range(len(m)):
+        per_volume = _ONE / volumes[i]
+        for k in range(steps):
+            rate[k], energy[k] = (u[i, k + 1] - u[i, k]) * per_time[k] + V[i, k], _ZERO
+        for side in range(starts[i], starts[i + 1]):
+            j, share, nu = (
+                neighbours[side],
+                _HALF * shares[side] * per_volume,
+                diffusion[side] * per_volume,
+            )
+            for k in range(steps):
+                rise = middle[j, k] - middle[i, k]
+                pushed = w[side, k] - step_w * rise
+                rate[k] += nu * rise
+                energy[k] += share * pushed * pushed
+        for k in range(steps):
+            new = _proximal(
+                table, density[i, k], m[i, k] - step * rate[k], energy[k], step, step_w, cap
+            )
+            density[i, k], kept[k] = new, _mobility(table, new)
+        for k in range(steps):
+            kept[k] = kept[k] / (kept[k] + step_w)
+            ahead[k] = _TWO * density[i, k] - m[i, k]
+            m[i, k] += relaxation * (density[i, k] - m[i, k])
+        for k in range(steps):
+            residual[i, k] -= volumes[i] * ahead[k]
+        for k in range(steps):
+            residual[i, k + 1] += volumes[i] * ahead[k]
+        for side in range(starts[i], starts[i + 1]):
+            j, share, nu = neighbours[side], shares[side], diffusion[side]
+            for k in range(steps):
+                new = kept[k] * (w[side, k] - step_w * (middle[j, k] - middle[i, k]))
+                energy[k] = _HALF * dt[k] * (share * (_TWO * new - w[side, k]) + nu * ahead[k])
+                w[side, k] += relaxation * (new - w[side, k])
+            for k in range(steps):
+                outflow[i, k] += energy[k]
+            for k in range(steps):
+                outflow[j, k] -= energy[k]
+    for i in range(len(m)):
+        for k in range(steps):
+            residual[i, k] -= outflow[i, k]
+        for k in range(steps):
+            residual[i, k + 1] -= outflow[i, k]
+
+
+@_compiled
+def descend_at_end(
+    table: np.ndarray, wanted: np.ndarray, density: np.ndarray, step: np.float32, cap: np.float32
+) -> None:
+    """The same step for the density (cells,) at a free end."""
+    for i in range(len(density)):
+        density[i] = _proximal(table, density[i], wanted[i], _ZERO, step, _ONE, cap)
+
+
+@_compiled
+def values(
+    table: np.ndarray, rate: np.ndarray, energy: np.ndarray, density: np.ndarray, most: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """F(m) + rate m - energy mu(m): at the `density`, and its least up to `most`. All flat."""
+    own, least = np.empty_like(rate), np.empty_like(rate)
+    for i in range(len(rate)):
+        low, high = np.int64(0), np.int64(_row(most[i])) + 1
+        while high - low > 1:
+            row = (low + high) // 2
+            if table[row, F_1] + rate[i] < energy[i] * table[row, MU_1]:
+                low = row
+            else:
+                high = row
+        slope = table[low, F_1] + rate[i] - energy[i] * table[low, MU_1]
+        bend = max(table[low, F_2] - energy[i] * table[low, MU_2], np.float32(1e-20))
+        best = max(min(table[low, M] - slope / bend, most[i]), table[low, M])
+        m = density[i]
+        own[i] = _crowding(table, m) + rate[i] * m - energy[i] * _mobility(table, m)
+        least[i] = min(
+            own[i], _crowding(table, best) + rate[i] * best - energy[i] * _mobility(table, best)
+        )
+    return own, least

@@ -1,0 +1,240 @@
+"""Solve on finer and finer meshes, each from the last, and estimate the error from their costs."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import islice
+
+import numpy as np
+
+from mfot_lightning.errors import NoOptimumError, UnsupportedProblemError
+from mfot_lightning.numerics import memory, sampling, sde, watch
+from mfot_lightning.problem.laws.distributions import MOMENT_POINTS
+from mfot_lightning.solvers import grids
+from mfot_lightning.solvers.base import Result
+from mfot_lightning.solvers.grid import ends
+from mfot_lightning.solvers.grid.costs import Costs
+from mfot_lightning.solvers.grid.flow import Flow
+from mfot_lightning.solvers.grid.iteration import Iteration, Progress
+from mfot_lightning.solvers.grid.lines import Spacing
+from mfot_lightning.solvers.grid.mesh import Mesh
+from mfot_lightning.solvers.grid.policy import GridPolicy
+from mfot_lightning.solvers.grid.strays import with_way_back
+
+#: The rectangles of the coarsest mesh, by the dimension. Each next one has so many times more.
+_FIRST, _FINER = {1: 32, 2: 600, 3: 900}, 4
+#: The times of each mesh, and the last of these for later ones. Compiled loops take 16 at once.
+_TIMES = (16, 32, 64)
+#: Steps at both ends are shorter by this share, since flows change fastest there.
+_GRADING = 0.5
+#: Progress is measured after so many iterations, and takes about as long as four.
+_CHECK_EVERY = 20
+#: An iteration has settled when its defect is this small, and its gap is within the accuracy.
+_DEFECT = 1e-3
+#: A share of the crowd that does not matter: one that finds no route, or that meets the box.
+_NEGLIGIBLE = 0.01
+#: A box that the crowd presses against is doubled at most so many times.
+_WIDENINGS = 4
+#: An error over this share of the cost leaves the solver unfinished.
+_USELESS = 0.1
+#: The share of the memory that a mesh is chosen to fit.
+_ROOM = 0.6
+#: Above this Péclet number of a cell, noise is too weak to keep a stream of agents wide.
+_PECLET = 10
+#: The price of a wider stream: so many times the last change in cost, up to so many accuracies.
+_PRICE, _MOST_PRICE = 3, 4
+#: The pressure is adjusted until it has that price to within this share, or so many times.
+_NEAR, _ADJUSTMENTS = 0.1, 20
+
+
+def _bytes(cells: np.ndarray, dim: int) -> np.ndarray:
+    """At the peak, as measured. Most is in the sparse factors, which fill faster in 3-D."""
+    entries = (1, 2 * np.log2(cells), 14 * np.cbrt(cells))[dim - 1]
+    return cells * (_TIMES[-1] * (8 * entries + 80 * dim) + 100 * entries)
+
+
+def _cells_that_fit(dim: int) -> float:
+    counts = np.geomspace(16, 1e10, 2000)
+    return np.interp(_ROOM * memory.available(), _bytes(counts, dim), counts).item()
+
+
+def _box(costs: Costs) -> np.ndarray:
+    """The domain's, or else one that holds both ends and leaves room between them."""
+    problem, rng = costs.problem, sampling.generator(0)
+    if problem.domain is not None:
+        return costs.in_units(problem.domain.bounds())
+    z = np.vstack([costs.in_units(law.even_sample(MOMENT_POINTS, rng)) for law in problem.ends])
+    margin = np.ptp(z, axis=0).max() / 8 + np.sqrt(2 * costs.nu)
+    return np.stack([z.min(0) - margin, z.max(0) + margin])
+
+
+@dataclass(frozen=True)
+class Level:
+    """What was found on one mesh. `lost` is the share of the crowd for which it has no route."""
+
+    flow: Flow
+    progress: Progress
+    is_settled: bool
+    lost: float
+
+    @property
+    def is_connected(self) -> bool:
+        return self.lost <= _NEGLIGIBLE
+
+
+@dataclass
+class Refinement:
+    """One run of the method. `accuracy` is a share of the cost."""
+
+    costs: Costs
+    accuracy: float
+    max_iterations: int
+    levels: list[Level] = field(default_factory=list)
+    iterations: int = 0
+
+    def _checks(self, iteration: Iteration) -> Iterator[tuple[Progress, bool]]:
+        """Iterate, and now and then give the progress and whether it has settled."""
+        for done in range(0, self.max_iterations, _CHECK_EVERY):
+            for _ in range(min(_CHECK_EVERY, self.max_iterations - done)):
+                iteration.advance()
+                self.iterations += 1
+                watch.tick()
+            found = iteration.progress()
+            cost, gap = found.cost * self.costs.unit, found.gap / found.scale
+            if not math.isfinite(cost + gap):
+                raise UnsupportedProblemError("its iteration has overflowed")
+            watch.tick(f"{len(iteration.mesh):,} cells, cost {cost:.5g}, gap {gap:.1e}")
+            yield found, gap <= self.accuracy and found.defect <= _DEFECT
+
+    def _solve(self, mesh: Mesh) -> Iteration:
+        """Add a level, starting from the last one if that had a route."""
+        count = _TIMES[min(len(self.levels), len(_TIMES) - 1)]
+        times, (first, last, lost) = sde.time_grid(1, count - 1, _GRADING).numpy(), ends.on(mesh)
+        if self.levels and self.levels[-1].is_connected:
+            start, moving = self.levels[-1].flow.on(mesh, times), self.levels[-1].progress.moving
+        else:
+            start, moving = Flow.at_rest(mesh, times, first), None
+        start.m[:, 0], start.m[:, -1] = first, start.m[:, -1] if last is None else last
+        iteration = Iteration(start, moving)
+        for found in self._checks(iteration):
+            if found[1]:
+                break
+        self.levels.append(Level(iteration.flow(), *found, lost))
+        return iteration
+
+    def _first(self) -> tuple[Iteration, Spacing]:
+        """Solve on the coarsest mesh, in a box that leaves the crowd room."""
+        box = _box(self.costs)
+        for _ in range(_WIDENINGS):
+            spacing = Spacing.even(self.costs, box)
+            h = spacing.width_for(_FIRST[len(box.T)])
+            self.levels.clear()
+            with watch.watching(None):  # it is quick, and there is then always an answer
+                iteration = self._solve(Mesh(spacing, h))
+            if self.costs.problem.domain or self.levels[0].flow.at_rim < _NEGLIGIBLE:
+                return iteration, replace(spacing, widest=h)
+            box = 1.5 * box - 0.5 * box[::-1]
+        raise NoOptimumError(
+            "The crowd spreads out however much room it has, so there may be no optimum. Give the "
+            "problem a domain, or a cost that keeps the crowd together."
+        )
+
+    def _estimate(self) -> tuple[float, float]:
+        """The optimal cost and its error. From one mesh, nothing is known of the error."""
+        costs = [each.progress.cost for each in self.levels if each.is_connected]
+        last = self.levels[-1].progress
+        return grids.extrapolated(costs) if costs[1:] else (last.cost, last.scale)
+
+    def _following(self, spacing: Spacing, max_cells: int) -> Iterator[Mesh]:
+        """Until three agree to the accuracy. Each is finest where the last crowd was densest."""
+        dim = self.costs.problem.dim
+        most, cells = min(max_cells, _cells_that_fit(dim)), _FIRST[dim]
+        while (cells := _FINER * cells) <= most:
+            last = self.levels[-1]
+            if self.levels[2:] and self._estimate()[1] <= self.accuracy * last.progress.scale:
+                return
+            if last.is_connected:
+                mesh, peaks = last.flow.mesh, last.flow.m.max(1) / last.flow.usual_density
+                spacing = spacing.following(mesh.low, mesh.high, peaks)
+            yield Mesh(spacing, spacing.width_for(cells))
+
+    def _even(self, spacing: Spacing, h: float) -> Iterator[Mesh]:
+        count = max(round(self.costs.problem.dim * math.log(spacing.widest / h, _FINER)), 1)
+        for width in np.geomspace(max(spacing.widest, 2 * h), h, count + 1)[1:]:
+            yield Mesh(replace(spacing, widest=np.inf), width)
+
+    def _checked_width(self, cell_size: float) -> float:
+        """That size in the method's units. It is refused if its cells would not fit in memory."""
+        dim, longest = self.costs.problem.dim, self.costs.length.max().item()
+        sides = np.ptp(_box(self.costs), axis=0) * longest
+        cells, fitting = np.ceil(sides / cell_size).prod(), sides.prod() / _cells_that_fit(dim)
+        remedy = f"a cell_size of {fitting ** (1 / dim):.2g} or more"
+        memory.require(_bytes(cells, dim).item(), f"A grid of {cells:,.0f} cells", remedy)
+        return cell_size / longest
+
+    def result(self, max_cells: int, cell_size: float | None) -> Result:
+        """On even meshes down to the `cell_size`, or else on meshes that follow the crowd."""
+        h = None if cell_size is None else self._checked_width(cell_size)
+        iteration, spacing = self._first()
+        try:
+            for mesh in (
+                self._following(spacing, max_cells) if h is None else self._even(spacing, h)
+            ):
+                del iteration  # which frees its factors first
+                iteration = self._solve(mesh)
+            problem = self.costs.problem
+            has_corners = problem.dim > 1 and problem.structure.has_walls
+            if has_corners and self.levels[1:] and iteration.peclet > _PECLET:
+                self._widen(iteration)
+        except watch.Stopped:
+            return self._conclusion(self.levels[-1].flow, stopped=True)
+        return self._conclusion(iteration.flow(), stopped=False)
+
+    def _widen(self, iteration: Iteration) -> None:
+        """Raise an artificial pressure until the flow costs a little more, for the control's sake.
+
+        With little noise, the optimal crowd rounds a corner in single file, and the least error
+        there sends an agent far astray. The price of a wider file vanishes as the meshes agree.
+        """
+        before, least = (each.progress.cost for each in self.levels[-2:])
+        price = min(_PRICE * abs(least - before), _MOST_PRICE * self.accuracy * self._scale)
+        iteration.press(1, price)
+        for found, is_settled in islice(self._checks(iteration), _ADJUSTMENTS):
+            paid = max((found.cost - least) / (price + 1e-300), 1 / 4)
+            if abs(paid - 1) > _NEAR:
+                iteration.press(paid**-2, price)  # the cost rises as about its root
+            elif is_settled:
+                return
+
+    @property
+    def _scale(self) -> float:
+        return self.levels[-1].progress.scale
+
+    def _conclusion(self, flow: Flow, stopped: bool) -> Result:
+        last, unit, cells, reason = self.levels[-1], self.costs.unit, len(flow.mesh), None
+        cost, error = self._estimate()
+        if stopped:
+            reason = f"The grid method was stopped at {cells:,} cells. Give it more time."
+        elif not last.is_connected:
+            raise NoOptimumError(
+                f"On {cells:,} cells, no route leads {last.lost:.0%} of the crowd to the target. "
+                "Open a door in the walls; or if one is very narrow, give a smaller cell_size."
+            )
+        elif not last.is_settled:
+            reason = f"It had not settled after {self.max_iterations} steps. Raise max_iterations."
+        elif error > _USELESS * self._scale:
+            reason = (
+                f"The cost still moves by {error / self._scale:.0%} at {cells:,} cells, as when a "
+                "door or an end is narrow beside the plan. Raise max_cells."
+            )
+        facts = {
+            "cells": cells,
+            "cell_size": flow.usual_width,
+            "steps": self.iterations,
+            "time_steps": flow.crossings,
+            "grid_cost": unit * last.progress.cost,
+            "duality_gap": unit * last.progress.gap,
+        }
+        cost, error, scale = (unit * each for each in (cost, error, self._scale))
+        policy = GridPolicy.of(with_way_back(flow, flow.usual_speed(last.progress.moving)))
+        return Result(policy, cost, error, scale, reason, facts, stopped)

@@ -1,0 +1,70 @@
+"""The grid method's row in the table of methods."""
+
+from typing import Any
+
+from mfot_lightning import checks
+from mfot_lightning.errors import UnsupportedProblemError
+from mfot_lightning.problem import Problem
+from mfot_lightning.solvers.base import Offer, Result, Solver
+from mfot_lightning.solvers.grid.costs import Costs
+
+#: The most cells by default, by the dimension, which take about a minute and 1 GB.
+_CELLS = {1: 10_000, 2: 40_000, 3: 15_000}
+#: Those for a report that is not patient, which take seconds.
+_FEW_CELLS = 4000
+
+
+def _is_only_way(problem: Problem) -> bool:
+    """Whether no other solver takes it: it has constraints, or congestion among penalty walls."""
+    is_jammed = any(on.control and on.crowd for on in problem.term_dependences)
+    return bool(problem.constraints or (is_jammed and problem.structure.rough))
+
+
+class Grid(Solver):
+    """A primal-dual iteration on finer and finer meshes."""
+
+    name, rank = "grid", 7
+    keeps = ("domain", "max_density")
+    advice = (
+        "Lower accuracy and raise max_cells. With no noise, an error at a corner is never made "
+        "good, so a small sigma helps more."
+    )
+    finds_global_optimum = is_watched = True
+
+    @classmethod
+    def require(cls, problem: Problem) -> None:
+        if problem.dim not in _CELLS:
+            raise UnsupportedProblemError(
+                f"the state has {problem.dim} dimensions, and the limit is 3"
+            )
+        Costs(problem)
+
+    @classmethod
+    def offer(cls, problem: Problem) -> Offer | None:
+        if not _is_only_way(problem):
+            return None
+        why = "walls or a limit hold the crowd back, and the cost is local and convex"
+        return Offer(25, why, "finishes")
+
+    @classmethod
+    def for_report(cls, problem: Problem, patient: bool) -> dict[str, Any] | None:
+        if not _is_only_way(problem):
+            return None
+        return {} if patient else {"max_cells": _FEW_CELLS}
+
+    @staticmethod
+    def solve(
+        problem: Problem,
+        accuracy: float = 5e-3,
+        max_cells: int | None = None,
+        cell_size: float | None = None,
+        max_iterations: int = 2000,
+    ) -> Result:
+        from mfot_lightning.solvers.grid.refinement import Refinement  # Numba is slow to load
+
+        accuracy = checks.number(accuracy, "accuracy", 0, strict=True)
+        limit = checks.count(max_iterations, "max_iterations")
+        if cell_size is not None:
+            cell_size = checks.number(cell_size, "cell_size", 0, strict=True)
+        most = _CELLS[problem.dim] if max_cells is None else checks.count(max_cells, "max_cells")
+        return Refinement(Costs(problem), accuracy, limit).result(most, cell_size)
