@@ -11,6 +11,8 @@
     cells      the same on measured cells, with a snapshot left out; it needs --data FOLDER
     shapes     "auto" against the reference, on rings, moons and a picture
     large      "auto" and its report in 1,000 dimensions, and on a million points
+    rooms      the grid method at its defaults, at doors
+    refining   its error, time and memory as its cells shrink
     overhead   the full Lightning step against the same arithmetic in a bare loop
     tenfold    a step with ten times the particles, time steps or collocation points
     scaling    LQ in 2, 10, 50 and 100 dimensions

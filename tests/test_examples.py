@@ -42,6 +42,8 @@ def test_example_converges(name, capsys):
 @pytest.mark.parametrize("name", sorted({*NAMES} - {*QUICK}))
 def test_a_slow_example_runs_to_its_picture_on_two_steps(name, monkeypatch, capsys, small_results):
     def solve_briefly(problem, method, **options):
+        if problem.constraints:
+            return solve(problem, "grid", max_cells=1)
         brief = {"routes": False} if method == "direct" else {}
         return solve(problem, method, max_steps=2, **options | brief)
 

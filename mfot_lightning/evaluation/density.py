@@ -6,7 +6,7 @@ each snapshot: the solver's own, or a Gaussian mixture fitted to the agents. Wit
     E_m f(m) = E_m f(q) + (E_m f'(q) - E_q f'(q)) + KL(m, q) E (f' + f'')(q) + ...
 
 The last term is estimated roughly, so half of it is kept as an error. No mixture fits a crowd
-among walls, so there the density is that of each agent's nearest neighbours.
+in a domain or in a jam, so there the density is that of each agent's nearest neighbours.
 """
 
 import math
@@ -24,6 +24,7 @@ from mfot_lightning.numerics import kde, mixtures, sampling
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import scales
 from mfot_lightning.problem.crowd import GaussianCrowd
+from mfot_lightning.problem.laws.samples import effective_points
 from mfot_lightning.simulation import enclosed, volumes
 from mfot_lightning.simulation.process import ControlledProcess
 
@@ -31,8 +32,9 @@ from mfot_lightning.simulation.process import ControlledProcess
 _NUDGE = 0.05
 #: Noise of this many deviations hides half of what a mixture misses in an end, such as an edge.
 _BLUR = 0.1
-#: In a domain, the density round an agent is that of so many neighbours.
-_NEIGHBOURS = 32
+#: In a domain, the density round an agent is that of so many neighbours; and of at least as many as
+#: come from so many rows of data, so that it is not that of the agent's own copies.
+_NEIGHBOURS, _ROWS = 32, 8
 
 
 class _DensityTerms:
@@ -71,8 +73,10 @@ class _DensityTerms:
 
     def _among_walls(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """From each agent's k neighbours, less the bias of their noise and of their distance."""
-        found = []
-        for k in (_NEIGHBOURS, 2 * _NEIGHBOURS):
+        places, found = len(x.unique(dim=0)), []
+        least = math.ceil(_ROWS * places / min(effective_points(self.problem.initial), len(x)))
+        nearest = max(least, min(_NEIGHBOURS, math.isqrt(places)))
+        for k in (nearest, 2 * nearest):
             log_m = torch.div(*enclosed.neighbourhood(self.problem, x, x, k)).log()
             low, rates, high = self.under(t, x, log_m - _NUDGE, log_m, log_m + _NUDGE)
             slope, bend = (high - low) / (2 * _NUDGE), (high - 2 * rates + low) / _NUDGE**2
@@ -85,7 +89,7 @@ class _DensityTerms:
 
         Agents that coincide have no density, so theirs is a kernel's.
         """
-        if self.problem.domain is not None:
+        if self.problem.domain is not None or self.problem.structure.has_jams:
             return self._among_walls(t, x)
         n = len(x)
         if len(x.unique(dim=0)) <= n // 2:

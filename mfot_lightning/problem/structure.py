@@ -89,6 +89,11 @@ class Structure:
         return self.model.domain is not None or bool(self.rough)
 
     @property
+    def has_jams(self) -> bool:
+        """Whether there are walls, and a crowd makes moving dearer, as it does most at a door."""
+        return any(on.control and on.crowd for on in self.model.term_dependences) and self.has_walls
+
+    @property
     def rough_axes(self) -> Tensor:
         """Orthonormal directions (d, r) in which walls vary, in units of `Scales.reach`."""
         if self.model.domain is not None:

@@ -135,6 +135,23 @@ def _shape(run: Result) -> dict[str, Any]:
     return {"optimum": cell(run["optimum"], ".4g"), "cost error": error} | _auto(run)
 
 
+def _grid(run: Result) -> dict[str, Any]:
+    return {
+        "cells": f"{run['cells']:,}",
+        "the grid's cost, above the optimum": cell(run["grid_cost"] / run["optimum"] - 1, "+.2%"),
+        "extrapolated": cell(run["optimal_cost"] / run["optimum"] - 1, "+.2%"),
+        "stated error": cell(run["discretisation_error"] / run["optimum"], ".2%"),
+        "duality gap": cell(run["duality_gap"] / run["optimum"], ".2%"),
+        "seconds": cell(run["seconds"], ".1f"),
+        "MB more than before": _megabytes(run),
+    }
+
+
+def _room(run: Result) -> dict[str, Any]:
+    seconds = cell(run["report_seconds"], ".0f")
+    return _grid(run) | {"report, seconds": seconds, "optimality": run["optimality"]}
+
+
 #: The title of each contest, and what gives a result's row or rows.
 _SECTIONS: dict[str, tuple[str, Callable[[Result], Any]]] = {
     "recipes": ("The defaults against the paper's recipes", _race),
@@ -144,6 +161,8 @@ _SECTIONS: dict[str, tuple[str, Callable[[Result], Any]]] = {
     "cells": ("On cells, with the middle snapshot left out", _cells),
     "shapes": ("Curved shapes, against the reference", _shape),
     "large": ("Many dimensions, and many points", _auto),
+    "rooms": ("The grid method at its defaults", _room),
+    "refining": ("The grid method on cells of a given size", _grid),
     "overhead": ("The Lightning step against a bare loop, on lq_1d", _overhead),
     "tenfold": ("Ten times the particles, time steps or points", _tenfold),
     "scaling": ("LQ in more dimensions", _scaling),

@@ -14,6 +14,7 @@ from support.runs import assert_same
 
 import mfot_lightning as mfot
 from mfot_lightning.cli import solve
+from mfot_lightning.solvers.grid import solver as grid_solver
 from mfot_lightning.storage.building import from_plain
 
 pytestmark = pytest.mark.usefixtures("small_results")
@@ -221,3 +222,17 @@ def test_a_folder_without_permission_is_named_before_any_work(fit, command, monk
     ):
         assert "no permission to write" in printed.err and "space" not in printed.err
         assert not printed.out
+
+
+def test_a_plan_and_two_tables_give_the_report_and_the_page(command, monkeypatch):
+    monkeypatch.setitem(grid_solver._CELLS, 2, 2400)
+    Path("plan.wkt").write_text("POLYGON ((-5 -6, 9 -6, 9 5, -5 5, -5 -6))")
+    Path("walls.wkt").write_text("LINESTRING (2 -1, 2 1)")
+    plan = "--domain plan.wkt --walls walls.wkt --congestion 2 --max_density 1 --folder run"
+    command("solve", "before.csv", "after.csv", *plan.split())
+    report = json.loads(Path("run/report.json").read_text())
+    assert report["cost"] > 8.5 and report["w2"] < 0.4 and report["peak_density"] < 1
+    assert "Peak density" in Path("run/report.html").read_text("utf-8")
+    assert len(pd.read_csv("run/moved.csv")) == 200 and mfot.load("run").method == "grid"
+    again = mfot.read_problem("run/config.yaml")
+    assert again.max_density == 1 and again.domain.floor.region.interiors

@@ -1,13 +1,21 @@
 """The direct method among walls, and that it keeps the best control it has had."""
 
+import math
+from unittest.mock import patch
+
 import pytest
 import torch
 from support.floors import FREE, crossing, door, door_cost, tiny_run
-from support.runs import Watch, assert_same, run
+from support.runs import DIRECT, Watch, assert_same, run
 
 import mfot_lightning as mfot
 from mfot_lightning import initializers
-from mfot_lightning.initializers import base, tubes
+from mfot_lightning.api import shipped
+from mfot_lightning.initializers import base, solved, tubes
+from mfot_lightning.methods.direct import polishing
+from mfot_lightning.methods.direct.particles import Rollout
+from mfot_lightning.methods.direct.validation import Findings
+from mfot_lightning.numerics.ranks import ALONE
 
 pytestmark = pytest.mark.usefixtures("small_results")
 
@@ -91,3 +99,57 @@ def test_a_checkpoint_whose_options_lack_routes_goes_on_without_them():
     whole = tiny_run(4, routes=False)
     assert_same(tiny_run(4, resume="old.ckpt").state_dict(), whole.state_dict())
     assert not mfot.DirectControlModule.load_from_checkpoint("old.ckpt").polishes
+
+
+def walled(*cost, dim=2):
+    """A wall that holds, with a gap above y = 0.8."""
+    free, rest = crossing(dim=dim), dim - 2
+    wall = mfot.Box([-0.1, -9] + [-9] * rest, [0.1, 0.8] + [9] * rest)
+    domain = mfot.Domain(mfot.Box([-3] * dim, [3] * dim), [wall])
+    return mfot.Problem(*free.ends, free.dynamics, [*free.cost, *cost], domain=domain)
+
+
+def test_in_a_domain_the_start_is_the_grids_flow_less_any_kernel(monkeypatch):
+    monkeypatch.setattr(solved, "_TIMES", 64)
+    found = flow_of(problem := walled(mfot.Interaction(mfot.GaussianKernel())))
+    assert not found.is_optimal and problem.domain.contains(found.x).all()
+    assert 0.8 < midway(found)[:, 1].median() < 1.4
+
+
+def test_tubes_go_round_a_domains_wall_in_four_dimensions(monkeypatch):
+    monkeypatch.setattr(tubes, "_FOLLOWERS", 256)
+    x = initializers.Tubes(starts=8).flow(problem := walled(dim=4), seed=0).x
+    assert problem.domain.contains(x).double().mean() > 0.99
+    assert (x[x[:, 0].abs() < 0.1, 1] > 0.7).double().mean() > 0.9
+
+
+@pytest.mark.slow
+def test_the_direct_method_solves_a_jam_in_a_domain(real_results):
+    report = mfot.solve(mfot.read_problem(shipped.find("door_jam")), progress=False).report()
+    assert report["cost"] == pytest.approx(5.189, rel=0.02) and report["converged"]
+
+
+def test_training_in_a_domain_takes_steps_on_the_crowds_cost():
+    options = DIRECT | {"routes": False, "progress": False}
+    problem = walled(mfot.Congestion(0.5, 0.1, 1.0))
+    before, after = (mfot.solve(problem, max_steps=k, **options) for k in (2, 4))
+    assert all(math.isfinite(loss) for _, loss in after.info["history"]["loss/running"])
+    assert "loss/running" not in before.info["history"]
+    x = after.simulate(200, 40).positions
+    assert problem.domain.is_clear(x[:-1], x[1:]).all()
+
+
+def test_a_start_from_a_stand_in_is_never_taken_as_finished():
+    too_sharp = Findings(1.0, 1.0, 0.0, 0.0, 0.0, 0.0, grid_error=1.0)
+    run = Rollout(torch.ones(2, 4), *[torch.zeros(4, 2)] * 4)
+    problem = crossing(mfot.Congestion(0.5, 0.1, 1.0))
+    for is_optimal in (True, False):
+        flow = base.SampledFlow(None, None, None, None, is_optimal)
+        assert polishing.is_needless(problem, flow, too_sharp, run, 0.0, 0, ALONE) == is_optimal
+
+
+def test_a_time_limit_stops_the_search_for_routes_and_the_run_resumes():
+    solution = mfot.solve(door(), max_seconds=1e-3, progress=False, folder="run")
+    assert solution.info["steps"] == 0 and not solution.info["finished"]
+    with patch.object(initializers, "defaults", lambda *_: [initializers.BrownianBridges()]):
+        assert mfot.solve(door(), max_steps=2, resume="run", progress=False).info["steps"] == 2

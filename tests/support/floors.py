@@ -6,7 +6,7 @@ from unittest.mock import patch
 import torch
 
 import mfot_lightning as mfot
-from mfot_lightning.initializers import base, lattice
+from mfot_lightning.initializers import base, lattice, solved
 from support.references import gaussian_bridge_cost
 from support.runs import DIRECT, Watch
 
@@ -58,7 +58,8 @@ def _hill():
 
 
 @patch.object(base, "_POINTS", 2**12)
-@patch.multiple(lattice, _TIMES=16, _TRIAL=(128, 32))
+@patch.object(solved, "_TIMES", 16)
+@patch.object(lattice, "_TRIAL", (128, 32))
 def tiny_run(steps=None, callbacks=(), **options):
     """The module after five iterations on a route, and two of polishing."""
     tiny = DIRECT | {"warm_start": 1, "iterations": 64, "max_time_steps": 4, "progress": False}

@@ -35,7 +35,7 @@ _DENSITIES = (
     np.arange(FIRST_ROW, (int(PACKED.view(np.int32)) >> SHIFT) + 1, dtype=np.int32) << SHIFT
 )
 #: Slopes that differ by under this share are equal but for rounding.
-_ROUNDING = 1e-9
+_ROUNDING = 1e-12
 #: The artificial pressure is this power of the density, so that it acts only where that peaks.
 POWER = 4
 #: A cost of place above this, in these units, keeps everyone out. More would only be rounded.
@@ -45,11 +45,14 @@ Rate = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 @torch.enable_grad()
-def _with_derivatives(function: Callable[[Tensor], Tensor], m: Tensor) -> list[Tensor]:
-    """Values, slopes, and how much each slope rises to the next for a unit of m."""
+def _with_derivatives(function: Callable[[Tensor], Tensor], m: Tensor, size: float) -> list[Tensor]:
+    """Values, slopes, and how much each slope rises to the next for a unit of m.
+
+    The slopes are computed from numbers of about this size, whose rounding is no rise.
+    """
     value = function(m := derivatives.tracked(m))
     slope = derivatives.gradient(value, m).detach()
-    rise = slope.diff().where(slope.diff().abs() > _ROUNDING * slope.abs().max(), 0.0)
+    rise = slope.diff().where(slope.diff().abs() > _ROUNDING * (slope[1:].abs() + size), 0.0)
     return [value.detach(), slope, torch.nn.functional.pad(rise / m.detach().diff(), (0, 1))]
 
 
@@ -134,8 +137,9 @@ class Costs:
 
     def _table(self, rate: Rate) -> np.ndarray:
         m = torch.from_numpy(_DENSITIES.view(np.float32)).double()
-        mu = _with_derivatives(lambda m: m * self._R[0] / self._price(m / self.volume), m)
-        crowding = _with_derivatives(lambda m: m * self._of_density(rate, m / self.volume), m)
+        mu = _with_derivatives(lambda m: m * self._R[0] / self._price(m / self.volume), m, 1.0)
+        size = self.unit + rate(m.new_zeros(()), self._place, self._usual[None]).abs().item()
+        crowding = _with_derivatives(lambda m: m * self._of_density(rate, m / self.volume), m, size)
         table = torch.stack([m, *mu, *(each / self.unit for each in crowding)], 1)
         if not table.isfinite().all() or (table[:, MU] <= 0).any():
             raise UnsupportedProblemError(

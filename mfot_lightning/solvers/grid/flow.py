@@ -69,11 +69,10 @@ class Flow:
         sides = (self.mesh.high - self.mesh.low) * self.mesh.costs.length.numpy()
         return float(sides.max(1) @ self._masses.sum(1))
 
-    @property
-    def at_rim(self) -> float:
-        """The largest share of the crowd that is ever in the outermost cells."""
+    def at_rim(self, sides: np.ndarray) -> float:
+        """The largest share of the crowd that is ever in the cells on these sides (2, d)."""
         mesh, box = self.mesh, np.array([lines[[0, -1]] for lines in self.mesh.lines]).T
-        is_outer = ((mesh.low <= box[0]) | (mesh.high >= box[1])).any(1)
+        is_outer = ((mesh.low <= box[0]) & sides[0] | (mesh.high >= box[1]) & sides[1]).any(1)
         return float(((mesh.volumes * is_outer) @ self.m[:, 1:-1]).max())
 
     @property

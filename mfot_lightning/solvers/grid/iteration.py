@@ -29,6 +29,8 @@ _ELSEWHERE = 0.1
 _AT_END = 4
 #: A problem may cost nothing at all, so its scale is at least this.
 _LEAST_SCALE = 1e-3
+#: Steps stay within this factor of their first length.
+_RANGE = 32
 
 
 def _single(array: np.ndarray) -> np.ndarray:
@@ -79,6 +81,7 @@ class Iteration:
         #: The square of the crowd's usual speed, which weighs momentum against density.
         self.alpha = 1.0 if moving is None else start.usual_speed(moving) ** 2
         self.step = self.costs.mobility(start.usual_density) / self.alpha
+        self._first_step = self.step
         self.poisson = self._poisson(pattern)
 
     def _arrange_sides(self) -> None:
@@ -123,6 +126,12 @@ class Iteration:
         """Multiply an artificial pressure by this factor. If there is none, let it cost `first`."""
         self.pressure = self.pressure * factor or first / self._packing()
         self.table = self.costs.pressed(self.pressure)
+
+    def scale_step(self, factor: float) -> None:
+        """Longer steps in m and w close the gap sooner, and longer ones in u the defect."""
+        self.step = min(
+            max(factor * self.step, self._first_step / _RANGE), self._first_step * _RANGE
+        )
 
     def advance(self) -> None:
         step, step_w = np.float32(self.step), np.float32(self.step * self.alpha)

@@ -22,19 +22,24 @@ from mfot_lightning.solvers.grid.policy import GridPolicy
 from mfot_lightning.solvers.grid.strays import with_way_back
 
 #: The rectangles of the coarsest mesh, by the dimension. Each next one has so many times more.
-_FIRST, _FINER = {1: 32, 2: 600, 3: 900}, 4
-#: The times of each mesh, and the last of these for later ones. Compiled loops take 16 at once.
-_TIMES = (16, 32, 64)
+_FIRST, _FINER = {1: 32, 2: 600, 3: 700}, 4
+#: Its times, which double with each mesh up to the most. Compiled loops take 16 at once.
+_FIRST_TIMES, _MOST_TIMES = 16, {1: 256, 2: 64, 3: 32}
 #: Steps at both ends are shorter by this share, since flows change fastest there.
 _GRADING = 0.5
 #: Progress is measured after so many iterations, and takes about as long as four.
 _CHECK_EVERY = 20
 #: An iteration has settled when its defect is this small, and its gap is within the accuracy.
 _DEFECT = 1e-3
+#: If only the defect is left, with the gap under this share of the accuracy, u takes longer steps.
+_LOPSIDED = 0.2
 #: A share of the crowd that does not matter: one that finds no route, or that meets the box.
 _NEGLIGIBLE = 0.01
-#: A box that the crowd presses against is doubled at most so many times.
-_WIDENINGS = 4
+#: A box that the crowd presses against is doubled, up to so many boxes.
+_WIDENINGS = 5
+#: Where the last mesh has no more times, this share of the change before is taken as their error.
+#: That is a third of what they made of it, if they made half.
+_IN_TIME = 1 / 6
 #: An error over this share of the cost leaves the solver unfinished.
 _USELESS = 0.1
 #: The share of the memory that a mesh is chosen to fit.
@@ -50,7 +55,7 @@ _NEAR, _ADJUSTMENTS = 0.1, 20
 def _bytes(cells: np.ndarray, dim: int) -> np.ndarray:
     """At the peak, as measured. Most is in the sparse factors, which fill faster in 3-D."""
     entries = (1, 2 * np.log2(cells), 14 * np.cbrt(cells))[dim - 1]
-    return cells * (_TIMES[-1] * (8 * entries + 80 * dim) + 100 * entries)
+    return cells * (_MOST_TIMES[dim] * (8 * entries + 80 * dim) + 100 * entries)
 
 
 def _cells_that_fit(dim: int) -> float:
@@ -58,14 +63,20 @@ def _cells_that_fit(dim: int) -> float:
     return np.interp(_ROOM * memory.available(), _bytes(counts, dim), counts).item()
 
 
-def _box(costs: Costs) -> np.ndarray:
-    """The domain's, or else one that holds both ends and leaves room between them."""
+def _boxes(costs: Costs) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Ever larger boxes (2, d) round both ends, each with which of its sides are not a domain's.
+
+    The crowd cannot show that it lacks a door which it does not see, so in a domain they are wide.
+    """
     problem, rng = costs.problem, sampling.generator(0)
-    if problem.domain is not None:
-        return costs.in_units(problem.domain.bounds())
     z = np.vstack([costs.in_units(law.even_sample(MOMENT_POINTS, rng)) for law in problem.ends])
-    margin = np.ptp(z, axis=0).max() / 8 + np.sqrt(2 * costs.nu)
-    return np.stack([z.min(0) - margin, z.max(0) + margin])
+    way, ends = np.ptp(z, axis=0).max(), np.stack([z.min(0), z.max(0)])
+    margin = way * (1.5 if problem.domain else 1 / 8) + np.sqrt(2 * costs.nu)
+    plan = costs.in_units(problem.domain.bounds()) if problem.domain else [-np.inf, np.inf]
+    for _ in range(_WIDENINGS):
+        box = ends + np.stack([-margin, margin])
+        yield box.clip(*plan), box == box.clip(*plan)
+        margin = 2 * margin + way / 2
 
 
 @dataclass(frozen=True)
@@ -104,11 +115,15 @@ class Refinement:
             if not math.isfinite(cost + gap):
                 raise UnsupportedProblemError("its iteration has overflowed")
             watch.tick(f"{len(iteration.mesh):,} cells, cost {cost:.5g}, gap {gap:.1e}")
+            if found.defect > _DEFECT and gap < _LOPSIDED * self.accuracy:
+                iteration.scale_step(1 / 2)
+            elif gap > self.accuracy and found.defect < _DEFECT:
+                iteration.scale_step(2)
             yield found, gap <= self.accuracy and found.defect <= _DEFECT
 
     def _solve(self, mesh: Mesh) -> Iteration:
         """Add a level, starting from the last one if that had a route."""
-        count = _TIMES[min(len(self.levels), len(_TIMES) - 1)]
+        count = min(_FIRST_TIMES * 2 ** len(self.levels), _MOST_TIMES[mesh.dim])
         times, (first, last, lost) = sde.time_grid(1, count - 1, _GRADING).numpy(), ends.on(mesh)
         if self.levels and self.levels[-1].is_connected:
             start, moving = self.levels[-1].flow.on(mesh, times), self.levels[-1].progress.moving
@@ -124,26 +139,30 @@ class Refinement:
 
     def _first(self) -> tuple[Iteration, Spacing]:
         """Solve on the coarsest mesh, in a box that leaves the crowd room."""
-        box = _box(self.costs)
-        for _ in range(_WIDENINGS):
+        for box, is_open in _boxes(self.costs):
             spacing = Spacing.even(self.costs, box)
             h = spacing.width_for(_FIRST[len(box.T)])
             self.levels.clear()
             with watch.watching(None):  # it is quick, and there is then always an answer
                 iteration = self._solve(Mesh(spacing, h))
-            if self.costs.problem.domain or self.levels[0].flow.at_rim < _NEGLIGIBLE:
+            (level,) = self.levels
+            if not is_open.any() or level.lost + level.flow.at_rim(is_open) < _NEGLIGIBLE:
                 return iteration, replace(spacing, widest=h)
-            box = 1.5 * box - 0.5 * box[::-1]
         raise NoOptimumError(
-            "The crowd spreads out however much room it has, so there may be no optimum. Give the "
-            "problem a domain, or a cost that keeps the crowd together."
+            "The crowd spreads out, or finds no route, however much room it has. So there may be "
+            "no optimum: look for a cost that drives it apart, or a wall that has no door."
         )
 
     def _estimate(self) -> tuple[float, float]:
         """The optimal cost and its error. From one mesh, nothing is known of the error."""
         costs = [each.progress.cost for each in self.levels if each.is_connected]
         last = self.levels[-1].progress
-        return grids.extrapolated(costs) if costs[1:] else (last.cost, last.scale)
+        if len(costs) < 2:
+            return last.cost, last.scale
+        cost, error = grids.extrapolated(costs)
+        if costs[2:] and len({len(each.flow.times) for each in self.levels[-2:]}) == 1:
+            error = max(error, _IN_TIME * abs(costs[-2] - costs[-3]))
+        return cost, error
 
     def _following(self, spacing: Spacing, max_cells: int) -> Iterator[Mesh]:
         """Until three agree to the accuracy. Each is finest where the last crowd was densest."""
@@ -151,6 +170,8 @@ class Refinement:
         most, cells = min(max_cells, _cells_that_fit(dim)), _FIRST[dim]
         while (cells := _FINER * cells) <= most:
             last = self.levels[-1]
+            if self.levels[2:] and not last.is_settled:
+                return  # and a finer mesh would only take longer not to
             if self.levels[2:] and self._estimate()[1] <= self.accuracy * last.progress.scale:
                 return
             if last.is_connected:
@@ -166,7 +187,7 @@ class Refinement:
     def _checked_width(self, cell_size: float) -> float:
         """That size in the method's units. It is refused if its cells would not fit in memory."""
         dim, longest = self.costs.problem.dim, self.costs.length.max().item()
-        sides = np.ptp(_box(self.costs), axis=0) * longest
+        sides = np.ptp(next(_boxes(self.costs))[0], axis=0) * longest
         cells, fitting = np.ceil(sides / cell_size).prod(), sides.prod() / _cells_that_fit(dim)
         remedy = f"a cell_size of {fitting ** (1 / dim):.2g} or more"
         memory.require(_bytes(cells, dim).item(), f"A grid of {cells:,.0f} cells", remedy)
@@ -182,9 +203,12 @@ class Refinement:
             ):
                 del iteration  # which frees its factors first
                 iteration = self._solve(mesh)
-            problem = self.costs.problem
-            has_corners = problem.dim > 1 and problem.structure.has_walls
-            if has_corners and self.levels[1:] and iteration.peclet > _PECLET:
+            if (
+                self._has_corners
+                and self.levels[1:]
+                and self.levels[-1].is_settled
+                and iteration.peclet > _PECLET
+            ):
                 self._widen(iteration)
         except watch.Stopped:
             return self._conclusion(self.levels[-1].flow, stopped=True)
@@ -205,6 +229,10 @@ class Refinement:
                 iteration.press(paid**-2, price)  # the cost rises as about its root
             elif is_settled:
                 return
+
+    @property
+    def _has_corners(self) -> bool:
+        return self.costs.problem.dim > 1 and self.costs.problem.structure.has_walls
 
     @property
     def _scale(self) -> float:
@@ -231,10 +259,12 @@ class Refinement:
             "cells": cells,
             "cell_size": flow.usual_width,
             "steps": self.iterations,
-            "time_steps": flow.crossings,
             "grid_cost": unit * last.progress.cost,
             "duality_gap": unit * last.progress.gap,
         }
+        if self._has_corners:  # which a simulation must follow closely
+            facts["time_steps"] = flow.crossings
         cost, error, scale = (unit * each for each in (cost, error, self._scale))
-        policy = GridPolicy.of(with_way_back(flow, flow.usual_speed(last.progress.moving)))
+        with watch.watching(None):
+            policy = GridPolicy.of(with_way_back(flow, flow.usual_speed(last.progress.moving)))
         return Result(policy, cost, error, scale, reason, facts, stopped)

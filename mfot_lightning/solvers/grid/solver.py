@@ -9,15 +9,14 @@ from mfot_lightning.solvers.base import Offer, Result, Solver
 from mfot_lightning.solvers.grid.costs import Costs
 
 #: The most cells by default, by the dimension, which take about a minute and 1 GB.
-_CELLS = {1: 10_000, 2: 40_000, 3: 15_000}
+_CELLS = {1: 10_000, 2: 40_000, 3: 12_000}
 #: Those for a report that is not patient, which take seconds.
 _FEW_CELLS = 4000
 
 
 def _is_only_way(problem: Problem) -> bool:
     """Whether no other solver takes it: it has constraints, or congestion among penalty walls."""
-    is_jammed = any(on.control and on.crowd for on in problem.term_dependences)
-    return bool(problem.constraints or (is_jammed and problem.structure.rough))
+    return bool(problem.constraints) or problem.structure.has_jams
 
 
 class Grid(Solver):
@@ -58,7 +57,7 @@ class Grid(Solver):
         accuracy: float = 5e-3,
         max_cells: int | None = None,
         cell_size: float | None = None,
-        max_iterations: int = 2000,
+        max_iterations: int = 600,
     ) -> Result:
         from mfot_lightning.solvers.grid.refinement import Refinement  # Numba is slow to load
 

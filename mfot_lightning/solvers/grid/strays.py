@@ -68,7 +68,7 @@ def with_way_back(flow: Flow, speed: float) -> Flow:
         alone_at_end = V[:, -1] + np.interp(thin, costs.final[:, M], costs.final[:, F_1])
         u[:, -1] = np.where(is_empty[:, -1], np.maximum(u[:, -1], alone_at_end), u[:, -1])
     else:
-        hurry = np.full(len(u), (_HURRY * speed) ** 2 / (2 * mobility))
+        hurry = (_HURRY * speed) ** 2 / (2 * mobility) + V[:, -2] - V[:, -2].min()
         raise_to(-1, np.full(len(u), np.inf), 0.0, hurry)
     for k, dt in reversed([*enumerate(flow.durations)]):
         staying = u[:, k + 1] + dt * (V[:, k] + alone)

@@ -1,0 +1,15 @@
+# The crowd may not pack denser than it starts, so a part of it takes the far door.
+# Source: a benchmark of this project.
+problem:
+  initial: {Gaussian: {mean: [-2.2, 0.0], cov: 0.16}}
+  target: {Gaussian: {mean: [2.2, 0.0], cov: 0.16}}
+  dynamics: {sigma: 0.4}
+  cost:
+    - Kinetic: {R: 0.5}
+  max_density: 1.0
+  domain:
+    outline: {Box: {low: [-4.0, -2.0], high: [4.0, 2.0]}}
+    walls:
+      - Box: {low: [-0.2, -3.0], high: [0.2, -1.6]}
+      - Box: {low: [-0.2, -1.0], high: [0.2, 0.0]}
+      - Box: {low: [-0.2, 0.2], high: [0.2, 3.0]}

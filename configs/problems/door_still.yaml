@@ -1,0 +1,12 @@
+# The shortest ways through a door, with no noise and no cost of the crowd.
+# Source: a benchmark of this project.
+problem:
+  initial: {Gaussian: {mean: [-2.2, 0.0], cov: 0.16}}
+  target: {Gaussian: {mean: [2.2, 0.0], cov: 0.16}}
+  cost:
+    - Kinetic: {R: 0.5}
+  domain:
+    outline: {Box: {low: [-4.0, -2.0], high: [4.0, 2.0]}}
+    walls:
+      - Box: {low: [-0.2, -3.0], high: [0.2, 0.4]}
+      - Box: {low: [-0.2, 1.0], high: [0.2, 3.0]}
