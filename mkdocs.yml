@@ -19,6 +19,7 @@ nav:
   - first-problem.md
   - gallery.md
   - Guides:
+      - rooms.md
       - own-data.md
       - snapshots.md
       - own-cost.md

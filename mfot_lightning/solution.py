@@ -43,7 +43,7 @@ class Solution(ControlledProcess):
     Attributes:
         problem: what was solved.
         policy: the trained networks, or a reference solver's tables.
-        method: the name of the method that found it, such as "direct" or "reference".
+        method: the name of the method that found it, such as "direct" or "grid".
         info: plain facts about the run; docs/python.md lists the keys.
         advice: what the report suggests if a check fails.
 

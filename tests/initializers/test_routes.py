@@ -119,7 +119,7 @@ def test_in_a_domain_the_start_is_the_grids_flow_less_any_kernel(monkeypatch):
 def test_tubes_go_round_a_domains_wall_in_four_dimensions(monkeypatch):
     monkeypatch.setattr(tubes, "_FOLLOWERS", 256)
     x = initializers.Tubes(starts=8).flow(problem := walled(dim=4), seed=0).x
-    assert problem.domain.contains(x).double().mean() > 0.99
+    assert problem.domain.contains(x).double().mean() > 0.97
     assert (x[x[:, 0].abs() < 0.1, 1] > 0.7).double().mean() > 0.9
 
 

@@ -78,12 +78,12 @@ def test_in_open_space_it_agrees_with_another_solver_within_its_stated_error(nam
     assert (found.density(t, x) / known.density(t, x)).median() == pytest.approx(1, abs=0.1)
 
 
-def test_the_error_falls_with_the_square_of_the_cell():
+def test_the_error_falls_faster_than_the_cell():
     least = 2 + gaussian_bridge_cost(0.25, 0.1, 0.25)
     problem = Problem(START, END, NOISE, domain=mfot.Domain(mfot.Box([-3], [5])))
-    runs = (grid(problem, cell_size=h, accuracy=1e-4).info for h in (0.06, 0.03))
+    runs = (grid(problem, cell_size=h, accuracy=1e-4).info for h in (0.12, 0.03))
     coarse, fine = (abs(info["grid_cost"] - least) for info in runs)
-    assert fine < 2e-3 * least and 2.5 < coarse / fine < 6
+    assert fine < 2e-3 * least and 1.3 < math.log(coarse / fine, 4) < 2.5
 
 
 def test_a_limit_packs_the_crowd_into_a_block():

@@ -37,7 +37,7 @@ def budget(iterations: int, grid: TimeGrid, share: float) -> int:
 
 
 def share_needed(problem: Problem, flow: Flow) -> float:
-    """Of the usual budget. In a domain a flow is optimal, or else it lacks whole terms of the cost."""
+    """Of the usual budget. In a domain a flow is optimal, or else lacks whole terms."""
     return 1.0 if problem.domain is None else 0.5 if flow.is_optimal else 2.0
 
 

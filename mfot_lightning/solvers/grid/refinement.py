@@ -29,8 +29,9 @@ _FIRST_TIMES, _MOST_TIMES = 16, {1: 256, 2: 64, 3: 32}
 _GRADING = 0.5
 #: Progress is measured after so many iterations, and takes about as long as four.
 _CHECK_EVERY = 20
-#: An iteration has settled when its defect is this small, and its gap is within the accuracy.
-_DEFECT = 1e-3
+#: An iteration has settled when its gap is within the accuracy, and its defect within this share
+#: of the accuracy's root. By default, the crowd then ends a thousandth of its way from the target.
+_DEFECT = 0.0141
 #: If only the defect is left, with the gap under this share of the accuracy, u takes longer steps.
 _LOPSIDED = 0.2
 #: A share of the crowd that does not matter: one that finds no route, or that meets the box.
@@ -105,6 +106,7 @@ class Refinement:
 
     def _checks(self, iteration: Iteration) -> Iterator[tuple[Progress, bool]]:
         """Iterate, and now and then give the progress and whether it has settled."""
+        defect = _DEFECT * self.accuracy**0.5
         for done in range(0, self.max_iterations, _CHECK_EVERY):
             for _ in range(min(_CHECK_EVERY, self.max_iterations - done)):
                 iteration.advance()
@@ -115,11 +117,11 @@ class Refinement:
             if not math.isfinite(cost + gap):
                 raise UnsupportedProblemError("its iteration has overflowed")
             watch.tick(f"{len(iteration.mesh):,} cells, cost {cost:.5g}, gap {gap:.1e}")
-            if found.defect > _DEFECT and gap < _LOPSIDED * self.accuracy:
+            if found.defect > defect and gap < _LOPSIDED * self.accuracy:
                 iteration.scale_step(1 / 2)
-            elif gap > self.accuracy and found.defect < _DEFECT:
+            elif gap > self.accuracy and found.defect < defect:
                 iteration.scale_step(2)
-            yield found, gap <= self.accuracy and found.defect <= _DEFECT
+            yield found, gap <= self.accuracy and found.defect <= defect
 
     def _solve(self, mesh: Mesh) -> Iteration:
         """Add a level, starting from the last one if that had a route."""
