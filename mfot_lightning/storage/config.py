@@ -8,11 +8,13 @@ from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import files
 from mfot_lightning.io.configs import read_yaml
 from mfot_lightning.problem import Distribution, RadialKernel
+from mfot_lightning.problem.model import CONSTRAINTS
 from mfot_lightning.problem.problem import Problem
 from mfot_lightning.storage import catalogue, imports
 from mfot_lightning.storage.building import domain_in_full, from_plain, law_in_full, located
 
-_PROBLEM_KEYS = ("initial", "target", "dynamics", "cost", "horizon", "snapshots", "terminal_cost")
+_USUAL_KEYS = ("initial", "target", "dynamics", "cost", "horizon")
+_PROBLEM_KEYS = (*_USUAL_KEYS, "snapshots", "terminal_cost", *CONSTRAINTS)
 _LAW_KEYS = ("initial", "target", *catalogue.arguments_for(Distribution))
 _CODE_KEYS = (
     "class_path",
@@ -32,7 +34,7 @@ def read_problem(path: str | Path) -> Problem:
     if stray or "problem" not in data:
         raise ProblemError(
             f"{path} must have a top-level key problem:, with "
-            f"{', '.join(stray or _PROBLEM_KEYS[:-2])} indented under it."
+            f"{', '.join(stray or _USUAL_KEYS)} indented under it."
         )
     try:
         return from_plain(data["problem"], trust=True, base=files.existing(path).parent)

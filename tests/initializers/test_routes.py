@@ -11,11 +11,12 @@ from support.runs import DIRECT, Watch, assert_same, run
 import mfot_lightning as mfot
 from mfot_lightning import initializers
 from mfot_lightning.api import shipped
-from mfot_lightning.initializers import base, solved, tubes
-from mfot_lightning.methods.direct import polishing
+from mfot_lightning.initializers import base, grid, solved, tubes
+from mfot_lightning.methods.direct import polishing, validation
 from mfot_lightning.methods.direct.particles import Rollout
 from mfot_lightning.methods.direct.validation import Findings
 from mfot_lightning.numerics.ranks import ALONE
+from mfot_lightning.problem import scales
 
 pytestmark = pytest.mark.usefixtures("small_results")
 
@@ -109,7 +110,7 @@ def walled(*cost, dim=2):
     return mfot.Problem(*free.ends, free.dynamics, [*free.cost, *cost], domain=domain)
 
 
-def test_in_a_domain_the_start_is_the_grids_flow_less_any_kernel(monkeypatch):
+def test_in_a_domain_the_start_is_a_flow_on_the_grid(monkeypatch):
     monkeypatch.setattr(solved, "_TIMES", 64)
     found = flow_of(problem := walled(mfot.Interaction(mfot.GaussianKernel())))
     assert not found.is_optimal and problem.domain.contains(found.x).all()
@@ -146,6 +147,24 @@ def test_a_start_from_a_stand_in_is_never_taken_as_finished():
     for is_optimal in (True, False):
         flow = base.SampledFlow(None, None, None, None, is_optimal)
         assert polishing.is_needless(problem, flow, too_sharp, run, 0.0, 0, ALONE) == is_optimal
+
+
+def test_a_kernel_stands_in_as_the_aversion_that_it_tends_to():
+    """For a Gaussian crowd of width s, one kernel gives w^2 / (w^2 + 2 s^2), and m 1 / 4 pi s^2."""
+    problem = walled(mfot.Interaction(mfot.GaussianKernel(0.2), 5.0))
+    units = scales.measure(problem)
+    s = units.length[0].item() * torch.tensor([1, 1.25])
+    weight = (5 * 0.04 / (0.04 + 2 * s**2)).diff() / (1 / (4 * math.pi * s**2)).diff()
+    assert grid._as_aversion(problem, units).weight == pytest.approx(weight.item(), rel=0.1)
+
+
+def test_a_run_that_has_not_improved_on_a_stand_in_is_not_converged(monkeypatch):
+    monkeypatch.setattr(initializers, "defaults", lambda *_: [initializers.BrownianBridges()])
+    monkeypatch.setattr(validation, "PARTICLES", 128)
+    options = DIRECT | {"warm_start": 1, "iterations": 16, "max_time_steps": 4, "progress": False}
+    problem = walled(mfot.Interaction(mfot.GaussianKernel()))
+    solution = mfot.solve(problem, callbacks=[Watch(5, wreck)], **options)
+    assert solution.info["finished"] and "simpler problem" in solution.report()["reason"]
 
 
 def test_a_time_limit_stops_the_search_for_routes_and_the_run_resumes():

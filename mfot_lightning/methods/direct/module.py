@@ -234,13 +234,14 @@ class DirectControlModule(MethodModule):
         penalty = penalty + last
         names = [f"The cost term {name}" for name in self.problem.all_names]
         parts = dict(zip([*names, "The terminal penalty"], [*run.terms, penalty], strict=True))
-        norm = self.descend(optimiser, running + penalty, "the loss", parts, self.clipping.limit)
+        loss = running + penalty + run.contact
+        norm = self.descend(optimiser, loss, "the loss", parts, self.clipping.limit)
         if gap is not None:
             self.gap.ascend(gap, self.c_w, _MULTIPLIER_RATE * factor**0.5)
 
         self._advance(k + 1, norm, len(run.final))
         return {
-            "loss/total": running + penalty,
+            "loss/total": loss,
             "loss/running": running,
             "loss/terminal_penalty": penalty,
             "anneal/alpha": self.alpha,
@@ -289,6 +290,8 @@ class DirectControlModule(MethodModule):
             )
             self.schedule.stage = polishing.FIRST_STAGE
             self.facts["polishing"] = polishing.share_needed(self.problem, flow)
+            if not flow.is_optimal and (self.problem.coupling or self.problem.domain):
+                self.facts["doubt"] = polishing.STAND_IN
             self.grid.refine(found.grid_error, self.measured.distance, self.schedule)
 
         if self.use_multiplier:
@@ -339,6 +342,8 @@ class DirectControlModule(MethodModule):
         measured.batch_noise, measured.worst_noise = found.noise / unit, found.worst_noise / unit
         if self.easing.eased == 1:  # until then, it is another problem that is being solved
             is_exact = self.polishes or self.problem.target is None
+            if found.score < self.best_score:
+                self.facts.pop("doubt", None)
             self.keep_if_best(self.average, found.score, 0 if is_exact else found.slack)
             if self.tolerance:
                 merit = found.cost + found.gap_price + self.c_w * found.miss**2

@@ -11,11 +11,12 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from mfot_lightning.data.particles import ParticleBatch
+from mfot_lightning.initializers.base import blur
 from mfot_lightning.networks.control import ControlNetwork
 from mfot_lightning.numerics import kde, mixtures, sampling, sde
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.ranks import Ranks
-from mfot_lightning.problem import Problem
+from mfot_lightning.problem import Problem, scales
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.part import beside
 from mfot_lightning.simulation import simulator
@@ -31,6 +32,9 @@ FEW_PARTNERS, MANY_PARTNERS = 16, 64
 _CHUNK, _KEPT = 4096, 2**16
 #: One in so many steps is late: about the last twentieth of the time, on the default grid.
 _LATE = 8
+#: The margin along a wall, as a share of the noise over the horizon: about what one step adds.
+#: Keeping to the wall costs about so many times as much as moving does.
+_MARGIN, _AT_WALL = 1 / 16, 3.0
 _recomputed = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
 
 
@@ -43,6 +47,7 @@ class Rollout:
     `late` holds this rank's controls shortly before the end, where a network is still reliable.
     `state_spread` is the deviation of the cost rate that does not depend on the control, and
     `bandwidths` are those of the density estimate at each time (empty if there is none).
+    `contact` is how closely the paths keep to a domain's walls, as a rescaled cost.
     """
 
     costs: Tensor
@@ -50,6 +55,7 @@ class Rollout:
     late: Tensor
     state_spread: Tensor
     bandwidths: Tensor
+    contact: Tensor | float = 0.0
 
     @property
     def terms(self) -> Tensor:
@@ -139,7 +145,24 @@ class Simulator:
             if "density" in felt & problem.end.coupling:
                 crowd.log_density = self._final_log_density(crowd)
             total = torch.cat([total, problem.end.costs(crowd.x, crowd)[:, 0]])
-        return Rollout(total, ranks.gather(x[-1]), v[-1 - steps // _LATE].detach(), spread, chosen)
+        late = v[-1 - steps // _LATE].detach()
+        return Rollout(total, ranks.gather(x[-1]), late, spread, chosen, self._contact(x))
+
+    def _contact(self, x: Tensor) -> Tensor | float:
+        """A soft margin along a domain's walls, for training alone.
+
+        A reflected path has no derivative that says "a little to the side, and you would have hit
+        the wall". Without this one, training drives agents into it, and they never arrive.
+        """
+        if (domain := self.problem.domain) is None or not torch.is_grad_enabled():
+            return 0.0
+        nearness = torch.nn.functional.softplus(1 + domain.floor.depth(x) / self._margin)
+        return _AT_WALL * self.problem.dim * nearness.mean()
+
+    @cached_property
+    def _margin(self) -> float:
+        units = scales.measure(self.problem)
+        return _MARGIN * blur(units) * units.reach.mean().item()
 
     @cached_property
     def _is_lean(self) -> bool:

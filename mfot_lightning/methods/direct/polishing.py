@@ -29,6 +29,8 @@ FINER = 4
 FIRST_STAGE = 3
 #: On the finest grid, polishing has this many times fewer iterations than a run without routes.
 _SHORTER = 32
+#: The report's doubt, until training has improved on such a start.
+STAND_IN = "the control is still that of a simpler problem, since training has not improved on it"
 
 
 def budget(iterations: int, grid: TimeGrid, share: float) -> int:

@@ -162,7 +162,7 @@ class Mesh:
         """The mean (cells, d, 2, k) of values (faces, k) on each cell's lower and upper sides.
 
         A side with no face is a wall, and has 0; but where a wall slants through a cell, the flow
-        runs along it, and both sides have the same.
+        runs along it, and both sides have the same. So they do at the rim of open space.
         """
         side = (self.pairs * self.dim + self.axes[:, None]) * 2 + [1, 0]
         entries = self.areas.repeat(2), (side.ravel(), np.arange(len(side)).repeat(2))
@@ -170,6 +170,7 @@ class Mesh:
         areas = weights.sum(1).reshape(len(self), self.dim, 2, 1)
         means = (weights @ values).reshape(*areas.shape[:3], -1) / np.where(areas > 0, areas, 1)
         is_cut = self.volumes < (1 - 1e-9) * (self.high - self.low).prod(1)
+        is_cut |= self.costs.problem.domain is None
         return np.where((areas == 0) & is_cut[:, None, None, None], means[:, :, ::-1], means)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:

@@ -8,11 +8,10 @@ from itertools import islice
 import numpy as np
 
 from mfot_lightning.errors import NoOptimumError, UnsupportedProblemError
-from mfot_lightning.numerics import memory, sampling, sde, watch
-from mfot_lightning.problem.laws.distributions import MOMENT_POINTS
+from mfot_lightning.numerics import sde, watch
 from mfot_lightning.solvers import grids
 from mfot_lightning.solvers.base import Result
-from mfot_lightning.solvers.grid import ends
+from mfot_lightning.solvers.grid import ends, sizes
 from mfot_lightning.solvers.grid.costs import Costs
 from mfot_lightning.solvers.grid.flow import Flow
 from mfot_lightning.solvers.grid.iteration import Iteration, Progress
@@ -24,7 +23,7 @@ from mfot_lightning.solvers.grid.strays import with_way_back
 #: The rectangles of the coarsest mesh, by the dimension. Each next one has so many times more.
 _FIRST, _FINER = {1: 32, 2: 600, 3: 700}, 4
 #: Its times, which double with each mesh up to the most. Compiled loops take 16 at once.
-_FIRST_TIMES, _MOST_TIMES = 16, {1: 256, 2: 64, 3: 32}
+_FIRST_TIMES = 16
 #: Steps at both ends are shorter by this share, since flows change fastest there.
 _GRADING = 0.5
 #: Progress is measured after so many iterations, and takes about as long as four.
@@ -36,48 +35,17 @@ _DEFECT = 0.0141
 _LOPSIDED = 0.2
 #: A share of the crowd that does not matter: one that finds no route, or that meets the box.
 _NEGLIGIBLE = 0.01
-#: A box that the crowd presses against is doubled, up to so many boxes.
-_WIDENINGS = 5
 #: Where the last mesh has no more times, this share of the change before is taken as their error.
 #: That is a third of what they made of it, if they made half.
 _IN_TIME = 1 / 6
 #: An error over this share of the cost leaves the solver unfinished.
 _USELESS = 0.1
-#: The share of the memory that a mesh is chosen to fit.
-_ROOM = 0.6
 #: Above this Péclet number of a cell, noise is too weak to keep a stream of agents wide.
 _PECLET = 10
 #: The price of a wider stream: so many times the last change in cost, up to so many accuracies.
 _PRICE, _MOST_PRICE = 3, 4
 #: The pressure is adjusted until it has that price to within this share, or so many times.
 _NEAR, _ADJUSTMENTS = 0.1, 20
-
-
-def _bytes(cells: np.ndarray, dim: int) -> np.ndarray:
-    """At the peak, as measured. Most is in the sparse factors, which fill faster in 3-D."""
-    entries = (1, 2 * np.log2(cells), 14 * np.cbrt(cells))[dim - 1]
-    return cells * (_MOST_TIMES[dim] * (8 * entries + 80 * dim) + 100 * entries)
-
-
-def _cells_that_fit(dim: int) -> float:
-    counts = np.geomspace(16, 1e10, 2000)
-    return np.interp(_ROOM * memory.available(), _bytes(counts, dim), counts).item()
-
-
-def _boxes(costs: Costs) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Ever larger boxes (2, d) round both ends, each with which of its sides are not a domain's.
-
-    The crowd cannot show that it lacks a door which it does not see, so in a domain they are wide.
-    """
-    problem, rng = costs.problem, sampling.generator(0)
-    z = np.vstack([costs.in_units(law.even_sample(MOMENT_POINTS, rng)) for law in problem.ends])
-    way, ends = np.ptp(z, axis=0).max(), np.stack([z.min(0), z.max(0)])
-    margin = way * (1.5 if problem.domain else 1 / 8) + np.sqrt(2 * costs.nu)
-    plan = costs.in_units(problem.domain.bounds()) if problem.domain else [-np.inf, np.inf]
-    for _ in range(_WIDENINGS):
-        box = ends + np.stack([-margin, margin])
-        yield box.clip(*plan), box == box.clip(*plan)
-        margin = 2 * margin + way / 2
 
 
 @dataclass(frozen=True)
@@ -125,7 +93,7 @@ class Refinement:
 
     def _solve(self, mesh: Mesh) -> Iteration:
         """Add a level, starting from the last one if that had a route."""
-        count = min(_FIRST_TIMES * 2 ** len(self.levels), _MOST_TIMES[mesh.dim])
+        count = min(_FIRST_TIMES * 2 ** len(self.levels), sizes.MOST_TIMES[mesh.dim])
         times, (first, last, lost) = sde.time_grid(1, count - 1, _GRADING).numpy(), ends.on(mesh)
         if self.levels and self.levels[-1].is_connected:
             start, moving = self.levels[-1].flow.on(mesh, times), self.levels[-1].progress.moving
@@ -133,15 +101,15 @@ class Refinement:
             start, moving = Flow.at_rest(mesh, times, first), None
         start.m[:, 0], start.m[:, -1] = first, start.m[:, -1] if last is None else last
         iteration = Iteration(start, moving)
-        for found in self._checks(iteration):
-            if found[1]:
+        for progress, is_settled in self._checks(iteration):  # noqa: B007
+            if is_settled:
                 break
-        self.levels.append(Level(iteration.flow(), *found, lost))
+        self.levels.append(Level(iteration.flow(), progress, is_settled, lost))
         return iteration
 
     def _first(self) -> tuple[Iteration, Spacing]:
         """Solve on the coarsest mesh, in a box that leaves the crowd room."""
-        for box, is_open in _boxes(self.costs):
+        for box, is_open in sizes.boxes(self.costs):
             spacing = Spacing.even(self.costs, box)
             h = spacing.width_for(_FIRST[len(box.T)])
             self.levels.clear()
@@ -169,7 +137,7 @@ class Refinement:
     def _following(self, spacing: Spacing, max_cells: int) -> Iterator[Mesh]:
         """Until three agree to the accuracy. Each is finest where the last crowd was densest."""
         dim = self.costs.problem.dim
-        most, cells = min(max_cells, _cells_that_fit(dim)), _FIRST[dim]
+        most, cells = min(max_cells, sizes.cells_that_fit(dim)), _FIRST[dim]
         while (cells := _FINER * cells) <= most:
             last = self.levels[-1]
             if self.levels[2:] and not last.is_settled:
@@ -186,31 +154,16 @@ class Refinement:
         for width in np.geomspace(max(spacing.widest, 2 * h), h, count + 1)[1:]:
             yield Mesh(replace(spacing, widest=np.inf), width)
 
-    def _checked_width(self, cell_size: float) -> float:
-        """That size in the method's units. It is refused if its cells would not fit in memory."""
-        dim, longest = self.costs.problem.dim, self.costs.length.max().item()
-        sides = np.ptp(next(_boxes(self.costs))[0], axis=0) * longest
-        cells, fitting = np.ceil(sides / cell_size).prod(), sides.prod() / _cells_that_fit(dim)
-        remedy = f"a cell_size of {fitting ** (1 / dim):.2g} or more"
-        memory.require(_bytes(cells, dim).item(), f"A grid of {cells:,.0f} cells", remedy)
-        return cell_size / longest
-
     def result(self, max_cells: int, cell_size: float | None) -> Result:
         """On even meshes down to the `cell_size`, or else on meshes that follow the crowd."""
-        h = None if cell_size is None else self._checked_width(cell_size)
+        h = None if cell_size is None else sizes.checked_width(self.costs, cell_size)
         iteration, spacing = self._first()
+        meshes = self._following(spacing, max_cells) if h is None else self._even(spacing, h)
         try:
-            for mesh in (
-                self._following(spacing, max_cells) if h is None else self._even(spacing, h)
-            ):
+            for mesh in meshes:
                 del iteration  # which frees its factors first
                 iteration = self._solve(mesh)
-            if (
-                self._has_corners
-                and self.levels[1:]
-                and self.levels[-1].is_settled
-                and iteration.peclet > _PECLET
-            ):
+            if self._has_corners and iteration.peclet > _PECLET:
                 self._widen(iteration)
         except watch.Stopped:
             return self._conclusion(self.levels[-1].flow, stopped=True)
@@ -222,6 +175,8 @@ class Refinement:
         With little noise, the optimal crowd rounds a corner in single file, and the least error
         there sends an agent far astray. The price of a wider file vanishes as the meshes agree.
         """
+        if not (self.levels[1:] and self.levels[-1].is_settled):
+            return
         before, least = (each.progress.cost for each in self.levels[-2:])
         price = min(_PRICE * abs(least - before), _MOST_PRICE * self.accuracy * self._scale)
         iteration.press(1, price)
