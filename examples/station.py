@@ -26,7 +26,7 @@ figure = Figure(figsize=(9, 5.6), layout="constrained")
 *panels, flows = figure.subplots(2, 2).flat
 x = torch.cartesian_prod(torch.linspace(0, 20, 300), torch.linspace(0, 12, 180))
 for ax, t in zip(panels, (4, 10, 16), strict=True):
-    m = people * solution.density(t, x).view(300, 180).T
+    m = people * solution.density(t, x).view(300, 180).T.numpy()
     image = ax.imshow(m, "Blues", vmin=0, vmax=3, origin="lower", extent=(0, 20, 0, 12))
     for corners in ([*outline, outline[0]], [*kiosk, kiosk[0]], *fence):
         ax.plot(*np.transpose(corners), color="black", clip_on=False)

@@ -26,6 +26,7 @@ from mfot_lightning.evaluation import report
 from mfot_lightning.initializers import BrownianBridges
 from mfot_lightning.solvers import dispatch
 from mfot_lightning.solvers.base import Solver
+from mfot_lightning.solvers.grid import solver as grid_solver
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -49,6 +50,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setattr(report, "AGENTS", 256)
     monkeypatch.setattr(report, "STEPS", 32)
     monkeypatch.setattr(report, "MAX_STEPS", 32)
+    monkeypatch.setitem(grid_solver._CELLS, 2, 1)
     monkeypatch.setattr(folders, "write_figures", lambda *_: True)
     monkeypatch.setattr(initializers, "defaults", lambda *_: [BrownianBridges()])  # the quickest
     monkeypatch.setattr(Solver, "known", dict(dispatch.every_solver()))  # which a page may add to

@@ -30,13 +30,13 @@ _AT_ONCE = 3.0
 
 @computing(gradients=True)
 def offers(
-    problem: Problem, must_train: bool = False, at_once: float = _AT_ONCE
+    problem: Problem, must_train: bool = False, watched_only: bool = False
 ) -> dict[str, Offer]:
     """Of the methods that suit every leg, each with its slowest leg's offer, the quickest first."""
     found = {}
     for name, method in methods.table().items():
         each = [offer for leg in problem.legs if (offer := method.offer(leg))]
-        is_quick = sum(offer.seconds for offer in each) < at_once
+        is_quick = not watched_only and sum(offer.seconds for offer in each) < _AT_ONCE
         may_run = name in TRAINED or (not must_train and (is_quick or runs.is_watched(name)))
         if may_run and len(each) == len(problem.legs) and not method.objection(problem):
             found[name] = max(each, key=lambda offer: offer.seconds)
@@ -99,7 +99,11 @@ def _set_log_aside(folder: Path | None, name: str) -> None:
 
 
 def _queue(
-    problem: Problem, recipe: recipes.Config, resume: Path | None, must_train: bool, at_once: float
+    problem: Problem,
+    recipe: recipes.Config,
+    resume: Path | None,
+    must_train: bool,
+    watched_only: bool,
 ) -> list[tuple[str, Offer]]:
     """The methods to try, from the checkpoint's on.
 
@@ -109,7 +113,7 @@ def _queue(
         return [(name, Offer(0, "the recipe names it")) for name in names]
     is_hopeless = any(map(diagnosis.impossibility, problem.legs))
     found = offers(problem, True) if must_train or is_hopeless else {}
-    if not (queue := list((found or offers(problem, must_train, at_once)).items())):
+    if not (queue := list((found or offers(problem, must_train, watched_only)).items())):
         raise UnsupportedProblemError(
             f"No method that trains takes this problem. {methods.alternatives(problem)}"
         )
@@ -179,16 +183,17 @@ def training(
     logger: folders.RunLogger | None,
     resume: Path | None,
     must_train: bool = True,
-    at_once: float = _AT_ONCE,
+    watched_only: bool = False,
 ) -> Iterator[runs.Run]:
     """`runs.training`, by each method in turn if the recipe leaves the choice open.
 
-    Unless it `must_train`, solvers are among them: those that are watched, and those that take
-    under `at_once` seconds. Every rank trains the same weights, and so comes to the same verdicts.
+    Unless it `must_train`, solvers are among them: those that are watched, and unless
+    `watched_only` those that take a moment. Every rank trains the same weights, and so comes to
+    the same verdicts.
     """
     with ExitStack() as stack:
         if recipe.get("auto"):
-            queue = _queue(problem, recipe, resume, must_train, at_once)
+            queue = _queue(problem, recipe, resume, must_train, watched_only)
             yield _chosen(problem, recipe, logger, resume, queue, stack)
         else:
             yield stack.enter_context(runs.training(problem, recipe, logger, resume))

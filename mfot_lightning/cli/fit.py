@@ -145,7 +145,7 @@ def train(options: Namespace, config: recipes.Config, finish: Finish | None = No
     callbacks = parsing.listed(recipe["trainer"].get("callbacks"))
     must_train = bool(resume or callbacks or recipe["trainer"].keys() - _FOR_ANY_METHOD)
     recipe["trainer"]["callbacks"] = [*callbacks, _SaveConfig(name, text, logger)]
-    with auto.training(problem, recipe, logger, resume, must_train, at_once=0) as run:
+    with auto.training(problem, recipe, logger, resume, must_train, watched_only=True) as run:
         if run.folder is None:
             return status.OK  # a launcher would answer any other status by killing rank 0
         if run.solution.method not in TRAINED:

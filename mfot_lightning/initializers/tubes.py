@@ -15,7 +15,7 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.initializers import mixture_paths
-from mfot_lightning.initializers.base import Flow, Initializer, SampledFlow, sample_size, span
+from mfot_lightning.initializers.base import Flow, Initializer, SampledFlow, blur, sample_size, span
 from mfot_lightning.initializers.bridges import paired
 from mfot_lightning.numerics import sampling, watch
 from mfot_lightning.problem import Problem, landscape, scales
@@ -39,8 +39,9 @@ _JOINING = 4
 _SHORT = 0.01
 #: How many samples are averaged to rank tubes.
 _REPEATS = 8
-#: Among tubes, a domain's wall costs so many times the cost of moving for each span of depth.
-_FIRMNESS = 2000.0
+#: Among tubes, a domain's wall costs so many times the cost of moving for each span of depth. It is
+#: thickened by this share of the noise, or a tube's few points could all miss a thin one.
+_FIRMNESS, _MARGIN = 2000.0, 0.2
 
 
 def _sines(s: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -101,8 +102,8 @@ class _RouteSearch:
         (s, y, drift), horizon = self.sample(tubes), self.problem.horizon
         V = landscape.rate(self.problem, self.terms, horizon * s, x := y * self.units.reach)
         if (domain := self.problem.domain) is not None:
-            depth = domain.floor.depth(x) / (self.span * self.units.reach.mean())
-            V = V + _FIRMNESS * self.span**2 / horizon * depth.relu()
+            depth = domain.floor.depth(x) / self.units.reach.mean() + _MARGIN * blur(self.units)
+            V = V + _FIRMNESS * self.span / horizon * depth.relu()
         return (drift.square().sum(-1) + horizon * V).mean(1)
 
     def rank(self, tubes: _TubeSet) -> Tensor:

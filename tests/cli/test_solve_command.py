@@ -148,7 +148,7 @@ def test_mistakes_get_one_line_before_any_training(command, line, message):
 def test_every_command_takes_a_run_bare_by_flag_or_as_last(fit, command, monkeypatch):
     fit("--config", "lq_1d")
     run, seen = "lightning_logs/version_0", []
-    monkeypatch.setattr("mfot_lightning.figures.page.write_page", lambda runs, _: seen.extend(runs))
+    monkeypatch.setattr("mfot_lightning.cli.outputs.write_page", lambda runs, _: seen.extend(runs))
     monkeypatch.setattr("mfot_lightning.figures.standard.save_figures", lambda *_: [])
     monkeypatch.setattr(mfot.Solution, "export", lambda *_: None)
     for name in ("validate", "test", "predict", "figures", "report", "export"):

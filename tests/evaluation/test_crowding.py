@@ -10,10 +10,16 @@ from mfot_lightning.networks.policy import Rest
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.simulation import enclosed
+from mfot_lightning.solvers.grid import solver
 
 #: Two closed rooms, parted by a line. The crowd fills the left one, at the density 1/2.
 ROOMS = mfot.Domain(mfot.Box([0, 0], [2, 2]), ["LINESTRING (1 0, 1 2)"])
 LEFT = mfot.Uniform([0, 0], [1, 2])
+
+
+@pytest.fixture(autouse=True)
+def _coarse_references(monkeypatch):
+    monkeypatch.setitem(solver._CELLS, 2, 2400)
 
 
 def at_rest(*cost, law=LEFT, domain=ROOMS, **more):

@@ -105,7 +105,7 @@ def test_every_built_in_part_returns_exactly_without_trust_or_its_files(tmp_path
     problems = [
         Problem(points, parts.ImageDensity(picture), dynamics, cost, 0.7),
         Problem(mixture, parts.Uniform([0, 0], [1, 2])),
-        Problem(START, END),
+        Problem(START, END, domain=parts.Domain(parts.Disc([0, 0], 9)), max_density=9),
     ]
     saved = [stored(problem) for problem in problems]
     table.unlink()

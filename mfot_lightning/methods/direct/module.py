@@ -289,6 +289,7 @@ class DirectControlModule(MethodModule):
                 self.problem, flow, found, run, self.measured.distance, self.seed, self.ranks
             )
             self.schedule.stage = polishing.FIRST_STAGE
+            self.measured.scores = [self.best_score]
             self.facts["polishing"] = polishing.share_needed(self.problem, flow)
             if not flow.is_optimal and (self.problem.coupling or self.problem.domain):
                 self.facts["doubt"] = polishing.STAND_IN
