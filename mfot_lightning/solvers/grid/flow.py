@@ -9,6 +9,8 @@ from mfot_lightning.solvers.grid.mesh import Mesh
 
 #: This share of the crowd's time is spent in cells that it crosses faster than `crossings` says.
 _FASTEST = 0.02
+#: That count is a multiple of this, so that the report can look at the crowd at as many even steps.
+_ROUND = 64
 #: A crowd may stand still, so its usual speed is taken as at least this.
 _SLOWEST = 0.1
 #: Under this share of the usual density, a cell is about empty.
@@ -89,7 +91,8 @@ class Flow:
         rates = (np.abs(self.speeds) / mesh.depths.sum(1, keepdims=True)).ravel()
         order, weights = rates.argsort(), self._masses[mesh.pairs].sum(1).ravel()
         total = weights[order].cumsum()
-        return math.ceil(rates[order[total.searchsorted((1 - _FASTEST) * total[-1])]])
+        fastest = rates[order[total.searchsorted((1 - _FASTEST) * total[-1])]]
+        return _ROUND * math.ceil(fastest / _ROUND)
 
     def on(self, mesh: Mesh, times: np.ndarray) -> "Flow":
         """Interpolated to another mesh and other times."""

@@ -107,11 +107,11 @@ class Refinement:
         self.levels.append(Level(iteration.flow(), progress, is_settled, lost))
         return iteration
 
-    def _first(self) -> tuple[Iteration, Spacing]:
+    def _first(self, least_width: float) -> tuple[Iteration, Spacing]:
         """Solve on the coarsest mesh, in a box that leaves the crowd room."""
         for box, is_open in sizes.boxes(self.costs):
             spacing = Spacing.even(self.costs, box)
-            h = spacing.width_for(_FIRST[len(box.T)])
+            h = max(spacing.width_for(_FIRST[len(box.T)]), least_width)
             self.levels.clear()
             with watch.watching(None):  # it is quick, and there is then always an answer
                 iteration = self._solve(Mesh(spacing, h))
@@ -151,13 +151,13 @@ class Refinement:
 
     def _even(self, spacing: Spacing, h: float) -> Iterator[Mesh]:
         count = max(round(self.costs.problem.dim * math.log(spacing.widest / h, _FINER)), 1)
-        for width in np.geomspace(max(spacing.widest, 2 * h), h, count + 1)[1:]:
+        for width in np.geomspace(spacing.widest, h, count + 1)[1:]:
             yield Mesh(replace(spacing, widest=np.inf), width)
 
     def result(self, max_cells: int, cell_size: float | None) -> Result:
         """On even meshes down to the `cell_size`, or else on meshes that follow the crowd."""
         h = None if cell_size is None else sizes.checked_width(self.costs, cell_size)
-        iteration, spacing = self._first()
+        iteration, spacing = self._first(least_width=2 * (h or 0))  # or no error would show
         meshes = self._following(spacing, max_cells) if h is None else self._even(spacing, h)
         try:
             for mesh in meshes:
