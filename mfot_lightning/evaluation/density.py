@@ -20,6 +20,7 @@ from scipy.integrate import cumulative_simpson, simpson
 from torch import Tensor
 
 from mfot_lightning.evaluation.outcome import BLOCK, KnownDensity, Outcome
+from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import kde, mixtures, sampling
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import scales
@@ -27,6 +28,8 @@ from mfot_lightning.problem.crowd import GaussianCrowd
 from mfot_lightning.problem.laws.samples import effective_points
 from mfot_lightning.simulation import enclosed, volumes
 from mfot_lightning.simulation.process import ControlledProcess
+from mfot_lightning.solvers import dispatch
+from mfot_lightning.solvers.policies import ReferencePolicy
 
 #: Differences are taken over this much of log m.
 _NUDGE = 0.05
@@ -46,9 +49,11 @@ class _DensityTerms:
         self.rng, self.components = sampling.generator(seed, -9), 1
         self.rows = [i for i in rows if "density" in self.problem.all_dependences[i].crowd]
 
-    def under(self, t: Tensor, x: Tensor, *log_densities: Tensor) -> list[Tensor]:
+    def under(
+        self, t: Tensor, x: Tensor, *log_densities: Tensor, by: Policy | None = None
+    ) -> list[Tensor]:
         terms = self.problem.cost + self.problem.terminal_cost
-        v, t = self.policy.control(t, x), t.expand(len(x))
+        v, t = (by or self.policy).control(t, x), t.expand(len(x))
         crowds = [KnownDensity(x, log_m) for log_m in log_densities]
         return [torch.stack([terms[i].cost(t, x, v, m) for i in self.rows]) for m in crowds]
 
@@ -71,18 +76,42 @@ class _DensityTerms:
         blurred = s * (self.units.noise / self.units.deviations / _BLUR).square().mean(1)
         return ((1 - s) / (1 + blurred) @ s.new_tensor(self._unseen)).item()
 
-    def _among_walls(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """From each agent's k neighbours, less the bias of their noise and of their distance."""
-        places, found = len(x.unique(dim=0)), []
-        least = math.ceil(_ROWS * places / min(effective_points(self.problem.initial), len(x)))
-        nearest = max(least, min(_NEIGHBOURS, math.isqrt(places)))
-        for k in (nearest, 2 * nearest):
-            log_m = torch.div(*enclosed.neighbourhood(self.problem, x, x, k)).log()
-            low, rates, high = self.under(t, x, log_m - _NUDGE, log_m, log_m + _NUDGE)
+    def _from_neighbours(self, policy: Policy, t: Tensor, x: Tensor, k: int) -> Tensor:
+        """From k neighbours and from 2 k (2, terms, n), less the bias of their noise."""
+        found = []
+        for count in (k, 2 * k):
+            log_m = torch.div(*enclosed.neighbourhood(self.problem, x, x, count)).log()
+            low, rates, high = self.under(t, x, log_m - _NUDGE, log_m, log_m + _NUDGE, by=policy)
             slope, bend = (high - low) / (2 * _NUDGE), (high - 2 * rates + low) / _NUDGE**2
-            found.append(rates - (bend - slope) / (2 * k))
-        blur = (found[1] - found[0]) / (2 ** (2 / x.shape[1]) - 1)
-        return found[0] - blur, blur.sum(0).mean() * x.new_tensor([1, 0])
+            found.append(rates - (bend - slope) / (2 * count))
+        return torch.stack(found)
+
+    @cached_property
+    def _known_flow(self) -> ReferencePolicy | None:
+        """One that is like the agents', and whose density is known."""
+        if isinstance(self.policy, ReferencePolicy):
+            return self.policy
+        found = dispatch.estimate(self.problem, patient=False)
+        return found and found.solution.policy
+
+    def _among_walls(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """From each agent's neighbours, less the bias of their distance.
+
+        What is finer than that distance shows only in a flow whose density is known, so the same
+        estimate is tried on one. Half of its bias there is kept as an error.
+        """
+        places = len(x.unique(dim=0))
+        least = math.ceil(_ROWS * places / min(effective_points(self.problem.initial), len(x)))
+        k = max(least, min(_NEIGHBOURS, math.isqrt(places)))
+        farther = 2 ** (2 / x.shape[1]) - 1
+        near, far = self._from_neighbours(self.policy, t, x, k)
+        blur, unseen = (far - near) / farther, near.new_zeros(len(near), 1)
+        if (known := self._known_flow) is not None:
+            twin = known.sample(t.item(), places, self.rng)
+            (exact,) = self.under(t, twin, known.log_density(t, twin), by=known)
+            one, other = self._from_neighbours(known, t, twin, k)
+            unseen = (one - (other - one) / farther - exact).mean(1, keepdim=True)
+        return near - blur - unseen, torch.stack([blur.sum(0).mean(), unseen.sum() / 2])
 
     def estimated(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The rates, and two sources of error (2,) in their sum's mean.

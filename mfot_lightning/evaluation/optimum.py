@@ -84,7 +84,7 @@ def locate(
     if estimate := dispatch.estimate(problem, patient=e.miss is None and e.is_settled):
         reference, error, e.is_trusted = estimate.solution, estimate.error, estimate.is_trusted
         e.optimum = cost = reference.info["optimal_cost"]
-        e.ceiling = cost + _ERRORS * error
+        e.optimum_error, e.ceiling = error, cost + _ERRORS * error
         if estimate.is_global or problem.structure.is_convex:
             # Exact transport pays for hitting each point, which a control need not do.
             blur = _blur(problem, final)

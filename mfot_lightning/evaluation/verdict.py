@@ -30,7 +30,7 @@ class Evidence:
         size: what shares of the cost are taken of.
         moved: the change in the cost when the time step is halved, beyond sampling error.
         leeway: how much a control may save by missing the target as little as this one does.
-        optimum: a reference solver's cost, which `is_trusted` if its error is small.
+        optimum: a reference solver's cost, which `is_trusted` if its `optimum_error` is small.
         floor, ceiling: the optimum lies between them.
         bound: a lower bound that holds globally.
         rival: how a rival does better, and by how much; None if none was tried.
@@ -46,6 +46,7 @@ class Evidence:
     leeway: float = 0.0
     miss: str | None = None
     optimum: float | None = None
+    optimum_error: float = 0.0
     is_trusted: bool = False
     floor: float = -math.inf
     ceiling: float = math.inf
@@ -120,7 +121,8 @@ def _what_is_known(e: Evidence, proved: bool) -> str:
         return f"{whose} cost is within {within} of the optimum{shown}."
     known = ["no rival could be tried" if e.rival is None else "no rival is clearly cheaper"]
     if e.optimum is not None:
-        known.append(f"a reference solver's {e.optimum:.4g} does not decide it")
+        estimate = f"{e.optimum:.4g} ± {e.optimum_error:.2g}"
+        known.append(f"a solver's estimate of the optimum, {estimate}, does not decide it")
     elif e.bound is not None:
         known.append(f"the optimum is only known to be at least {e.bound:.4g}")
     it = (

@@ -16,8 +16,9 @@ from mfot_lightning.figures.landscape import Backdrop
 from mfot_lightning.figures.scene import SNAPSHOTS, Scene
 
 _FILL, _LIMIT = "#d5d9e0", "#d62728"
-#: Colour follows this power of the density, so that a thin crowd shows beside a dense one.
-_POWER = 0.6
+#: Colour follows a power of the density in this range, so that a thin crowd shows beside a dense
+#: one. It is the highest at which the thinnest crowd still gets this far up the scale.
+_POWERS, _VISIBLE = (0.3, 0.6), 0.2
 _DOTS = 1000
 #: A longer series is thinned to so many times.
 _MOST_TIMES = 9
@@ -27,6 +28,13 @@ def ceiling(curves: Sequence[np.ndarray], headroom: float = 1.08) -> float:
     """The top of an axis for these densities. A point mass is cut off, not the rest squashed."""
     peaks = [curve.max() for curve in curves if curve.any()] or [1.0]
     return headroom * float(min(max(peaks), 5 * np.median(peaks)))
+
+
+def _colour_scale(densities: Sequence[np.ndarray]) -> PowerNorm:
+    top = ceiling(densities, 1.0)
+    thinnest = min((smoothing.level(m, 0.5) for m in densities if m.any()), default=top)
+    power = np.log(_VISIBLE) / np.log(min(thinnest / top, _VISIBLE))
+    return PowerNorm(np.clip(power, *_POWERS), 0, top)
 
 
 def target_key(scene: Scene, label: str, handle: Any) -> dict[str, Any]:
@@ -90,8 +98,7 @@ def _snapshots(scene: Scene, own: bool) -> Figure:
     if len(flows) == 1 and scene.target is not None:  # the sixth panel would be empty
         frames, titles = [*frames, frames[-1]], [*titles, "target"]
         densities.append([scene.target_density([0, 1])])
-    top = ceiling([m for each in densities for m in each], 1.0)
-    scale = ScalarMappable(PowerNorm(_POWER, 0, top), style.MASS)
+    scale = ScalarMappable(_colour_scale([m for each in densities for m in each]), style.MASS)
     limit = scene.problem.max_density
     figure, axes = layout.by_time(names, titles, scene.aspect)
     for (i, j), ax in np.ndenumerate(axes):
@@ -107,7 +114,7 @@ def _snapshots(scene: Scene, own: bool) -> Figure:
         if i < len(SNAPSHOTS):
             style.note_strays(ax, flows[j].positions[frames[i]], scene.window)
     layout.label_outer(figure)
-    style.colour_bar(figure, scale, "density", cut_off=np.max(densities) > top)
+    style.colour_bar(figure, scale, "density", cut_off=np.max(densities) > scale.norm.vmax)
     key = {"at max_density": style.line(color=_LIMIT)} if limit else {}
     style.legend(figure, outline_key(scene) | backdrop.key() | key)
     return figure

@@ -204,3 +204,22 @@ def test_ctrl_c_returns_the_answer_so_far_and_puts_the_handler_back(monkeypatch)
     assert solution.info["interrupted"] and mfot.load("run").info["cells"] < 700
     assert signal.getsignal(signal.SIGINT) is handler
     watch.tick()  # which nothing stops any more
+
+
+def test_agents_do_not_fall_behind_a_crowd_that_a_coarse_mesh_smears():
+    solution = grid(room(0.3, mfot.Congestion(0.5, 0.1, 1.0)), max_cells=1)
+    x = solution.simulate(4096, 1).positions[-1]
+    is_late = (x - x.new_tensor([1.3, 0])).norm(dim=1) > 4 * 0.3  # as 0.03% of the target is
+    assert is_late.double().mean() < 0.003
+
+
+def test_the_reports_cost_allows_for_pillars_that_are_closer_than_its_agents():
+    at = np.linspace(-0.9, 0.9, 7).tolist()
+    pillars = [mfot.Box([x - 0.08, y - 0.08], [x + 0.08, y + 0.08]) for x in at for y in at]
+    ends = (Gaussian([x, 0.0], 0.09) for x in (-1.8, 1.8))
+    domain = mfot.Domain(mfot.Box([-3, -1.1], [3, 1.1]), pillars)
+    problem = Problem(*ends, NOISE, mfot.Congestion(0.5, 0.1, 1.0), domain=domain)
+    with patch.dict(solver._CELLS, {2: 10_000}):
+        solution = grid(problem)
+        report = solution.report(1024)
+    assert report["cost"] == pytest.approx(solution.info["grid_cost"], rel=0.02)

@@ -42,6 +42,9 @@ _IN_TIME = 1 / 6
 _USELESS = 0.1
 #: Above this Péclet number of a cell, noise is too weak to keep a stream of agents wide.
 _PECLET = 10
+#: Such a stream is still only a few cells wide at a corner, so a simulation takes so many times the
+#: steps. With fewer, its own error there would pass for the control's.
+_CLOSER = 2
 #: The price of a wider stream: so many times the last change in cost, up to so many accuracies.
 _PRICE, _MOST_PRICE = 3, 4
 #: The pressure is adjusted until it has that price to within this share, or so many times.
@@ -71,6 +74,7 @@ class Refinement:
     max_iterations: int
     levels: list[Level] = field(default_factory=list)
     iterations: int = 0
+    is_widened: bool = False
 
     def _checks(self, iteration: Iteration) -> Iterator[tuple[Progress, bool]]:
         """Iterate, and now and then give the progress and whether it has settled."""
@@ -180,6 +184,7 @@ class Refinement:
         before, least = (each.progress.cost for each in self.levels[-2:])
         price = min(_PRICE * abs(least - before), _MOST_PRICE * self.accuracy * self._scale)
         iteration.press(1, price)
+        self.is_widened = True
         for found, is_settled in islice(self._checks(iteration), _ADJUSTMENTS):
             paid = max((found.cost - least) / (price + 1e-300), 1 / 4)
             if abs(paid - 1) > _NEAR:
@@ -220,7 +225,7 @@ class Refinement:
             "duality_gap": unit * last.progress.gap,
         }
         if self._has_corners:  # which a simulation must follow closely
-            facts["time_steps"] = flow.crossings
+            facts["time_steps"] = flow.crossings * (_CLOSER if self.is_widened else 1)
         cost, error, scale = (unit * each for each in (cost, error, self._scale))
         with watch.watching(None):
             policy = GridPolicy.of(with_way_back(flow, flow.usual_speed(last.progress.moving)))

@@ -25,8 +25,8 @@ class Grid(Solver):
     name, rank = "grid", 7
     keeps = ("domain", "max_density")
     advice = (
-        "Lower accuracy and raise max_cells. With no noise, an error at a corner is never made "
-        "good, so a small sigma helps more."
+        "Lower accuracy and raise max_cells. If there is little or no noise, an error at a corner "
+        "is never made good, and a larger sigma helps more."
     )
     finds_global_optimum = is_watched = True
 

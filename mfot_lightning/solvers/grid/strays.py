@@ -16,7 +16,10 @@ from mfot_lightning.solvers.grid.costs import F_1, M
 from mfot_lightning.solvers.grid.flow import THIN, Flow
 
 #: Those who would miss the target hurry to it at so many times the crowd's usual speed.
-_HURRY = 3
+_HURRY = 10
+#: On the way, a cell counts as empty under this share of the crowd's usual density at that time.
+#: The mesh smears the crowd's edge about so far, and u there would let agents fall behind.
+_EDGE = 0.03
 
 
 @numba.njit(cache=True)
@@ -46,11 +49,10 @@ def _march(
 def with_way_back(flow: Flow, speed: float) -> Flow:
     """The same flow, with u raised in the cells that are about empty."""
     mesh, costs, u = flow.mesh, flow.mesh.costs, flow.u.astype(float)
-    thin = THIN * flow.usual_density
-    is_empty, mobility = (
-        np.maximum(flow.m[:, 1:], flow.m[:, :-1]) < thin,
-        costs.mobility(thin) / thin,
-    )
+    thin, m = THIN * flow.usual_density, np.maximum(flow.m[:, 1:], flow.m[:, :-1])
+    usual = mesh.volumes @ flow.m**2
+    shares = np.r_[np.full(len(flow.durations), _EDGE), THIN]  # a target's own tails are real
+    is_empty, mobility = m < shares * np.minimum(usual[1:], usual[:-1]), costs.mobility(thin) / thin
     weights = (mobility / 2 / mesh.depths.sum(1) ** 2).repeat(2)
     links = sparse.csr_array(
         (weights, (mesh.pairs.ravel(), mesh.pairs[:, ::-1].ravel())), (len(u),) * 2
