@@ -13,6 +13,8 @@ from mfot_lightning.problem.costs.obstacles import Obstacle
 
 #: Pairs of a point and an edge that are compared at once, which then stay in the cache.
 _PAIRS = 2**16
+#: With more edges than this, a compiled search is worth the second that it takes to load.
+_FEW_EDGES = 32
 
 
 class Polygon(Obstacle):
@@ -66,8 +68,8 @@ class Polygon(Obstacle):
         )
 
     @torch.no_grad()
-    def _nearest_edge(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """For points (n, 2), that edge's number, and whether a ray crosses an odd number."""
+    def _compare_all(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`_locate` in torch alone. A point is inside if a ray crosses an odd number of edges."""
         (ax, ay), (bx, by) = self.starts.to(x).T, self.ends.to(x).T
         ex, ey, dx, dy = bx - ax, by - ay, x[:, :1] - ax, x[:, 1:] - ay
         crosses = ((dy < 0) != (x[:, 1:] < by)) & ((dx * ey < dy * ex) == (ey > 0))
@@ -75,16 +77,28 @@ class Polygon(Obstacle):
         squares = (dx - along * ex).square() + (dy - along * ey).square()
         return squares.argmin(1), crosses.sum(1) % 2 == 1
 
+    def _locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """For points (n, 2), the number of the nearest edge, and whether they are inside."""
+        if torch.compiler.is_exporting():
+            return self._compare_all(x)
+        if len(self.starts) <= _FEW_EDGES or not x.is_cpu:
+            chunks = map(self._compare_all, x.split(max(1, _PAIRS // len(self.starts))))
+            edge, inside = map(torch.cat, zip(*chunks, strict=True))
+            return edge, inside
+        from mfot_lightning.numerics.segments import Edges
+
+        points, edges = x.detach().double().numpy(), Edges(self.starts.numpy(), self.ends.numpy())
+        shapely.prepare(self.region)
+        is_inside = shapely.contains_xy(self.region, points)
+        return torch.from_numpy(edges.nearest(points)), torch.from_numpy(is_inside)
+
     def depth(self, x: Tensor) -> Tensor:
-        points = x.reshape(-1, 2)
-        whole = torch.compiler.is_exporting()
-        chunks = [points] if whole else points.split(max(1, _PAIRS // len(self.starts)))
-        edge, odd = map(torch.cat, zip(*map(self._nearest_edge, chunks), strict=True))
+        edge, inside = self._locate(points := x.reshape(-1, 2))
         start, end = self.starts.to(x)[edge], self.ends.to(x)[edge]
         offset, side = points - start, end - start
         along = ((offset * side).sum(-1) / side.square().sum(-1)).clamp(0, 1)
         distance = torch.linalg.vector_norm(offset - along[:, None] * side, dim=-1)
-        return torch.where(odd != self.invert, distance, -distance).reshape(x.shape[:-1])
+        return torch.where(inside != self.invert, distance, -distance).reshape(x.shape[:-1])
 
     def bounds(self) -> Tensor:
         corners = torch.stack(self.starts.aminmax(dim=0))

@@ -28,10 +28,11 @@ def signed_distance(region, x):
     return torch.from_numpy(sign * shapely.distance(region.boundary, points))
 
 
+@pytest.mark.parametrize("corners", [11, 200])
 @pytest.mark.parametrize("seed", range(5))
-def test_the_depth_is_the_signed_distance_to_a_star_with_a_hole(seed):
-    angles = torch.linspace(0, 6, 11, dtype=torch.float64) * (-1) ** seed
-    radii = 1 + 3 * sampling.uniform((11, 1), sampling.generator(seed))
+def test_the_depth_is_the_signed_distance_to_a_star_with_a_hole(seed, corners):
+    angles = torch.linspace(0, 6, corners, dtype=torch.float64) * (-1) ** seed
+    radii = 1 + 3 * sampling.uniform((corners, 1), sampling.generator(seed))
     star = shapely.Polygon((radii * torch.stack([angles.cos(), angles.sin()], 1)).numpy())
     region = star - shapely.box(-0.3, -0.3, 0.3, 0.3) | shapely.box(5, 5, 6, 7)
     x = torch.cat([POINTS, POINTS / 10, POINTS.round()])
@@ -39,6 +40,12 @@ def test_the_depth_is_the_signed_distance_to_a_star_with_a_hole(seed):
     torch.testing.assert_close(
         mfot.Polygon(region, invert=True).depth(x), -signed_distance(region, x)
     )
+
+
+def test_a_point_that_is_not_finite_has_no_depth_among_many_edges():
+    x = torch.tensor([[torch.nan, 0], [torch.inf, 0], [0, 0]])
+    depths = mfot.Polygon(shapely.Point(0, 0).buffer(1)).depth(x)
+    assert depths.isfinite().tolist() == [False, False, True]
 
 
 def test_the_gradient_matches_differences_and_is_finite_on_an_edge():
