@@ -191,10 +191,8 @@ def load(path: str | Path, trust: bool = False, problem: Problem | None = None) 
     """
     if problem is not None:
         require_problem(problem)
-    entry, trust = (
-        checkpoints.read(folders.checkpoint_in(path))[checkpoints.KEY],
-        checks.flag(trust, "trust"),
-    )
+    entry = checkpoints.read(folders.checkpoint_in(path))[checkpoints.KEY]
+    trust = checks.flag(trust, "trust")
     advice = next((each.advice for each in dispatch.family(entry["method"]).values()), "")
     if method := TRAINED.get(entry["method"]):
         method.load("policy")  # which makes its kind known

@@ -89,10 +89,11 @@ class _DensityTerms:
     @cached_property
     def _known_flow(self) -> ReferencePolicy | None:
         """One that is like the agents', and whose density is known."""
-        if isinstance(self.policy, ReferencePolicy):
-            return self.policy
-        found = dispatch.estimate(self.problem, patient=False)
-        return found and found.solution.policy
+        policy = self.policy
+        if not isinstance(policy, ReferencePolicy):
+            found = dispatch.estimate(self.problem, patient=False)
+            policy = found.solution.policy if found else policy
+        return policy if isinstance(policy, ReferencePolicy) else None
 
     def _among_walls(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """From each agent's neighbours, less the bias of their distance.
@@ -193,10 +194,8 @@ def refined(solution: ControlledProcess, outcome: Outcome, seed: int) -> Outcome
     costs, errors, log_m = outcome.costs.clone(), [outcome.bias], None
     ends: list[Tensor | None] = [None]  # log m at the horizon; if carried, from half the times too
     if problem.structure.carries_density:
-        first, rates = (
-            problem.initial.log_density(positions[0]),
-            _divergences(solution, times, positions),
-        )
+        first = problem.initial.log_density(positions[0])
+        rates = _divergences(solution, times, positions)
         log_m = first - _falls(times, rates)
         ends = [log_m[-1:], first - _falls(times[::2], rates[::2])[-1:]]
     if running.rows:

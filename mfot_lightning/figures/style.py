@@ -11,7 +11,7 @@ from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.colors import LinearSegmentedColormap, Normalize, PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
@@ -125,6 +125,8 @@ def colour_bar(figure: Figure, scale: ScalarMappable, words: str, cut_off: bool 
     bar.ax.tick_params(color=MUTED, labelcolor=INK, labelsize=9, length=2.5)
     bar.ax.ticklabel_format(scilimits=(-3, 5))
     bar.locator = MaxNLocator(5, steps=[1, 2, 2.5, 5, 10])
+    if isinstance(scale.norm, PowerNorm):  # on which even values would leave the low end bare
+        bar.set_ticks([float(f"{each:.1g}") for each in scale.norm.inverse(np.arange(5) / 4.5)])
     bar.ax.spines[:].set_visible(False)
 
 

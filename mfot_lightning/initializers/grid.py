@@ -20,10 +20,8 @@ _POINTS, _WIDER = 1024, 1.25
 def _as_aversion(problem: Problem, units: Scales) -> Aversion:
     """What gains as much as the pairwise terms do when a crowd of the usual width spreads out."""
     z = sampling.matched_normal(_POINTS, problem.dim, sampling.generator(0))
-    z, t = (
-        z[sampling.uniform((_POINTS,), sampling.generator(1)).argsort()],
-        z.new_tensor(problem.horizon / 2),
-    )
+    z = z[sampling.uniform((_POINTS,), sampling.generator(1)).argsort()]
+    t = z.new_tensor(problem.horizon / 2)
     terms, paid, packing = list(problem.structure.terms("pairwise").values()), [], []
     for width in (units.length, _WIDER * units.length):
         crowd = GaussianCrowd(x := units.means.mean(0) + width * z)

@@ -20,11 +20,9 @@ def flow_of(
 ) -> SampledFlow:
     """The policy is that of `solved`, which is the problem itself or a stand-in for it."""
     assert isinstance(policy, ReferencePolicy)
-    units, rng, n = (
-        scales.measure(problem),
-        sampling.generator(seed, 4),
-        sample_size(problem) // _TIMES,
-    )
+    units = scales.measure(problem)
+    rng = sampling.generator(seed, 4)
+    n = sample_size(problem) // _TIMES
     times = problem.horizon * sampling.sobol(_TIMES, 1, rng)[:, 0]
     stray, rows = _STRAY * blur(units) * units.reach, []
     for t in times:

@@ -128,10 +128,8 @@ def loaded(
 ) -> Any:
     """What `MethodModule.load_from_checkpoint` gives."""
     checkpoint = checkpoints.read(path)
-    saved, entry = (
-        checkpoints.training_of(checkpoint, cls.method)["model"],
-        checkpoint[checkpoints.KEY],
-    )
+    saved = checkpoints.training_of(checkpoint, cls.method)["model"]
+    entry = checkpoint[checkpoints.KEY]
     if hparams_file is not None:  # which holds the data's options too
         saved = saved | {k: v for k, v in read_yaml(hparams_file).items() if k in saved}
     refuse_unknown(options, {**saved, **inspect.signature(cls).parameters}, cls.__name__)

@@ -40,7 +40,7 @@ def _nearest(x: np.ndarray, edges: np.ndarray, boxes: np.ndarray) -> np.ndarray:
             d1 = max(boxes[k, 1] - x1, x1 - boxes[k, 3], 0.0)
             squares[k] = d0 * d0 + d1 * d1
         for _ in range(len(boxes)):
-            block = squares.argmin()
+            block = int(squares.argmin())
             if not squares[block] < least:
                 break
             squares[block] = np.inf

@@ -107,9 +107,8 @@ class Plan(Floor):
     def faces(self, axis: int) -> tuple[Tensor, Tensor]:
         sides = np.abs(self.ends - self.starts)
         across = sides[:, axis] <= HAIRLINE * sides[:, 1 - axis]
-        return torch.from_numpy(self.starts[across, axis]), torch.from_numpy(
-            sides[across, 1 - axis]
-        )
+        where, extents = self.starts[across, axis], sides[across, 1 - axis]
+        return torch.from_numpy(where), torch.from_numpy(extents)
 
 
 def _passage(solid: Box | Disc, x: Tensor, step: Tensor, leaving: bool) -> tuple[Tensor, Tensor]:

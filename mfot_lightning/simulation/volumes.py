@@ -60,11 +60,9 @@ class Volumes:
     """Gives each agent shadows beside it, and takes them through one step at a time."""
 
     def __init__(self, problem: Problem, scheme: str) -> None:
-        self.problem, self.step, self.shifts = (
-            problem,
-            sde.SCHEMES[scheme],
-            shifts(problem),
-        )
+        self.problem = problem
+        self.step = sde.SCHEMES[scheme]
+        self.shifts = shifts(problem)
 
     def log_density(
         self,

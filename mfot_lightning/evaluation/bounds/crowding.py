@@ -37,10 +37,8 @@ class DensityCosts:
             raise UnsupportedProblemError("the density changes the shape of the cost of moving")
         log_m = usual + torch.arange(-_BELOW - d, _ABOVE + d, step, dtype=R.dtype, device=R.device)
         self.g, h = self._at(log_m)
-        self.h, self.m = (
-            self._units.horizon * h / unit,
-            (log_m + self._units.length.log().sum()).exp(),
-        )
+        self.h = self._units.horizon * h / unit
+        self.m = (log_m + self._units.length.log().sum()).exp()
         if self.g[0] <= 0 or min(self.g.diff().min(), self.h.diff().min()) < -1e-9:
             raise UnsupportedProblemError("a denser crowd is cheaper")
         self.slows = bool(self.g[-1] > self.g[0] * (1 + 1e-9))

@@ -49,11 +49,9 @@ def _turn(x: Tensor, p: Tensor, root: Tensor, cov: Tensor) -> Tensor:
 
 def savings(paths: Trajectories, seed: int) -> Tensor:
     """What each agent saves (n,)."""
-    problem, rng, each = (
-        paths.solution.problem,
-        sampling.generator(seed, -12),
-        len(paths.x) // _SPANS,
-    )
+    problem = paths.solution.problem
+    rng = sampling.generator(seed, -12)
+    each = len(paths.x) // _SPANS
     saved, components = torch.zeros_like(paths.x[0, :, 0]), 1
     for k, dt in enumerate(paths.times[::each].diff() if problem.dim <= _MOST_DIMENSIONS else ()):
         t, x, v = (z[k * each + each // 2] for z in (paths.times, paths.x, paths.v))

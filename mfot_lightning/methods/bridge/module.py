@@ -73,10 +73,8 @@ class BridgeModule(MethodModule):
         self.build()
 
     def build(self) -> None:
-        self.policy, kinetics = (
-            BridgePolicy(self.problem, self.seed),
-            self.problem.structure.kinetics(),
-        )
+        self.policy = BridgePolicy(self.problem, self.seed)
+        kinetics = self.problem.structure.kinetics()
         self.policy.aim(kinetics.mobility, kinetics.gain)
         self.search = search.Search(
             noise=self.policy.noise.item(),
@@ -127,9 +125,7 @@ class BridgeModule(MethodModule):
         self.optimiser_at(0.0).step()
         self.policy.adopt(self.search.answer)
         self.finished = self.search.is_done or self.iteration + 1 >= self.iterations
-        self.facts["components"], self.facts["settled"] = (
-            len(self.policy.levels),
-            self.search.is_done,
-        )
+        self.facts["components"] = len(self.policy.levels)
+        self.facts["settled"] = self.search.is_done
         self.facts["held_out_losses"] = {k: held for k, (_, held) in self.search.losses.items()}
         return {_TAGS[name]: value for name, value in found.items()}

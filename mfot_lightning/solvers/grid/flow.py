@@ -26,7 +26,7 @@ def _moments(times: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Flow:
+class MeshFlow:
     """u (cells, steps + 1) at the `times`; and m (cells, steps + 2) at both ends and in between."""
 
     mesh: Mesh
@@ -35,7 +35,7 @@ class Flow:
     m: np.ndarray
 
     @classmethod
-    def at_rest(cls, mesh: Mesh, times: np.ndarray, m: np.ndarray) -> "Flow":
+    def at_rest(cls, mesh: Mesh, times: np.ndarray, m: np.ndarray) -> "MeshFlow":
         """A crowd that keeps the density m (cells,)."""
         return cls(
             mesh, times, np.zeros((len(mesh), len(times))), np.tile(m, (len(times) + 1, 1)).T
@@ -94,10 +94,10 @@ class Flow:
         fastest = rates[order[total.searchsorted((1 - _FASTEST) * total[-1])]]
         return _ROUND * math.ceil(fastest / _ROUND)
 
-    def on(self, mesh: Mesh, times: np.ndarray) -> "Flow":
+    def on(self, mesh: Mesh, times: np.ndarray) -> "MeshFlow":
         """Interpolated to another mesh and other times."""
         parent = self.mesh.locate(mesh.centres.T)
         offsets = mesh.centres - self.mesh.centres[parent]
         u = self.u[parent] + np.einsum("cd,cdk->ck", offsets, self.mesh.gradient(self.u)[parent])
         m = self.m[parent] @ _interpolation(self.moments, _moments(times))
-        return Flow(mesh, times, u @ _interpolation(self.times, times), m)
+        return MeshFlow(mesh, times, u @ _interpolation(self.times, times), m)

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from mfot_lightning.solvers.grid import kernels
 from mfot_lightning.solvers.grid.costs import EMPTY, POWER
-from mfot_lightning.solvers.grid.flow import Flow
+from mfot_lightning.solvers.grid.flow import MeshFlow
 from mfot_lightning.solvers.grid.poisson import Pattern, Poisson
 
 #: Each step is taken this many times over. Anything under 2 converges.
@@ -25,8 +25,6 @@ _RELAXATION = 1.8
 _DENSER = 2.0
 #: It lets this share of the usual density more be anywhere, so that it covers the other routes.
 _ELSEWHERE = 0.1
-#: The density at a free end takes steps so many times as long as that on the way.
-_AT_END = 4
 #: A problem may cost nothing at all, so its scale is at least this.
 _LEAST_SCALE = 1e-3
 #: Steps stay within this factor of their first length.
@@ -38,7 +36,7 @@ def _single(array: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Progress:
+class Convergence:
     """In the units of `Costs`.
 
     Attributes:
@@ -62,7 +60,7 @@ class Iteration:
     `moving` is what the start pays for moving, if that is known. It sets the lengths of the steps.
     """
 
-    def __init__(self, start: Flow, moving: float | None) -> None:
+    def __init__(self, start: MeshFlow, moving: float | None) -> None:
         mesh, pattern = start.mesh, Pattern(start.mesh)
         order, self.pressure = pattern.order, 0.0
         self.mesh, self.costs, self.times, self.order = mesh, mesh.costs, start.times, order
@@ -106,7 +104,7 @@ class Iteration:
         eye, nu, dt = np.eye(len(self.times)), self.costs.nu.max(), np.diff(self.times)[:, None]
         change, mean = eye[1:] - eye[:-1], (eye[1:] + eye[:-1]) / 2
         G, W = change.T @ (change / dt), mean.T @ (mean * dt)
-        G[-1, -1] += self.is_free * _AT_END
+        G[-1, -1] += self.is_free
         W[0, 0] += nu / self.alpha  # for the product of du/dt and nu Lap u
         return Poisson(pattern, G, W, self.alpha, nu)
 
@@ -142,9 +140,8 @@ class Iteration:
             self.density, residual, step, step_w, cap, relaxation,
         )  # fmt: skip
         if self.is_free:
-            step_end = step * np.float32(_AT_END)
-            wanted = last + step_end * (self.u[:, -1] - self.V_end)
-            kernels.descend_at_end(self.costs.final, wanted, self.final, step_end, cap)
+            wanted = last + step * (self.u[:, -1] - self.V_end)
+            kernels.descend_at_end(self.costs.final, wanted, self.final, step, cap)
             last, self.last = 2 * self.final - last, last + relaxation * (self.final - last)
         residual[:, 0] += self.volumes * self.first
         residual[:, -1] -= self.volumes * last
@@ -152,7 +149,7 @@ class Iteration:
         self._unmet = residual, change
         self.u += change * (relaxation / step)
 
-    def progress(self) -> Progress:
+    def progress(self) -> Convergence:
         volumes, m, rise = self.volumes[:, None], self.density, self.rise @ self._middle()
         energy = self.gather @ (self.shares[:, None] * rise**2) / (2 * volumes)
         rate = np.diff(self.u) / self.dt + self.gather @ (self.diffusion[:, None] * rise) / volumes
@@ -183,11 +180,9 @@ class Iteration:
         moving, standing = np.vdot(weights, energy * mobility), np.vdot(weights, self.V * m)
         scale = moving + abs(standing) + abs(cost - moving - standing) + _LEAST_SCALE
         defect = np.vdot(*self._unmet) * self.alpha / np.vdot(weights * m, mobility)
-        return Progress(*map(float, (cost, value - bound, abs(defect) ** 0.5, moving, scale)))
+        return Convergence(*map(float, (cost, value - bound, abs(defect) ** 0.5, moving, scale)))
 
-    def flow(self) -> Flow:
-        m, back = (
-            np.c_[self.first, self.density, self.final if self.is_free else self.last],
-            self.order.argsort(),
-        )
-        return Flow(self.mesh, self.times, self.u[back], m[back])
+    def flow(self) -> MeshFlow:
+        m = np.c_[self.first, self.density, self.final if self.is_free else self.last]
+        back = self.order.argsort()
+        return MeshFlow(self.mesh, self.times, self.u[back], m[back])

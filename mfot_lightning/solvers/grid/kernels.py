@@ -81,11 +81,9 @@ def descend(
         for k in range(steps):
             rate[k], energy[k] = (u[i, k + 1] - u[i, k]) * per_time[k] + V[i, k], _ZERO
         for side in range(starts[i], starts[i + 1]):
-            j, share, nu = (
-                neighbours[side],
-                _HALF * shares[side] * per_volume,
-                diffusion[side] * per_volume,
-            )
+            j = neighbours[side]
+            share = _HALF * shares[side] * per_volume
+            nu = diffusion[side] * per_volume
             for k in range(steps):
                 rise = middle[j, k] - middle[i, k]
                 pushed = w[side, k] - step_w * rise

@@ -76,11 +76,9 @@ class _Factors:
     """Of a[k] M + b[k] K, for each mode k."""
 
     def __init__(self, pattern: Pattern, a: np.ndarray, b: np.ndarray) -> None:
-        self.starts, self.rows, keys = (
-            pattern.lower.indptr,
-            pattern.lower.indices,
-            _keys(pattern.lower),
-        )
+        self.starts = pattern.lower.indptr
+        self.rows = pattern.lower.indices
+        keys = _keys(pattern.lower)
         lower, pivots = (np.zeros((n, len(a)), np.float32) for n in (len(keys), len(pattern.order)))
         for k, weights in enumerate(zip(a, b, strict=True)):
             watch.tick()
@@ -102,10 +100,8 @@ class Poisson:
     ) -> None:
         g, basis = scipy.linalg.eigh(G, G + W)
         g, w = g.clip(0) + _SHIFT, (1 - g).clip(1e-9)
-        self.basis, self.volumes = (
-            basis.astype(np.float32),
-            pattern.volumes[:, None].astype(np.float32),
-        )
+        self.basis = basis.astype(np.float32)
+        self.volumes = pattern.volumes[:, None].astype(np.float32)
         # g + b L + c L^2 = (g + first L) (1 + second L)
         b, c = alpha * w, nu**2 * w
         if nu == 0:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mfot_lightning.numerics import memory, sampling
 from mfot_lightning.problem import Problem
-from mfot_lightning.solvers.grid.flow import THIN, Flow
+from mfot_lightning.solvers.grid.flow import THIN, MeshFlow
 from mfot_lightning.solvers.policies import ReferencePolicy
 
 
@@ -50,7 +50,7 @@ class GridPolicy(ReferencePolicy):
             )
 
     @classmethod
-    def of(cls, flow: Flow) -> Self:
+    def of(cls, flow: MeshFlow) -> Self:
         """The control is read from u, and so is smooth where the crowd is thin."""
         mesh, costs, m = flow.mesh, flow.mesh.costs, flow.m
         thin = THIN * flow.usual_density

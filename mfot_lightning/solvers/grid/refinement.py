@@ -13,8 +13,8 @@ from mfot_lightning.solvers import grids
 from mfot_lightning.solvers.base import Result
 from mfot_lightning.solvers.grid import ends, sizes
 from mfot_lightning.solvers.grid.costs import Costs
-from mfot_lightning.solvers.grid.flow import Flow
-from mfot_lightning.solvers.grid.iteration import Iteration, Progress
+from mfot_lightning.solvers.grid.flow import MeshFlow
+from mfot_lightning.solvers.grid.iteration import Convergence, Iteration
 from mfot_lightning.solvers.grid.lines import Spacing
 from mfot_lightning.solvers.grid.mesh import Mesh
 from mfot_lightning.solvers.grid.policy import GridPolicy
@@ -31,8 +31,6 @@ _CHECK_EVERY = 20
 #: An iteration has settled when its gap is within the accuracy, and its defect within this share
 #: of the accuracy's root. By default, the crowd then ends a thousandth of its way from the target.
 _DEFECT = 0.0141
-#: If only the defect is left, with the gap under this share of the accuracy, u takes longer steps.
-_LOPSIDED = 0.2
 #: A share of the crowd that does not matter: one that finds no route, or that meets the box.
 _NEGLIGIBLE = 0.01
 #: Where the last mesh has no more times, this share of the change before is taken as their error.
@@ -55,8 +53,8 @@ _NEAR, _ADJUSTMENTS = 0.1, 20
 class Level:
     """What was found on one mesh. `lost` is the share of the crowd for which it has no route."""
 
-    flow: Flow
-    progress: Progress
+    flow: MeshFlow
+    progress: Convergence
     is_settled: bool
     lost: float
 
@@ -76,7 +74,7 @@ class Refinement:
     iterations: int = 0
     is_widened: bool = False
 
-    def _checks(self, iteration: Iteration) -> Iterator[tuple[Progress, bool]]:
+    def _checks(self, iteration: Iteration) -> Iterator[tuple[Convergence, bool]]:
         """Iterate, and now and then give the progress and whether it has settled."""
         defect = _DEFECT * self.accuracy**0.5
         for done in range(0, self.max_iterations, _CHECK_EVERY):
@@ -89,11 +87,10 @@ class Refinement:
             if not math.isfinite(cost + gap):
                 raise UnsupportedProblemError("its iteration has overflowed")
             watch.tick(f"{len(iteration.mesh):,} cells, cost {cost:.5g}, gap {gap:.1e}")
-            if found.defect > defect and gap < _LOPSIDED * self.accuracy:
-                iteration.scale_step(1 / 2)
-            elif gap > self.accuracy and found.defect < defect:
-                iteration.scale_step(2)
-            yield found, gap <= self.accuracy and found.defect <= defect
+            is_closed, is_feasible = gap <= self.accuracy, found.defect <= defect
+            if is_closed != is_feasible:
+                iteration.scale_step(1 / 2 if is_closed else 2)
+            yield found, is_closed and is_feasible
 
     def _solve(self, mesh: Mesh) -> Iteration:
         """Add a level, starting from the last one if that had a route."""
@@ -102,7 +99,7 @@ class Refinement:
         if self.levels and self.levels[-1].is_connected:
             start, moving = self.levels[-1].flow.on(mesh, times), self.levels[-1].progress.moving
         else:
-            start, moving = Flow.at_rest(mesh, times, first), None
+            start, moving = MeshFlow.at_rest(mesh, times, first), None
         start.m[:, 0], start.m[:, -1] = first, start.m[:, -1] if last is None else last
         iteration = Iteration(start, moving)
         for progress, is_settled in self._checks(iteration):  # noqa: B007
@@ -200,7 +197,7 @@ class Refinement:
     def _scale(self) -> float:
         return self.levels[-1].progress.scale
 
-    def _conclusion(self, flow: Flow, stopped: bool) -> Result:
+    def _conclusion(self, flow: MeshFlow, stopped: bool) -> Result:
         last, unit, cells, reason = self.levels[-1], self.costs.unit, len(flow.mesh), None
         cost, error = self._estimate()
         if stopped:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from mfot_lightning.solvers.grid.costs import F_1, M
-from mfot_lightning.solvers.grid.flow import THIN, Flow
+from mfot_lightning.solvers.grid.flow import THIN, MeshFlow
 
 #: Those who would miss the target hurry to it at so many times the crowd's usual speed.
 _HURRY = 10
@@ -46,7 +46,7 @@ def _march(
                 heapq.heappush(heap, (u[i], i))
 
 
-def with_way_back(flow: Flow, speed: float) -> Flow:
+def with_way_back(flow: MeshFlow, speed: float) -> MeshFlow:
     """The same flow, with u raised in the cells that are about empty."""
     mesh, costs, u = flow.mesh, flow.mesh.costs, flow.u.astype(float)
     thin, m = THIN * flow.usual_density, np.maximum(flow.m[:, 1:], flow.m[:, :-1])

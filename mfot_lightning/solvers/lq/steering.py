@@ -160,10 +160,8 @@ class _SoftDual(_Dual):
         values, axes = np.linalg.eigh(self.most - Y)
         if not values[0] > 0 or (trial := super().at(Y)) is None:
             return None
-        wanted, whiten = (
-            axes * (self.entropy / values) @ axes.T,
-            axes * (values / self.entropy) ** 0.5,
-        )
+        wanted = axes * (self.entropy / values) @ axes.T
+        whiten = axes * (values / self.entropy) ** 0.5
         miss = trial.total - wanted
         return replace(
             trial,

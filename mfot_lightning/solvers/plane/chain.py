@@ -61,10 +61,8 @@ class MarkovChain:
         self.transition, self.rates = transition, transition.rates
         self.windows, self.steps = windows, len(windows) - 1
         self.a, self.b = (transition.masses(ends[i], windows[-i]) for i in (0, 1))
-        self.log_b, self.is_free = (
-            transition.last(ends[1], windows[-1]),
-            not self.rates.problem.target,
-        )
+        self.log_b = transition.last(ends[1], windows[-1])
+        self.is_free = not self.rates.problem.target
         self.V = [transition.rate(k / self.steps, window) for k, window in enumerate(windows)]
         self._varied = [windows[-1], *(windows[1:-1] if self.rates.of_crowd else ())]
         self.unknowns = self.a.new_zeros(

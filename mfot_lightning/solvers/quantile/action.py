@@ -57,10 +57,8 @@ class Action:
         value = sparse.vstack([(1 - s) * nodes[:-1] + s * nodes[1:] for s in places])
         slope = sparse.vstack([sparse.diags(1 / dt) @ (nodes[1:] - nodes[:-1])] * len(places))
         if self.end.law is None:
-            value, slope = (
-                sparse.vstack([value, nodes[-1:]]),
-                sparse.vstack([slope, 0 * nodes[-1:]]),
-            )
+            value = sparse.vstack([value, nodes[-1:]])
+            slope = sparse.vstack([slope, 0 * nodes[-1:]])
             self.weights = torch.cat([self.weights, torch.from_numpy(self.shares)[None]])
         same = sparse.identity(n, format="csr")
         gaps = same[1:] - same[:-1]
