@@ -46,7 +46,7 @@ _CLOSER = 2
 #: The price of a wider stream: so many times the last change in cost, up to so many accuracies.
 _PRICE, _MOST_PRICE = 3, 4
 #: The pressure is adjusted until it has that price to within this share, or so many times.
-_NEAR, _ADJUSTMENTS = 0.1, 20
+_NEAR, _ADJUSTMENTS = 0.03, 20
 
 
 @dataclass(frozen=True)
