@@ -5,14 +5,14 @@ from mfot_lightning.initializers.base import Flow, Initializer, SampledFlow
 from mfot_lightning.initializers.bridges import BrownianBridges, SchrodingerBridge
 from mfot_lightning.initializers.grid import CoarseGrid
 from mfot_lightning.initializers.lattice import Lattice
-from mfot_lightning.initializers.mixture_paths import MixturePaths, keeps_groups_whole
+from mfot_lightning.initializers.mixture_paths import CheapestPaths, MixturePaths, keeps_groups_whole
 from mfot_lightning.initializers.tubes import Tubes
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem, probe
 
 __all__ = [
-    "BrownianBridges", "CoarseGrid", "Flow", "Initializer", "Lattice", "MixturePaths",
-    "SampledFlow", "SchrodingerBridge", "Tubes",
+    "BrownianBridges", "CheapestPaths", "CoarseGrid", "Flow", "Initializer", "Lattice",
+    "MixturePaths", "SampledFlow", "SchrodingerBridge", "Tubes",
 ]  # fmt: skip
 
 
@@ -31,6 +31,8 @@ def defaults(problem: Problem, routes: bool) -> list[Initializer]:
     has_more = any(on.crowd or not on.control for on in problem.all_dependences)
     if has_more and not problem.structure.between_gaussians:  # than moving, which is then learnt
         return [SchrodingerBridge(), BrownianBridges()]
+    if "density" in problem.cost_coupling:  # which may spread the crowd far wider than noise does
+        return [CheapestPaths(), BrownianBridges()]
     return [BrownianBridges()]
 
 

@@ -13,13 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mfot_lightning.data.collocation import graded_draw
+from mfot_lightning import checks
+from mfot_lightning.data.collocation import GRADING, graded_draw
+from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.initializers.base import Flow, Initializer, SampledFlow, sample_size
 from mfot_lightning.networks.bodies import QuadraticHead
 from mfot_lightning.networks.fields import FieldNetworks, Place
 from mfot_lightning.networks.layers import parameters_of
 from mfot_lightning.networks.residuals import CostMiss, Points, residuals, with_crowd
-from mfot_lightning.numerics import jets, sampling
+from mfot_lightning.numerics import jets, sampling, sde
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.ranks import ALONE, Ranks
 from mfot_lightning.numerics.soap import Soap
@@ -36,10 +38,12 @@ _GAUSS = np.polynomial.legendre.leggauss(_TIMES)
 _PATH_RATE, _HEAD_RATE, _NETWORK_RATE = 0.1, 1.5, 0.02
 #: The network of u is fitted too if the head alone misses this share of the control's energy.
 _MISSED = 0.003
-#: That takes this many times the steps of the Gaussian parts.
+#: That takes this many times the steps of the Gaussian parts, if it must part several paths.
 _LONGER = 4
 #: The most points in a sample, which a smooth flow needs few of, and how many are made at once.
 _SAMPLE, _CHUNK = 2**16, 2**11
+#: Terms in time of the cheapest paths, as DGM and DeepADMM have by default.
+_TERMS = 12
 
 
 def can_fit(fields: FieldNetworks) -> bool:
@@ -138,6 +142,10 @@ class FieldFit:
             return self._mean(points, _energy(H, miss)) - self._likelihood(self.flow)
         return self._mean(points, H.cost(H.control(p)) + _energy(H, miss)) + self._terminal_cost()
 
+    def _cost(self) -> Tensor:
+        _, H, p = self._flow(points := self._followed())
+        return self._mean(points, H.cost(H.control(p))) + self._terminal_cost()
+
     def _likelihood(self, flow: Flow) -> Tensor:
         t, x, _ = (constant(z, self.nu) for z in flow.draw(_TIMES * _POINTS, self.rng, ALONE))
         place = self.fields.locate(t.expand(x.shape[:-1]).flatten(), x.flatten(0, -2))
@@ -175,12 +183,19 @@ class FieldFit:
             head.coefficients[0, 0] -= level.nan_to_num(0, 0, 0).to(head.coefficients)
 
     @torch.enable_grad()
+    def cheapen(self, steps: int) -> None:
+        """Descend the cost of the paths, and leave u alone."""
+        assert self.fields.base
+        _descend({self.fields.base: _PATH_RATE}, self._cost, steps)
+
+    @torch.enable_grad()
     def fit(self, steps: int, ranks: Ranks) -> None:
         base, head, u = self.fields.base, self.fields.head, self.fields.u
         assert base and head
         _descend({base: _PATH_RATE, head: _HEAD_RATE}, self._gaussian_loss, steps)
         if self._share_missed() > _MISSED:
-            _descend({u: _NETWORK_RATE, head: _PATH_RATE}, self._share_missed, _LONGER * steps)
+            steps *= _LONGER if len(base.weights) > 1 else 1
+            _descend({u: _NETWORK_RATE, head: _PATH_RATE}, self._share_missed, steps)
         self._level(head)
         for parameter in self.fields.parameters():  # lest the ranks have rounded differently
             parameter.data = ranks.mean(parameter.data)
@@ -192,8 +207,8 @@ def keeps_groups_whole(problem: Problem) -> bool:
     return bool(problem.target is None and first and last and len(last[0]) in (1, len(first[0])))
 
 
-def _paths(problem: Problem) -> FieldNetworks:
-    return FieldNetworks(problem, "mlp", 1, 1, 0, True, None, True, 0)
+def _paths(problem: Problem, time_terms: int = 0) -> FieldNetworks:
+    return FieldNetworks(problem, "mlp", 1, 1, time_terms, True, None, True, 0)
 
 
 def pairs(problem: Problem, n: int, rng: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -203,15 +218,39 @@ def pairs(problem: Problem, n: int, rng: torch.Generator) -> tuple[Tensor, Tenso
     return start, end
 
 
+def _flow_of(paths: FieldNetworks, seed: int) -> Flow:
+    problem, rng = paths.problem, sampling.generator(seed, 4)
+    n, rows = min(_SAMPLE, sample_size(problem)), []
+    for s in sampling.uniform((n,), rng).split(_CHUNK):
+        t = problem.horizon * (sde.graded(s, GRADING) if paths.head else s)
+        x = paths.propose(t, sampling.normal((len(t), problem.dim + 1), rng))[0]
+        rows.append((t, x, paths.base_flow(paths.locate(t, x), paths.hamiltonian.nu)[1]))
+    t, x, drift = map(torch.cat, zip(*rows, strict=True))
+    return SampledFlow(t, x, drift)
+
+
 @dataclass(frozen=True)
 class MixturePaths(Initializer):
     """Straight Gaussian paths between the components of the ends, taken as Gaussian mixtures."""
 
     def flow(self, problem: Problem, seed: int) -> Flow:
-        paths = _paths(problem)
-        n, rng, rows = min(_SAMPLE, sample_size(problem)), sampling.generator(seed, 4), []
-        for t in (problem.horizon * sampling.uniform((n,), rng)).split(_CHUNK):
-            x = paths.propose(t, sampling.normal((len(t), problem.dim + 1), rng))[0]
-            rows.append((t, x, paths.base_flow(paths.locate(t, x), paths.hamiltonian.nu)[1]))
-        t, x, drift = map(torch.cat, zip(*rows, strict=True))
-        return SampledFlow(t, x, drift)
+        return _flow_of(_paths(problem), seed)
+
+
+@dataclass(frozen=True)
+class CheapestPaths(Initializer):
+    """`MixturePaths` whose means and covariances have descended the problem's own cost.
+
+    Args:
+        steps: of that descent.
+    """
+
+    steps: int = 100
+
+    def flow(self, problem: Problem, seed: int) -> Flow:
+        steps, paths = checks.count(self.steps, "CheapestPaths steps"), _paths(problem, _TERMS)
+        if not can_fit(paths):
+            raise UnsupportedProblemError("the control cannot move the state in every direction")
+        hamiltonian = Hamiltonian(problem)
+        FieldFit(paths, hamiltonian, hamiltonian.nu, seed).cheapen(steps)
+        return _flow_of(paths, seed)

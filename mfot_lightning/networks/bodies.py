@@ -4,7 +4,9 @@ Each maps `Inputs` to a layer state of `numerics.jets`. Every parameter may carr
 with one copy for each point, which is how the Gauss-Newton step gets its Jacobian.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
@@ -17,18 +19,28 @@ from mfot_lightning.numerics.jets import Calculus, Jet
 FULL_MATRIX_LIMIT = 12
 
 
+class LogDensity(Protocol):
+    """A guess of log m at the points, rescaled: see `paths.PathDensity`."""
+
+    def standard(self, operators: Sequence[Tensor] | None) -> Tensor: ...
+
+    def standard_gradient(self) -> Tensor: ...
+
+
 @dataclass(frozen=True)
 class Inputs:
     """Rescaled coordinates z = (x - centre(t)) * stretch(t), and features of time.
 
     `z` (n, 2, d), `features` (n, 2, f) and `basis` (n, 2, j) hold a value and its d/dt.
-    `stretch` is (n, d). Where all points share one time, the last three have one row.
+    `stretch` is (n, d). Where all points share one time, these last three have one row.
+    `crowd` is one more input, for networks that are built to take it.
     """
 
     z: Tensor
     stretch: Tensor
     features: Tensor
     basis: Tensor
+    crowd: LogDensity | None = None
 
 
 class Entry(nn.Module):
@@ -38,8 +50,26 @@ class Entry(nn.Module):
         super().__init__()
         self.space = random_weight(dim, width, rng, 0.6)
         self.time = nn.Parameter(0.6 * sampling.normal((features, width), rng))
+        self.crowd: nn.Parameter | None = None
+
+    def add_crowd(self, rng: torch.Generator) -> None:
+        """Take `Inputs.crowd` too."""
+        self.crowd = random_weight(1, self.space.shape[1], rng, 0.6)
 
     def forward(self, inputs: Inputs, calculus: Calculus) -> Tensor:
+        h = self._of_place(inputs, calculus)
+        if self.crowd is None or inputs.crowd is None:
+            return h
+        return h.addcmul(inputs.crowd.standard(calculus.operators), self.crowd)
+
+    def pull_back(self, inputs: Inputs, pull: Tensor) -> Tensor:
+        """The gradient (n, d) of a function whose gradient in the layer is `pull`."""
+        gradient = pull @ self.space.T * inputs.stretch
+        if self.crowd is None or inputs.crowd is None:
+            return gradient
+        return gradient + pull @ self.crowd.T * inputs.crowd.standard_gradient()
+
+    def _of_place(self, inputs: Inputs, calculus: Calculus) -> Tensor:
         if calculus.operators is None:
             return inputs.z[:, :1] @ self.space + inputs.features[:, :1] @ self.time
         h = inputs.z @ self.space + inputs.features @ self.time
@@ -82,7 +112,7 @@ class MLP(nn.Module):
         for slope, weight in reversed(slopes):
             through = (pull * slope) @ weight.T
             pull = pull + through if self.residual else through
-        return (pull * first) @ self.entry.space.T * inputs.stretch
+        return self.entry.pull_back(inputs, pull * first)
 
 
 class ResidualNetwork(MLP):

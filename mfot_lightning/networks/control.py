@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mfot_lightning import checks
+from mfot_lightning.networks.frame import Frame, stretched
 from mfot_lightning.networks.layers import chebyshev, random_weight, zeros
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import sampling
@@ -19,6 +20,16 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "tanh": torch.tanh,
     "relu": torch.relu,
 }
+
+
+def _with_radius(z: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """z joined with its radius, and z over that radius.
+
+    The radius is rounded off, to be smooth at 0. Its deviation over a standard Gaussian is about 1.
+    """
+    d = z.shape[axis]
+    radius = (z.square().sum(axis, keepdim=True) + d).sqrt()
+    return torch.cat([z, 2 * (radius - (2 * d) ** 0.5)], axis), z * (d**0.5 / radius)
 
 
 class ControlNetwork(Policy):
@@ -35,6 +46,9 @@ class ControlNetwork(Policy):
         ripples: Fourier features, which are sines of the position itself and feed the first layer.
             Unlike z, they stand still, as walls do. The method sets their `wave_vectors`, and their
             weights are `ground`. These names are a part of the checkpoint format.
+        framed: take z in a `Frame`, which `follow` fits to a flow. The MLP then also takes |z|, and
+            has one more output, a speed along z. Where a cost depends on the density, the control
+            is largely a function of it, and |z| stands for it.
     """
 
     kind = "control"
@@ -44,6 +58,7 @@ class ControlNetwork(Policy):
     frequencies: Tensor
     wave_vectors: Tensor
     phases: Tensor
+    steering: Tensor
 
     def __init__(
         self,
@@ -55,6 +70,7 @@ class ControlNetwork(Policy):
         seed: int,
         waves: int = 0,
         ripples: int = 0,
+        framed: bool = False,
     ) -> None:
         super().__init__()
         self.options = {
@@ -65,6 +81,7 @@ class ControlNetwork(Policy):
             "seed": seed,
             "waves": checks.count(waves, "waves", 0),
             "ripples": checks.count(ripples, "ripples", 0),
+            "framed": checks.flag(framed, "framed"),
         }
         units, rng = scales.measure(problem), sampling.generator(seed)
         d, k = problem.dim, problem.control_dim
@@ -74,7 +91,7 @@ class ControlNetwork(Policy):
         self.register_buffer("length", units.length)
         self.register_buffer("unit", units.control * units.gentleness)
 
-        self.space = random_weight(d, width + waves, rng)
+        self.space = random_weight(d + framed, width + waves, rng)
         frequencies = torch.logspace(0.2, 1, waves, dtype=torch.float64, device="cpu")
         self.register_buffer("frequencies", torch.cat([frequencies.new_ones(width), frequencies]))
         fading = 1 / (1 + torch.arange(self.features, dtype=torch.float64, device="cpu")) ** 2
@@ -86,7 +103,7 @@ class ControlNetwork(Policy):
         for weight in self.weights[:1]:
             weight.data[width:] = 0  # the sines count only once training calls for them
         self.biases = nn.ParameterList(zeros(width) for _ in range(depth - 1))
-        self.last = zeros(sizes[-1], k)
+        self.last = zeros(sizes[-1], k + framed)
         self.offset = zeros(max(time_terms, 1), k)
         self.gain = zeros(time_terms * d, k) if time_terms else None
         # In many dimensions the full gain must move slowly; its diagonal need not.
@@ -95,6 +112,17 @@ class ControlNetwork(Policy):
         if ripples:
             self.register_buffer("wave_vectors", units.means.new_zeros(d, ripples))
             self.register_buffer("phases", 2 * math.pi * sampling.uniform((ripples,), rng))
+
+        self.frame = Frame(d) if framed else None
+        if framed:  # the control that moves each coordinate, in units of both
+            steering = problem.structure.B_inverse * self.length / self.unit[:, None]
+            self.register_buffer("steering", steering / steering.norm(dim=0).mean())
+
+    def follow(self, t: Tensor, x: Tensor) -> None:
+        """Fit the frame to points x (n, d) of a flow at times t (n,)."""
+        assert self.frame
+        s = t / self.horizon
+        self.frame.fit(s, (x - torch.lerp(self.centres[0], self.centres[1], s[:, None])) / self.length)
 
     def _fourier_features(self, x: Tensor, bias: Tensor) -> Tensor:
         if self.ground is None:
@@ -109,12 +137,16 @@ class ControlNetwork(Policy):
         gains = self.gain.unflatten(0, (self.time_terms, -1)) / len(self.length) ** 0.5
         return gains if self.diagonal is None else gains + self.diagonal.diag_embed()
 
-    def _in_time(self, t: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The centre, the time features, the first layer's bias and k(t)."""
-        s = t / self.horizon
+    def _in_time(self, t: Tensor) -> tuple[Tensor, Tensor | None, Tensor, Tensor, Tensor]:
+        """The centre, the frame's whitening, the time features, the first layer's bias and k(t)."""
+        s, whitening = t / self.horizon, None
         centre = torch.lerp(self.centres[0], self.centres[1], s.unsqueeze(-1))
+        if self.frame:
+            (mean, whitening), s = self.frame.at(s), stretched(s)
+            centre, whitening = centre + mean * self.length, whitening.to(self.last)
         basis = chebyshev(s, self.features).to(self.last)
-        return centre, basis, basis @ self.time, basis[..., : len(self.offset)] @ self.offset
+        offset = basis[..., : len(self.offset)] @ self.offset
+        return centre, whitening, basis, basis @ self.time, offset
 
     def _first_layer(self, h: Tensor) -> Tensor:
         if not self.options["waves"]:
@@ -123,8 +155,11 @@ class ControlNetwork(Policy):
         return torch.cat([self.activation(smooth), waves.sin() / 2], -1)
 
     def control(self, t: Tensor, x: Tensor) -> Tensor:
-        centre, basis, bias, v = self._in_time(t)
-        z = ((x - centre) / self.length).to(self.last)
+        centre, whitening, basis, bias, v = self._in_time(t)
+        z = inputs = ((x - centre) / self.length).to(self.last)
+        if whitening is not None:
+            z = z @ whitening if t.ndim == 0 else (z.unsqueeze(-1) * whitening).sum(-2)
+            inputs, outward = _with_radius(z, -1)
         if (gains := self._gains()) is not None:
             basis = basis[..., : self.time_terms]
             if t.ndim == 0:
@@ -132,18 +167,21 @@ class ControlNetwork(Policy):
             else:
                 v = v + (torch.einsum("...d,jdk->...jk", z, gains) * basis.unsqueeze(-1)).sum(-2)
         h = self._first_layer(
-            z @ (self.space * self.frequencies.to(z)) + self._fourier_features(x, bias)
+            inputs @ (self.space * self.frequencies.to(z)) + self._fourier_features(x, bias)
         )
         for weight, shift in zip(self.weights, self.biases, strict=True):
             h = self.activation(h @ weight + shift)
-        return (v + h @ self.last) * self.unit
+        h = h @ self.last
+        if whitening is not None:
+            h = h[..., :-1] + h[..., -1:] * outward @ self.steering.to(h).T
+        return (v + h) * self.unit
 
     def on_grid(self, times: Tensor) -> list[Callable[[Tensor], Tensor]]:
         """`control` at each of these times, with all that depends on time worked out at once.
 
         Layers hold a column for each point, which makes their thin products several times faster.
         """
-        centres, basis, biases, offsets = self._in_time(times)
+        centres, whitenings, basis, biases, offsets = self._in_time(times)
         gains = self._gains()
         each: Sequence[Tensor | None] = [None] * len(times)
         if gains is not None:
@@ -157,16 +195,28 @@ class ControlNetwork(Policy):
         shifts, wave_second = [bias[:, None] for bias in self.biases], wave_second / 2
         last, length, unit = self.last, self.length, self.unit
 
-        def control(centre: Tensor, bias: Tensor, offset: Tensor, gain: Any, x: Tensor) -> Tensor:
-            z = ((x - centre) / length).to(last).T.contiguous()
+        if self.frame:  # the last output, a speed along z, has no offset
+            steering, offsets = self.steering.to(last), nn.functional.pad(offsets, (0, 1))
+
+        def control(
+            centre: Tensor, whitening: Any, bias: Tensor, offset: Tensor, gain: Any, x: Tensor
+        ) -> Tensor:
+            z = ((x - centre) / length).to(last).T
+            z = inputs = z.contiguous() if whitening is None else whitening @ z
+            if whitening is not None:
+                inputs, outward = _with_radius(z, 0)
             bias, wave_bias = self._fourier_features(x, bias).T.split(sizes)
             first_shift, *later_shifts = *shifts, offset
-            h = torch.addmm(first_shift, second, self.activation(torch.addmm(bias, space, z)))
+            h = torch.addmm(first_shift, second, self.activation(torch.addmm(bias, space, inputs)))
             if sizes[1]:
-                h = h.addmm_(wave_second, torch.addmm(wave_bias, wave_space, z).sin())
+                h = h.addmm_(wave_second, torch.addmm(wave_bias, wave_space, inputs).sin())
             for weight, shift in zip(later, later_shifts, strict=True):
                 h = torch.addmm(shift, weight, self.activation(h))
+            if whitening is not None:
+                h, speed = h.split([len(steering), 1])
+                h = torch.addmm(h, steering, speed * outward)
             return (h if gain is None else torch.addmm(h, gain, z)).T.contiguous() * unit
 
-        rows = zip(centres, biases[:, None], offsets[..., None], each, strict=True)
+        frames = [None] * len(times) if whitenings is None else whitenings
+        rows = zip(centres, frames, biases[:, None], offsets[..., None], each, strict=True)
         return [partial(control, *row) for row in rows]

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from mfot_lightning import checks
 from mfot_lightning.networks.bodies import BODIES, Inputs, QuadraticHead, VectorField
 from mfot_lightning.networks.layers import chebyshev_with_slope, parameters_of
-from mfot_lightning.networks.paths import AS_IS, GaussianPaths, PathState, Widening
+from mfot_lightning.networks.paths import AS_IS, GaussianPaths, PathDensity, PathState, Widening
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.jets import Calculus, Jet, as_matrix
@@ -31,7 +31,7 @@ class Place:
 
     inputs: Inputs
     y: Tensor
-    paths: PathState | None
+    base: PathDensity | None
     bubble: Tensor
 
 
@@ -48,6 +48,8 @@ class FieldNetworks(Policy):
         cap: without a base, make m = cap sigmoid(body).
         pinned: the body vanishes at each given end, so that m is the base there.
         paths: see `GaussianPaths`.
+        crowd_input: the bodies also take the base's log density. Where a cost depends on m, both
+            fields are largely functions of it, which small networks of x alone cannot follow.
     """
 
     kind = "fields"
@@ -68,6 +70,7 @@ class FieldNetworks(Policy):
         pinned: bool,
         seed: int,
         paths: int | None = None,
+        crowd_input: bool = False,
     ) -> None:
         super().__init__()
         self.hamiltonian, units = Hamiltonian(problem, check=False), scales.measure(problem)
@@ -86,6 +89,7 @@ class FieldNetworks(Policy):
             "depth": checks.count(depth, "depth"),
             **{"time_terms": time_terms, "base": base, "cap": cap, "pinned": pinned, "seed": seed},
             "paths": len(self.base.weights) if self.base else None,
+            "crowd_input": crowd_input and base,
         }
         self.register_buffer("origin", units.means.mean(0))
         self.register_buffer("length", units.length if base else units.box.diff(dim=0)[0] / 8)
@@ -105,7 +109,10 @@ class FieldNetworks(Policy):
 
     def _body(self, outputs: int, rng: torch.Generator) -> Any:
         sizes = (4 if self.base else 2, self.options["width"], self.options["depth"], outputs)
-        return BODIES[self.options["network"]](self.dim, *sizes, rng)
+        body = BODIES[self.options["network"]](self.dim, *sizes, rng)
+        if self.options["crowd_input"]:
+            body.entry.add_crowd(rng)
+        return body
 
     def flatten(self) -> None:
         """Make both bodies start as nearly polynomials in x, whose tails follow from the middle.
@@ -181,13 +188,17 @@ class FieldNetworks(Policy):
         features, basis, paths = self._in_time(t)
         y = ((x - self.origin) / self.length).to(features)
         z, z_rate, shrink = y, torch.zeros_like(y), torch.ones_like(y[:1])
+        base = seen = None
         if self.base and paths:
-            centre, log_width = self.base.frame(paths.detach() if fixed_frame else paths)
+            base = PathDensity(self.base, paths, y, self.length)
+            seen = PathDensity(self.base, paths.detach(), y, self.length) if fixed_frame else base
+            centre, log_width = self.base.frame(seen.state)
             shrink = (-log_width[:, 0]).exp()
             z = (y - centre[:, 0]) * shrink
             z_rate = -centre[:, 1] * shrink - z * log_width[:, 1]
-        inputs = Inputs(torch.stack([z, z_rate], 1), shrink / self.length.to(y), features, basis)
-        return Place(inputs, y, paths, self._bubble(t))
+        stretch = shrink / self.length.to(y)
+        inputs = Inputs(torch.stack([z, z_rate], 1), stretch, features, basis, seen)
+        return Place(inputs, y, base, self._bubble(t))
 
     def _correction(self, place: Place, calculus: Calculus) -> Tensor:
         h = self.m(place.inputs, calculus)
@@ -200,32 +211,23 @@ class FieldNetworks(Policy):
     def log_m(self, place: Place) -> Tensor:
         """log m (n,) alone."""
         value = self._correction(place, Calculus(self.dim, None))[:, 0, 0]
-        if self.base and place.paths:
+        if place.base:
             value = value * place.bubble[:, 0] if self.pinned else value
-            value = value + self.base.log_density(place.paths, place.y) - self.length.log().sum()
+            value = value + place.base.value
         return value.double()
 
     def base_flow(self, place: Place, nu: Tensor) -> tuple[Tensor, Tensor]:
         """log density (n,) and drift (n, d) of the base, which solve the Fokker-Planck equation."""
-        assert self.base and place.paths
-        jet = self._base_jet(place, nu)
-        velocity = self.base.velocity(place.paths, place.y) * self.length
-        return jet.value, velocity + jet.gradient @ as_matrix(nu)
-
-    def _base_jet(self, place: Place, nu: Tensor) -> Jet:
-        assert self.base and place.paths
-        scaled = (as_matrix(nu) / self.length / self.length[:, None]).to(place.y)
-        jet = self.base.jet(place.paths, place.y, scaled).to(self.length)
-        return Jet(
-            jet.value - self.length.log().sum(), jet.rate, jet.gradient / self.length, jet.traces
-        )
+        assert place.base
+        score = place.base.gradient.double()
+        return place.base.value.double(), place.base.velocity() + score @ as_matrix(nu)
 
     def log_m_jet(self, place: Place, nu: Tensor) -> Jet:
         """log m with its derivatives; the one trace is tr(nu Hessian), for an operator nu."""
         calculus = Calculus(self.dim, [nu.to(place.y)])
         jet = calculus.jet(self._correction(place, calculus))
         jet = (jet.times(*place.bubble.unbind(1)) if self.pinned else jet).to(self.length)
-        return jet + self._base_jet(place, nu) if place.paths else jet
+        return jet + place.base.jet([nu]).to(self.length) if place.base else jet
 
     def u_jet(self, place: Place, operators: list[Tensor], twin: Any = None) -> Jet:
         """u with its derivatives, and tr(M Hessian) for each operator M; or those of a `twin`."""
@@ -260,7 +262,7 @@ class FieldNetworks(Policy):
         paths = self._in_time(t)[2]
         assert paths
         y = self.base.sample(paths, normal, widening)
-        log_proposal = self.base.log_density(paths, y, widening) - self.length.log().sum()
+        log_proposal = PathDensity(self.base, paths, y, self.length).widened(widening)
         return self.origin + self.length * y, log_proposal.double()
 
     def carry(self, t: Tensor, normal: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
 """A mixture of Gaussian paths that joins the two ends: the base of the learned density."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -126,55 +128,7 @@ class GaussianPaths(nn.Module):
         variance, rate = (weights * (own + apart)).sum(2).unbind(1)
         return centre, torch.stack([variance.log(), rate / variance], 1) / 2
 
-    def _whiten(self, state: PathState, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each path's standard coordinates (n, paths, d), w, and log of its weighted density."""
-        w = torch.einsum("kij,nkj->nki", self.inverse_axes.to(y), y.unsqueeze(1) - state.mean[:, 0])
-        sheared = w if state.shear is None else w + (state.shear[:, 0] * w.unsqueeze(-2)).sum(-1)
-        z = sheared * (-state.log_width[:, 0]).exp()
-        level = self.weights.log() - torch.linalg.slogdet(self.axes).logabsdet
-        level = level.to(y) - y.shape[-1] * math.log(2 * math.pi) / 2
-        return z, w, level - (state.log_width[:, 0] + z.square() / 2).sum(-1)
-
-    def log_density(self, state: PathState, y: Tensor, widening: Widening = AS_IS) -> Tensor:
-        """Of y (n, d), with the paths widened."""
-        z, _, each = self._whiten(state, y)
-        if widening != AS_IS:
-            share, factor = constant(widening, y).unbind(1)
-            stretched = z.square().sum(-1, keepdim=True) * (1 - factor**-2) / 2
-            each = (
-                each.unsqueeze(-1) + stretched + share.log() - y.shape[-1] * factor.log()
-            ).flatten(1)
-        return each.logsumexp(1)
-
-    def _z_rate(self, state: PathState, z: Tensor, w: Tensor) -> Tensor:
-        """dz/dt at fixed y."""
-        rate = -torch.einsum("kij,nkj->nki", self.inverse_axes.to(z), state.mean[:, 1])
-        if state.shear is not None:
-            moved = state.shear[:, 0] * rate.unsqueeze(-2) + state.shear[:, 1] * w.unsqueeze(-2)
-            rate = rate + moved.sum(-1)
-        return rate * (-state.log_width[:, 0]).exp() - z * state.log_width[:, 1]
-
-    def jet(self, state: PathState, y: Tensor, diffusion: Tensor) -> Jet:
-        """The log density, its derivatives in y, and tr(diffusion Hessian) for a (d, d) matrix."""
-        z, w, each = self._whiten(state, y)
-        inverse, shrink = self.inverse_axes.to(y), (-state.log_width[:, 0]).exp()
-        rates = -(z * self._z_rate(state, z, w) + state.log_width[:, 1]).sum(-1)
-        pull, noise = -z * shrink, inverse @ diffusion @ inverse.mT
-        own = noise.diagonal(dim1=-2, dim2=-1)
-        if state.shear is not None:
-            full = state.shear[:, 0] + identity(y.shape[-1], y)
-            pull, own = (full * pull.unsqueeze(-1)).sum(-2), (full @ noise * full).sum(-1)
-        gradients = torch.einsum("kij,nki->nkj", inverse, pull)
-        shares = each.softmax(1)
-        gradient = (shares.unsqueeze(-1) * gradients).sum(1)
-        traces = -(own * shrink**2).sum(-1)
-        if len(self.weights) > 1:
-            apart = gradients - gradient.unsqueeze(1)
-            traces = traces + (apart @ diffusion * apart).sum(-1)
-        trace = (shares * traces).sum(1)
-        return Jet(each.logsumexp(1), (shares * rates).sum(1), gradient, jets.stack([trace], y))
-
-    def _unwhiten(self, state: PathState, z: Tensor) -> Tensor:
+    def unwhiten(self, state: PathState, z: Tensor) -> Tensor:
         """The offsets from each path's mean (n, paths, d) that have standard coordinates z."""
         w = z * state.log_width[:, 0].exp()
         if state.shear is not None:
@@ -183,16 +137,136 @@ class GaussianPaths(nn.Module):
             ).squeeze(-1)
         return torch.einsum("kij,nkj->nki", self.axes.to(w), w)
 
-    def velocity(self, state: PathState, y: Tensor) -> Tensor:
-        """A field (n, d) that carries the mixture along with no noise."""
-        z, w, each = self._whiten(state, y)
-        velocities = self._unwhiten(state, -self._z_rate(state, z, w))
-        return (each.softmax(1).unsqueeze(-1) * velocities).sum(1)
-
     def sample(self, state: PathState, normal: Tensor, widening: Widening) -> Tensor:
         """One point for each time, from normal numbers (n, d + 1); the last picks the path."""
         share, factor = constant(widening, normal).unbind(1)
         chosen = pick((self.weights[:, None] * share).flatten(), normal[:, -1].contiguous())
         z = (normal[:, :-1] * factor[chosen % len(widening), None]).to(state.mean)
-        every = state.mean[:, 0] + self._unwhiten(state, z[:, None])
+        every = state.mean[:, 0] + self.unwhiten(state, z[:, None])
         return every[torch.arange(normal.shape[0], device=normal.device), chosen // len(widening)]
+
+
+class PathDensity:
+    """The paths' log density at points y (n, d). Each derivative is found when it is first needed.
+
+    The density and its derivatives are in x, whose unit is `length`.
+    """
+
+    def __init__(self, paths: GaussianPaths, state: PathState, y: Tensor, length: Tensor) -> None:
+        self.paths, self.state, self.y, self.length = paths, state, y, length
+        self._inverse, self._shrink = paths.inverse_axes.to(y), (-state.log_width[:, 0]).exp()
+
+    def _sheared(self, w: Tensor, order: int = 0) -> Tensor | float:
+        shear = self.state.shear
+        return 0.0 if shear is None else (shear[:, order] * w.unsqueeze(-2)).sum(-1)
+
+    @cached_property
+    def _w(self) -> Tensor:
+        offset = self.y.unsqueeze(1) - self.state.mean[:, 0]
+        return torch.einsum("kij,nkj->nki", self._inverse, offset)
+
+    @cached_property
+    def _z(self) -> Tensor:
+        """Each path's standard coordinates (n, paths, d)."""
+        return (self._w + self._sheared(self._w)) * self._shrink
+
+    @cached_property
+    def _z_rate(self) -> Tensor:
+        """dz/dt at fixed y."""
+        rate = -torch.einsum("kij,nkj->nki", self._inverse, self.state.mean[:, 1])
+        rate = rate + self._sheared(rate) + self._sheared(self._w, 1)
+        return rate * self._shrink - self._z * self.state.log_width[:, 1]
+
+    @cached_property
+    def _peaks(self) -> Tensor:
+        """The log of each path's weighted density at its mean, in y."""
+        level = self.paths.weights.log() - torch.linalg.slogdet(self.paths.axes).logabsdet
+        level = level.to(self.y) - self.y.shape[-1] * math.log(2 * math.pi) / 2
+        return level - self.state.log_width[:, 0].sum(-1)
+
+    @cached_property
+    def _each(self) -> Tensor:
+        return self._peaks - self._z.square().sum(-1) / 2
+
+    @cached_property
+    def _shares(self) -> Tensor:
+        return self._each.softmax(1)
+
+    @cached_property
+    def _columns(self) -> Tensor:
+        """Those of each path's (dz/dx)', before they shrink: ([n,] paths, d, d)."""
+        rows = self._inverse / self.length.to(self.y)
+        if self.state.shear is not None:
+            rows = rows + torch.einsum("nkij,kjl->nkil", self.state.shear[:, 0], rows)
+        return rows.mT
+
+    @cached_property
+    def _gradients(self) -> Tensor:
+        pull = -self._z * self._shrink
+        if self.state.shear is None:
+            return torch.einsum("kji,nki->nkj", self._columns, pull)
+        return (self._columns * pull.unsqueeze(-2)).sum(-1)
+
+    def widened(self, widening: Widening) -> Tensor:
+        """The log density (n,) with the paths widened."""
+        each = self._each
+        if widening != AS_IS:
+            share, factor = constant(widening, each).unbind(1)
+            stretched = self._z.square().sum(-1, keepdim=True) * (1 - factor**-2) / 2
+            each = each.unsqueeze(-1) + stretched + share.log() - self.y.shape[-1] * factor.log()
+        return each.flatten(1).logsumexp(1) - self.length.log().sum()
+
+    @cached_property
+    def value(self) -> Tensor:
+        return self.widened(AS_IS)
+
+    @cached_property
+    def rate(self) -> Tensor:
+        rates = -(self._z * self._z_rate + self.state.log_width[:, 1]).sum(-1)
+        return (self._shares * rates).sum(1)
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        return (self._shares.unsqueeze(-1) * self._gradients).sum(1)
+
+    def _trace(self, M: Tensor) -> Tensor:
+        M, columns = M.to(self.y).unsqueeze(-3), self._columns
+        if M.shape[-1] == 1 and self.state.shear is None:  # which forms no matrix for each point
+            own = torch.einsum("...j,kji->...ki", M[..., 0, :, 0], columns.square())
+        else:
+            own = (columns * jets.apply(M, columns)).sum(-2)
+        traces = -(own * self._shrink**2).sum(-1)
+        if len(self.paths.weights) > 1:
+            apart = (self._gradients - self.gradient.unsqueeze(1)).unsqueeze(-1)
+            traces = traces + (apart * jets.apply(M, apart)).sum((-2, -1))
+        return (self._shares * traces).sum(1)
+
+    def jet(self, operators: Sequence[Tensor]) -> Jet:
+        traces = jets.stack([self._trace(M) for M in operators], self.y)
+        return Jet(self.value, self.rate, self.gradient, traces)
+
+    def velocity(self) -> Tensor:
+        """A field (n, d) that carries the mixture along with no noise."""
+        each = self.paths.unwhiten(self.state, -self._z_rate)
+        return (self._shares.unsqueeze(-1) * each).sum(1) * self.length
+
+    @property
+    def _deviation(self) -> float:
+        return math.sqrt(self.y.shape[-1] / 2)
+
+    def standard_gradient(self) -> Tensor:
+        """That of `standard`."""
+        return self.gradient / self._deviation
+
+    def standard(self, operators: Sequence[Tensor] | None) -> Tensor:
+        """The log density as a layer state of `numerics.jets`, of width 1.
+
+        It is scaled to have mean 0 and variance 1 over the crowd, if the paths are apart.
+        """
+        weights = self.paths.weights.to(self.y)
+        value = self._each.logsumexp(1) - self._peaks @ weights + self._deviation**2
+        channels = [value[:, None]]
+        if operators is not None:
+            jet, thinning = self.jet(operators), self.state.log_width[:, 1].sum(-1) @ weights
+            channels += [(jet.rate + thinning)[:, None], jet.gradient, jet.traces]
+        return torch.cat(channels, 1).unsqueeze(-1) / self._deviation

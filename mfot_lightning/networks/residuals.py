@@ -131,9 +131,9 @@ class LawMiss:
 
 def _frame_of(fields: FieldNetworks, place: Place) -> Tensor:
     """The centre and the log width of the Gaussian part of m, (n, 2 d); or none without one."""
-    if not (fields.base and place.paths):
+    if not (fields.base and place.base):
         return place.y[:, :0].double()
-    return torch.cat(fields.base.frame(place.paths), -1)[:, 0].double()
+    return torch.cat(fields.base.frame(place.base.state), -1)[:, 0].double()
 
 
 @dataclass(frozen=True)

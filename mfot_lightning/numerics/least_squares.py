@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
+from scipy.linalg import get_lapack_funcs
 from torch import Tensor, nn
 
 from mfot_lightning.numerics.ranks import Ranks
@@ -28,19 +29,19 @@ def jacobian(
     network: nn.Module,
     parameters: Sequence[Tensor],
     residuals: Callable[[], Sequence[Tensor]],
-    n: int,
-) -> tuple[Tensor, Tensor]:
-    """Residuals (kinds, n) and their Jacobian (kinds, n, parameters), by one reverse pass a kind.
+    out: Tensor,
+) -> Tensor:
+    """Residuals (kinds, n). Their Jacobian fills `out` (kinds, n, parameters), by a pass a kind.
 
     Each point gets its own copy of the parameters, so the gradient of a sum keeps the rows apart.
     """
-    with _one_copy_per_point(network, parameters, n) as copies:
+    with _one_copy_per_point(network, parameters, out.shape[1]) as copies:
         kinds = residuals()
-    J = copies[0].new_empty((len(kinds), n, sum(copy[0].numel() for copy in copies)))
-    for rows, kind in zip(J, kinds, strict=True):
+    for rows, kind in zip(out, kinds, strict=True):
         pieces = torch.autograd.grad(kind.sum(), copies, retain_graph=True, materialize_grads=True)
-        torch.cat([piece.reshape(n, -1) for piece in pieces], 1, out=rows)
-    return torch.stack(list(kinds)).detach(), J
+        for columns, piece in zip(rows.split([p.numel() for p in parameters], 1), pieces, strict=True):
+            columns.copy_(piece.flatten(1))
+    return torch.stack(list(kinds)).detach()
 
 
 @contextmanager
@@ -64,44 +65,40 @@ def gram(J: Tensor) -> Tensor:
     return torch.from_numpy(array.T @ array)
 
 
-class NormalEquations:
-    """Minimises |r + J step|^2 + damping |step|^2, with the rows of all ranks.
+def _cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor of a symmetric matrix, which is overwritten; NaN if there is none."""
+    if matrix.device.type != "cpu":
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        return factor.where(failed == 0, torch.nan)
+    array = matrix.numpy().T  # SciPy's is twice as fast on some processors
+    factor, failed = get_lapack_funcs("potrf", [array])(array, lower=True, overwrite_a=True)
+    return torch.from_numpy(factor).fill_(torch.nan) if failed else torch.from_numpy(factor)
 
-    Rows are added in chunks. With fewer rows than parameters it works in the space of the rows, so
-    that the cost is linear in the number of parameters.
+
+class NormalEquations:
+    """Minimises |r + J step|^2 + damping |step|^2 for any r, with the rows J of all ranks.
+
+    With fewer rows than parameters it works in the space of the rows, so that the cost is linear
+    in the number of parameters. Its arithmetic has the precision of J.
     """
 
-    def __init__(self, rows: int, parameters: int, ranks: Ranks) -> None:
-        self.by_rows, self.ranks = rows < parameters, ranks
-        self.chunks: list[tuple[Tensor, Tensor]] = []
-        self.system: tuple[Tensor, Tensor, Tensor | None] | None = None
+    def __init__(self, J: Tensor, ranks: Ranks) -> None:
+        self.by_rows, self.ranks = len(J) * ranks.size < J.shape[1], ranks
+        self.J, self.rows = J, ranks.gather(J) if self.by_rows else J
+        self.matrix = gram(self.rows.T) if self.by_rows else ranks.sum(gram(J))
 
-    def add(self, r: Tensor, J: Tensor) -> None:
-        r, J = r.flatten().double(), J.flatten(0, -2).double()
-        if not self.by_rows:
-            r, J = J.T @ r, gram(J)
-            if self.chunks:
-                earlier = self.chunks.pop()
-                r, J = r + earlier[0], J.add_(earlier[1])
-        self.chunks.append((r, J))
-
-    def step(self, damping: float) -> Tensor | None:
-        """The step, or None if the damping is too small for the arithmetic."""
-        if self.system is None:
-            r, J = (torch.cat(parts) for parts in zip(*self.chunks, strict=True))
-            self.chunks.clear()
-            if self.by_rows:
-                r, J = self.ranks.gather(r), self.ranks.gather(J)
-                self.system = (gram(J.T), r, J)
-            else:
-                self.system = (self.ranks.sum(J), self.ranks.sum(r), None)
-        matrix, right, rows = self.system
-        matrix = matrix.clone()
+    def solver(self, damping: float) -> Callable[[Tensor], Tensor]:
+        """From this rank's r to the step, which is NaN if the damping is too small to compute."""
+        matrix = self.matrix.clone()
         matrix.diagonal().add_(damping)
-        factor, failed = torch.linalg.cholesky_ex(matrix.mT)
-        solved = torch.linalg.solve_triangular(factor, right[:, None], upper=False)
-        solved = torch.linalg.solve_triangular(factor.mT, solved, upper=True)[:, 0]
-        # The mean keeps the ranks identical even if their linear algebra rounds differently.
-        step = -(solved if rows is None else rows.T @ solved)
-        step = self.ranks.mean(step.where(failed == 0, torch.nan))
-        return step if step.isfinite().all() else None
+        factor = _cholesky(matrix)
+
+        def step(r: Tensor) -> Tensor:
+            r = r.to(self.J)
+            right = self.ranks.gather(r) if self.by_rows else self.ranks.sum(r @ self.J)
+            solved = torch.linalg.solve_triangular(factor, right[:, None], upper=False)
+            solved = torch.linalg.solve_triangular(factor.mT, solved, upper=True)[:, 0]
+            # The mean keeps the ranks identical even if their linear algebra rounds differently.
+            return self.ranks.mean(-(solved @ self.rows if self.by_rows else solved))
+
+        return step

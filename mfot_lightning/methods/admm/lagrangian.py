@@ -39,9 +39,10 @@ _FIRMER = 8
 _OUTSKIRTS = 0.02
 #: The weight of their HJB residual. Much more bends u where the crowd is.
 _OUTSKIRTS_WEIGHT = 0.003
-#: The q-step seeks log m to this precision and within this reach of lambda's, which is all that one
-#: update can use. It starts no further than the last number below the log of the sampling density.
-_Q_TOLERANCE, _Q_REACH, _Q_START = 1e-3, 8, 5
+#: The q-step ends at a Newton step in log m under this, whose square is about the error left. It
+#: stays within this reach of lambda's log m, which is all that one update can use, and starts no
+#: further than the last number below the log of the sampling density.
+_Q_TOLERANCE, _Q_REACH, _Q_START = 0.03, 8, 5
 
 
 def _join(first: Tensor, rest: Tensor) -> Tensor:

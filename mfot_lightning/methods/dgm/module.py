@@ -149,7 +149,7 @@ class DGMModule(CollocationModule):
         shape = {
             name: options[name] for name in ("network", "width", "depth", "time_terms", "seed")
         }
-        self.policy = FieldNetworks(problem, base=exact, cap=None, pinned=True, **shape)
+        self.policy = FieldNetworks(problem, base=exact, cap=None, pinned=True, crowd_input="density" in problem.coupling, **shape)
         if not exact:
             self.policy.flatten()
         # Full matrices have more weights, which take more points to determine.
@@ -209,7 +209,7 @@ class DGMModule(CollocationModule):
         )
         if not self.first_order:
             side = min(self._kinds * points, count)
-            size += 40 * side**2 + 16 * count * self._kinds * (points if side < count else _CHUNK)
+            size += 40 * side**2 + 8 * count * self._kinds * (points + _CHUNK)
         job = f"{points} points and {count} weights in {self.problem.dim}-D"
         return size, job, "fewer points or a smaller width"
 
@@ -288,13 +288,13 @@ class DGMModule(CollocationModule):
         """Returns the same as `_gradient_step`."""
         policy, solver = self.policy, self.solver
         parameters = policy.gaussian_parameters() if self.stage.active else [*policy.parameters()]
-        system, losses = solver.linearise(policy, parameters, chunks, self._kinds, self.ranks)
-        parts = self.finite_means(self._named(losses))
+        at = solver.linearise(policy, parameters, chunks, self._kinds, self.ranks)
+        parts = self.finite_means(self._named(at.losses))
         loss = sum(parts)
         if self.continuation.progress == 1:
             self.keep_if_best(policy, loss, slack=_SLACK * loss)
 
-        solver.search(system, parameters, chunks, loss)
+        solver.search(at, loss)
         optimiser: Any = self.optimizers()
         optimiser.step()
         optimiser.zero_grad()

@@ -3,6 +3,7 @@
 import math
 import statistics
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from mfot_lightning.problem import Problem
 from mfot_lightning.problem.scales import Scales
 
+_Entry = TypeVar("_Entry")
 #: At first, noise alone spreads the population over this share of its way.
 _FIRST_SPREAD = 1 / 4
 #: The added noise falls geometrically, by about this factor, before it is taken away.
@@ -22,12 +24,17 @@ _SOLVED, _PATIENCE = 1e-2, 3
 DOUBTFUL_LOSS = 0.2
 #: Each loss is on fresh points, so progress is judged by the median of so many.
 _WINDOW = 10
-#: Progress is a fall to this share, within so many iterations.
-_FALLEN, _LONG_PATIENCE = 0.7, 30
-#: With more weights than this a step takes seconds, and must earn them within fewer iterations.
-_MANY_WEIGHTS, _SHORT_PATIENCE = 2500, 8
-#: A loss above this is noisy, and gets twice the patience. A run that ends there has not settled.
+#: A loss above this is noisy. A run that ends there, and has not stalled, has not settled.
 NOISY_LOSS = DOUBTFUL_LOSS / 4
+#: Progress is a fall to a share of the loss within so many iterations, by the loss that it is under.
+#: The less is left to gain, the more a step must earn. At 0.003 the control's error is about 0.1%.
+_PROGRESS_UNDER = {3e-3: (0.5, 4), NOISY_LOSS: (0.5, 12), math.inf: (0.7, 60)}
+#: With more weights than this a step takes seconds, and the patience is at most so many.
+_MANY_WEIGHTS, _SHORT_PATIENCE = 2500, 16
+
+
+def _by_loss(table: dict[float, _Entry], loss: float) -> _Entry:
+    return next((entry for limit, entry in table.items() if loss < limit), table[math.inf])
 
 
 @dataclass
@@ -56,9 +63,7 @@ class Continuation:
         self.waited += not patient
         if loss > _SOLVED and self.waited < _PATIENCE and not late:
             return False
-        stride = next(
-            (stride for limit, stride in _STRIDES.items() if loss < limit), _STRIDES[math.inf]
-        )
+        stride = _by_loss(_STRIDES, loss)
         self.progress, self.waited = 1.0 if late else min(1.0, self.progress + stride), 0
         return True
 
@@ -104,7 +109,9 @@ class Stall:
     def observe(self, loss: float) -> bool:
         """Note a loss, and say whether the losses have stopped falling."""
         self.recent, self.waited = [*self.recent[1 - _WINDOW :], loss], self.waited + 1
-        if self.typical < _FALLEN * self.reference:
+        fallen, patience = _by_loss(_PROGRESS_UNDER, self.typical)
+        if self.typical < fallen * self.reference:
             self.reference, self.waited = self.typical, 0
-        patience = _SHORT_PATIENCE if self.weights > _MANY_WEIGHTS else _LONG_PATIENCE
-        return self.waited > patience * (2 if self.typical > NOISY_LOSS else 1)
+        if self.weights > _MANY_WEIGHTS:
+            patience = min(patience, _SHORT_PATIENCE)
+        return self.waited > patience

@@ -28,6 +28,8 @@ from mfot_lightning.methods.direct.terminal import gap_to
 from mfot_lightning.networks.control import ControlNetwork
 from mfot_lightning.networks.layers import follow_average
 from mfot_lightning.numerics import sampling, sde
+from mfot_lightning.numerics.linalg import constant
+from mfot_lightning.numerics.ranks import ALONE
 from mfot_lightning.numerics.soap import OPTIMISERS
 from mfot_lightning.problem import Problem
 from mfot_lightning.solvers.base import Offer
@@ -40,6 +42,10 @@ _MOST_GRADING = 0.99
 _MULTIPLIER_RATE = 0.12
 #: The averaged weights follow the last 20 iterations, or half the time between two checks.
 _AVERAGING = 0.05
+#: The points of the first flow that fix a network's frame.
+_FRAME_POINTS = 2**15
+#: A frame keeps the network's inputs at one size at all times, so it bears a higher rate.
+_FRAMED_SPEED = 2.5
 
 
 class DirectControlModule(MethodModule):
@@ -173,7 +179,7 @@ class DirectControlModule(MethodModule):
             self.warm_start = steps * polishing.LONGER
         elif state.get("plain"):  # the mark of a release that shortened it between Gaussians
             self.warm_start = max(math.ceil(steps / 4), min(steps, 75))
-        if {**self.policy.options, "ripples": 0, **shape} != self.policy.options:
+        if {**self.policy.options, "ripples": 0, "framed": False, **shape} != self.policy.options:
             self._set_policy(ControlNetwork(self.problem, **shape))
 
     @property
@@ -225,7 +231,8 @@ class DirectControlModule(MethodModule):
         if k == 0:
             self._begin(batch)
         factor = self.schedule.factor(k) if self.tolerance else 1.0
-        optimiser = self.optimiser_at(self.learning_rate * factor * self.schedule.ramp(k))
+        rate = self.learning_rate * (_FRAMED_SPEED if self.policy.frame else 1)
+        optimiser = self.optimiser_at(rate * factor * self.schedule.ramp(k))
 
         # Simulate the particles, descend their cost, and ascend in the multiplier.
         run, paid = self.simulate(self.policy, batch), len(self.problem.cost)
@@ -270,11 +277,19 @@ class DirectControlModule(MethodModule):
         self.flow = self.flow or self.first_flow()
         n = POINTS_EACH * len(batch.start) * self.ranks.size
         rng = sampling.generator(hash((self.seed, self.iteration)), 3)
+        if self.iteration == 0 and self.policy.frame:
+            self._frame(self.flow)
         loss = self.flow.matching_loss(self.problem, self.policy, self.scales, n, rng, self.ranks)
         self.descend(optimiser, loss, "the warm start's loss")
         if self.iteration + 1 == self.warm_start:
             self._keep_warm_start(self.flow)
         return {"loss/warm_start": loss}
+
+    def _frame(self, flow: Flow) -> None:
+        t, x, _ = flow.draw(_FRAME_POINTS, sampling.generator(self.seed, 6), ALONE)
+        points = t.expand(x.shape[:-1]).flatten(), x.flatten(0, -2)
+        for network in (self.policy, self.average):
+            network.follow(*(constant(each, network.length) for each in points))
 
     @torch.no_grad()
     def _keep_warm_start(self, flow: Flow) -> None:

@@ -49,6 +49,7 @@ def network_for(problem: Problem, options: Mapping[str, Any], routes: bool) -> C
         options["seed"],
         waves if options["waves"] is None else options["waves"],
         _FEATURES * routes,
+        framed="density" in problem.cost_coupling and options["warm_start"] > 0 and not routes,
     )
     if routes:
         network.wave_vectors = _wave_vectors(problem, options["seed"])

@@ -44,7 +44,8 @@ class Rollout:
 
     The terms of a terminal cost come last.
 
-    `late` holds this rank's controls shortly before the end, where a network is still reliable.
+    `late` holds this rank's last reliable controls: unless the network has a frame, those from
+    shortly before the end.
     `state_spread` is the deviation of the cost rate that does not depend on the control, and
     `bandwidths` are those of the density estimate at each time (empty if there is none).
     `contact` is how closely the paths keep to a domain's walls, as a rescaled cost.
@@ -145,7 +146,7 @@ class Simulator:
             if "density" in felt & problem.end.coupling:
                 crowd.log_density = self._final_log_density(crowd)
             total = torch.cat([total, problem.end.costs(crowd.x, crowd)[:, 0]])
-        late = v[-1 - steps // _LATE].detach()
+        late = v[-1 if policy.frame else -1 - steps // _LATE].detach()
         return Rollout(total, ranks.gather(x[-1]), late, spread, chosen, self._contact(x))
 
     def _contact(self, x: Tensor) -> Tensor | float:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from mfot_lightning.numerics import memory, sampling, transport
-from mfot_lightning.numerics.linalg import identity
+from mfot_lightning.numerics import derivatives, memory, sampling, transport
+from mfot_lightning.numerics.linalg import constant, identity
 from mfot_lightning.numerics.ranks import ALONE, Ranks
-from mfot_lightning.problem import Distribution, Problem
+from mfot_lightning.problem import Distribution, Problem, scales
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.model import Condition
 from mfot_lightning.problem.scales import Scales
@@ -28,6 +28,16 @@ _FLATTEST = 100
 _BLOCK, _SMALL_BLOCK, _SMALL_BLOCK_DIM = 256, 64, 3
 #: The step of a central difference, as a share of the horizon.
 _NUDGE = 1e-4
+
+
+@torch.enable_grad()
+def _dearness(problem: Problem, t: Tensor, crowd: ParticleCrowd, v: Tensor) -> Tensor:
+    """For each agent (n, 1), the cost's slope along v, over what `Scales` takes it to be."""
+    units, v = scales.measure(problem), derivatives.tracked(v)
+    slope = derivatives.gradient(problem.running_cost(t, crowd.x, v, crowd), v)
+    usual = 2 * units.cost / problem.horizon * (v / constant(units.control, v)).square()
+    ratio = (slope * v).sum(-1, keepdim=True) / usual.sum(-1, keepdim=True)
+    return ratio.detach().nan_to_num(1, 1, 1)
 
 
 class TerminalGap(nn.Module):
@@ -137,11 +147,12 @@ class TerminalGap(nn.Module):
         """Set the multiplier for which the last controls v are optimal, as far as features show.
 
         The features' gradients are about orthonormal, and the cost's slope is twice the push: how
-        far v would move the final points, if held over the horizon.
+        far v would move the final points, if held over the horizon, times how much
+        dearer moving is there than usual, as in a dense crowd.
         """
         t, crowd = final.new_full((), problem.horizon), ParticleCrowd(final)
         steered, free = (problem.drift(t, final, each, crowd) for each in (v, 0 * v))
-        push = problem.horizon * (steered - free)
+        push = problem.horizon * (steered - free) * _dearness(problem, t, crowd, v)
         before, after = (self.features(final + k * _NUDGE * push, 1)[0] for k in (-1, 1))
         self.multiplier.copy_((before - after) / _NUDGE)
 
