@@ -20,7 +20,11 @@ from mfot_lightning.problem import Problem, scales
 from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.hamiltonian import Hamiltonian, Population
 
-_EDGE, _NODES = 0.04, 256
+#: The share of the horizon at each end within which the bodies can change as much as in the rest.
+#: A crowd that gets in its own way sends a thin front ahead far sooner than noise spreads it.
+_EDGE, _CROWDED_EDGE = 0.04, 0.01
+#: The points of a quadrature of the crowd.
+_NODES = 256
 #: First weights this many times smaller keep the whole domain in the activations' linear range.
 _FLATTER = 20
 
@@ -48,8 +52,9 @@ class FieldNetworks(Policy):
         cap: without a base, make m = cap sigmoid(body).
         pinned: the body vanishes at each given end, so that m is the base there.
         paths: see `GaussianPaths`.
-        crowd_input: the bodies also take the base's log density. Where a cost depends on m, both
-            fields are largely functions of it, which small networks of x alone cannot follow.
+        crowded: for a problem that depends on m. Both fields are then largely functions of it, which
+            small networks of x alone cannot follow, so the bodies also take the base's log density.
+            They can also change faster near the ends.
     """
 
     kind = "fields"
@@ -70,7 +75,7 @@ class FieldNetworks(Policy):
         pinned: bool,
         seed: int,
         paths: int | None = None,
-        crowd_input: bool = False,
+        crowded: bool = False,
     ) -> None:
         super().__init__()
         self.hamiltonian, units = Hamiltonian(problem, check=False), scales.measure(problem)
@@ -82,14 +87,14 @@ class FieldNetworks(Policy):
         self.base = (
             GaussianPaths(problem, units, self.terms + self.is_free, paths) if base else None
         )
-        self.pinned = pinned and base
+        self.pinned, self.edge = pinned and base, _CROWDED_EDGE if crowded else _EDGE
         self.options: dict[str, Any] = {
             "network": checks.choice(network, "network", BODIES),
             "width": checks.count(width, "width"),
             "depth": checks.count(depth, "depth"),
             **{"time_terms": time_terms, "base": base, "cap": cap, "pinned": pinned, "seed": seed},
             "paths": len(self.base.weights) if self.base else None,
-            "crowd_input": crowd_input and base,
+            "crowded": crowded and base,
         }
         self.register_buffer("origin", units.means.mean(0))
         self.register_buffer("length", units.length if base else units.box.diff(dim=0)[0] / 8)
@@ -110,7 +115,7 @@ class FieldNetworks(Policy):
     def _body(self, outputs: int, rng: torch.Generator) -> Any:
         sizes = (4 if self.base else 2, self.options["width"], self.options["depth"], outputs)
         body = BODIES[self.options["network"]](self.dim, *sizes, rng)
-        if self.options["crowd_input"]:
+        if self.options["crowded"]:
             body.entry.add_crowd(rng)
         return body
 
@@ -158,8 +163,9 @@ class FieldNetworks(Policy):
         one = torch.ones_like(s)
         values, slopes = [one, 2 * s - 1], [0 * s, 2 * one]
         if self.base:  # flows change fastest near the ends
-            values += [(s + _EDGE).log() / 2 + 0.5, (1 - s + _EDGE).log() / 2 + 0.5]
-            slopes += [0.5 / (s + _EDGE), -0.5 / (1 - s + _EDGE)]
+            since, until = s + self.edge, 1 - s + self.edge
+            values += [since.log() / 2 + 0.5, until.log() / 2 + 0.5]
+            slopes += [0.5 / since, -0.5 / until]
         features = torch.stack([torch.stack(values, -1), torch.stack(slopes, -1)], 1) * per_time
         fading = 1 / (1 + torch.arange(self.terms, dtype=s.dtype, device=s.device))
         basis = chebyshev_with_slope(s, self.terms) * per_time * fading
@@ -176,7 +182,7 @@ class FieldNetworks(Policy):
 
     def _bubble(self, t: Tensor) -> Tensor:
         """A factor (n, 2) with its d/dt, which is 0 at each given end and soon near 1."""
-        s, edge = t.reshape(-1) / self.horizon, _EDGE / 2
+        s, edge = t.reshape(-1) / self.horizon, self.edge / 2
         rise, fall = s / (s + edge), (1 - s) / (1 - s + edge)
         rate = edge * (fall / (s + edge) ** 2 - rise / (1 - s + edge) ** 2) / self.horizon
         if self.is_free:

@@ -25,7 +25,7 @@ from mfot_lightning.problem.scales import Scales
 
 #: The norm's weight is this share of the sampling density, plus the rest of m. Errors of further
 #: networks enter lambda times that weight, so with them it is lower, or they swamp the tails of m.
-_FLOOR, _FLOOR_WITH_NETWORKS = 0.3, 0.08
+_FLOOR, _FLOOR_WITH_NETWORKS = 0.8, 0.08
 #: The most that m may be over the sampling density, lest one point rule the batch.
 _MOST_WEIGHT = 50.0
 #: Above this log of that ratio, the loss of m grows linearly, for the same reason.
@@ -38,7 +38,7 @@ _FIRMER = 8
 #: The outskirts are where m is under this share of the sampling density.
 _OUTSKIRTS = 0.02
 #: The weight of their HJB residual. Much more bends u where the crowd is.
-_OUTSKIRTS_WEIGHT = 0.003
+_OUTSKIRTS_WEIGHT = 0.0005
 #: The q-step ends at a Newton step in log m under this, whose square is about the error left. It
 #: stays within this reach of lambda's log m, which is all that one update can use, and starts no
 #: further than the last number below the log of the sampling density.

@@ -139,7 +139,7 @@ class DeepADMMModule(CollocationModule):
         exact = all(law.components() is not None for law in problem.laws.values())
         names = ("network", "width", "depth", "time_terms", "base", "seed")
         shape = {name: options[name] for name in names}
-        self.policy = FieldNetworks(problem, cap=options["density_cap"], pinned=exact, crowd_input="density" in problem.coupling, **shape)
+        self.policy = FieldNetworks(problem, cap=options["density_cap"], pinned=exact, crowded="density" in problem.coupling, **shape)
         self.average = copy.deepcopy(self.policy).requires_grad_(False)
         rng = sampling.generator(self.seed, 1)
         self.flux = self.policy.vector_field(problem.dim, rng) if options["flux_network"] else None

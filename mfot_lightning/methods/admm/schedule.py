@@ -42,7 +42,7 @@ _KFP_SHARE = 1 / 500
 _SKIPPED = 0.5
 #: Any other run from a warm start is near enough to bear a higher rate, and so ends sooner.
 #: The factor falls as the root of the dimension, with which the noise in the residuals grows.
-_HEAT, _HOT_PACE = 4.0, 2.5
+_HEAT, _HOT_PACE = 8.0, 5.0
 
 
 @dataclass

@@ -149,7 +149,7 @@ class DGMModule(CollocationModule):
         shape = {
             name: options[name] for name in ("network", "width", "depth", "time_terms", "seed")
         }
-        self.policy = FieldNetworks(problem, base=exact, cap=None, pinned=True, crowd_input="density" in problem.coupling, **shape)
+        self.policy = FieldNetworks(problem, base=exact, cap=None, pinned=True, crowded="density" in problem.coupling, **shape)
         if not exact:
             self.policy.flatten()
         # Full matrices have more weights, which take more points to determine.
