@@ -13,6 +13,7 @@ from mfot_lightning.errors import ProblemError
 from mfot_lightning.evaluation import crowding
 from mfot_lightning.evaluation.report import Report, make_report
 from mfot_lightning.io import results
+from mfot_lightning.io.console import showing_ticks
 from mfot_lightning.io.points import is_table
 from mfot_lightning.numerics import kde, memory
 from mfot_lightning.numerics.modes import full_precision
@@ -28,6 +29,9 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _CHUNK = 2**14
+
+#: A report that is done within so long shows no progress.
+_QUIET_SECONDS = 3
 
 
 def _is_floating(x: Any) -> bool:
@@ -218,11 +222,15 @@ class Solution(ControlledProcess):
     def _reports(self) -> dict[tuple[int | None, int], Report]:
         return {}
 
-    def report(self, n: int | None = None, seed: int = 0) -> Report:
-        """How good the control is, from simulating `n` agents; docs/report.md gives the keys."""
+    def report(self, n: int | None = None, seed: int = 0, *, progress: bool = True) -> Report:
+        """How good the control is, from simulating `n` agents; docs/report.md gives the keys.
+
+        With `progress`, one that takes more than a few seconds shows what it is doing.
+        """
 
         if (n, seed) not in self._reports:
-            self._reports[n, seed] = make_report(self, n, seed)
+            with showing_ticks("report", delay=_QUIET_SECONDS, leave=False, disable=not progress):
+                self._reports[n, seed] = make_report(self, n, seed)
         return self._reports[n, seed]
 
     def save(self, path: str | Path) -> None:

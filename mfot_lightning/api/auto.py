@@ -14,9 +14,9 @@ from lightning.pytorch.callbacks import Timer
 from mfot_lightning import methods
 from mfot_lightning.api import folders, recipes, runs, shipped
 from mfot_lightning.api.parsing import listed
-from mfot_lightning.callbacks.progress import notify
 from mfot_lightning.errors import NonFiniteLossError, NoOptimumError, UnsupportedProblemError
 from mfot_lightning.evaluation import diagnosis, report
+from mfot_lightning.io.console import notify
 from mfot_lightning.methods import TRAINED
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
@@ -43,7 +43,7 @@ def offers(
     return dict(sorted(found.items(), key=lambda item: item[1].seconds))
 
 
-def _complaint(solution: Solution, offer: Offer) -> str | None:
+def _complaint(solution: Solution, offer: Offer, progress: bool) -> str | None:
     """Why the solution is not good enough, as a sentence."""
     if "reason" in solution.info:
         return str(solution.info["reason"])
@@ -51,16 +51,16 @@ def _complaint(solution: Solution, offer: Offer) -> str | None:
         return None
     if offer.trusted_if == "arrives" and solution.info.get("settled", True):
         return report.failure_to_arrive(solution)
-    found = solution.report()
+    found = solution.report(progress=progress)
     is_good = found["converged"] and (
         offer.trusted_if != "proved" or found["optimality"] == "proved"
     )
     return None if is_good else found["reason"]
 
 
-def _demerit(solution: Solution) -> tuple[bool, bool, float]:
+def _demerit(solution: Solution, progress: bool) -> tuple[bool, bool, float]:
     """Among converged solutions the cheapest is best, and among others the nearest to its laws."""
-    found = solution.report()
+    found = solution.report(progress=progress)
     distances = [each["w2"] for each in found.get("snapshots", {0: found}).values() if "w2" in each]
     rank = max(distances) if distances and not found["converged"] else found["cost"]
     return (
@@ -150,7 +150,8 @@ def _chosen(
                 if progress and runs.is_watched(name):
                     notify(story[-1])
                 folder = Path(logger.log_dir) if logger else None
-                run = runs.solving(problem, name, folder, _time_left(recipe, began), progress)
+                left = _time_left(recipe, began)
+                run = runs.solving(problem, name, folder, left, progress, **offer.options)
         except (UnsupportedProblemError, NoOptimumError, NonFiniteLossError) as error:
             if not (queue or tried):
                 raise
@@ -162,7 +163,7 @@ def _chosen(
         if run.stopped_by or not has_ended or not (queue or tried[1:]):
             break  # a limit or a signal has ended it, or there is nothing to compare it with
         try:
-            complaint = _complaint(run.solution, offer)
+            complaint = _complaint(run.solution, offer, progress)
         except KeyboardInterrupt:
             run = replace(run, stopped_by=signal.SIGINT)
             break
@@ -170,7 +171,7 @@ def _chosen(
             story.append(str(complaint))
             _set_log_aside(run.folder, name)
     if tried[1:] and not is_good and run.stopped_by is None:
-        run = replace(run, solution=min(tried, key=_demerit))
+        run = replace(run, solution=min(tried, key=lambda each: _demerit(each, progress)))
         story.append(f'The solution of "{run.solution.method}" is the best of those.')
     run.solution.info["why"] = " ".join(story)
     return run

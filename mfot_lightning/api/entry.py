@@ -11,8 +11,8 @@ import lightning as L
 from mfot_lightning import checks, methods
 from mfot_lightning.api import auto, folders, recipes, runs, shipped
 from mfot_lightning.api.parsing import listed
-from mfot_lightning.callbacks.progress import notify
 from mfot_lightning.errors import CheckpointError, ProblemError, refuse_unknown, suggestion
+from mfot_lightning.io.console import notify
 from mfot_lightning.methods import TRAINED
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
@@ -58,18 +58,20 @@ def _recipe(method: str | Path, resume: Path | None, options: Mapping[str, Any])
     return recipe
 
 
-def _conclude(run: runs.Run, report: bool) -> Solution:
+def _conclude(run: runs.Run, report: bool, progress: bool) -> Solution:
     """Write and print what was asked for. Neither a full disk nor Ctrl-C loses the solution."""
     solution, folder = run.solution, run.folder
     try:
         if folder is not None:
             try:
                 folders.write_solution(solution, folder)
-                folders.write_results(solution, solution.report(), folder, run.loggers)
+                folders.write_results(
+                    solution, solution.report(progress=progress), folder, run.loggers
+                )
             except CheckpointError as error:
                 notify(f"{error} The solution is returned all the same.")
         if report and run.is_main:
-            print(solution.report())
+            print(solution.report(progress=progress))
     except KeyboardInterrupt:
         notify("Interrupted after training. The solution is returned without its report.")
     return solution
@@ -152,7 +154,7 @@ def solve(
                 f"{'' if is_watched else 'max_seconds, '}resume, trainer and callbacks."
             )
         run = runs.solving(problem, str(method), folder, max_seconds, progress, **options)
-        return _after_signal(run) if run.stopped_by else _conclude(run, report)
+        return _after_signal(run) if run.stopped_by else _conclude(run, report, progress)
     recipe = _recipe(method, resume, options)
     recipe["seed"] = recipe["seed"] if seed is None else seed
     given = recipe["trainer"].get("callbacks"), trainer.get("callbacks"), callbacks
@@ -166,7 +168,7 @@ def solve(
     logger = None if folder is None else folders.RunLogger(folder)
     with auto.training(problem, recipe, logger, resume, must_train) as run:
         if run.stopped_by is None:
-            return _conclude(run, report)
+            return _conclude(run, report, progress)
     return _after_signal(run)
 
 

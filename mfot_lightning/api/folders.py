@@ -12,9 +12,9 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from mfot_lightning.callbacks.checkpoints import LAST
 from mfot_lightning.callbacks.monitors import write_figures
-from mfot_lightning.callbacks.progress import notify
 from mfot_lightning.errors import CheckpointError
 from mfot_lightning.evaluation.report import Report
+from mfot_lightning.io.console import notify
 from mfot_lightning.io.writing import make_folder, write_bytes
 from mfot_lightning.solution import Solution
 from mfot_lightning.storage import checkpoints

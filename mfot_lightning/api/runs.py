@@ -22,10 +22,10 @@ from mfot_lightning import checks
 from mfot_lightning.api import folders, recipes, trainers, watching
 from mfot_lightning.callbacks import Checkpoints, Interruptions
 from mfot_lightning.callbacks.interruptions import Aborted
-from mfot_lightning.callbacks.progress import notify
 from mfot_lightning.data.stream import StreamDataModule
 from mfot_lightning.errors import MFOTError, NonFiniteLossError, ProblemError
 from mfot_lightning.evaluation import diagnosis
+from mfot_lightning.io.console import notify
 from mfot_lightning.methods import resuming, trainer_rules
 from mfot_lightning.methods.base import MethodModule
 from mfot_lightning.numerics import modes

@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import Timer
 
 from mfot_lightning.callbacks import Interruptions, Progress
 from mfot_lightning.callbacks.interruptions import Aborted
-from mfot_lightning.callbacks.progress import new_bar
+from mfot_lightning.io.console import showing_ticks
 from mfot_lightning.numerics import watch
 
 
@@ -20,16 +20,12 @@ def solver(name: str, seconds: float | None, progress: bool) -> Iterator[Interru
     """Watch a solver. What is yielded then knows the signal that stopped it, if one did."""
     signals, end = Interruptions(), time.monotonic() + (math.inf if seconds is None else seconds)
     handlers = signals.listen()
-    bar = new_bar(name, bar_format="{desc}: [{elapsed}{postfix}]", disable=not progress)
 
-    def watcher(words: str) -> bool:
-        if words:
-            bar.set_postfix_str(words, refresh=False)
-        bar.update()
+    def is_over() -> bool:
         return signals.received is not None or time.monotonic() > end
 
     try:
-        with bar, watch.watching(watcher):
+        with showing_ticks(name, is_over, disable=not progress):
             yield signals
     except Aborted:
         raise KeyboardInterrupt from None

@@ -10,8 +10,8 @@ import lightning as L
 from lightning.pytorch.callbacks import Checkpoint
 
 from mfot_lightning import checks
-from mfot_lightning.callbacks.progress import notify
 from mfot_lightning.errors import CheckpointError
+from mfot_lightning.io.console import notify
 
 #: Where the checkpoint is in a run's folder.
 LAST = Path("checkpoints", "last.ckpt")

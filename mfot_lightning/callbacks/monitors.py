@@ -11,9 +11,9 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from PIL import Image
 
 from mfot_lightning import checks
-from mfot_lightning.callbacks.progress import notify
 from mfot_lightning.evaluation.outcome import GROUPS
 from mfot_lightning.evaluation.report import glance
+from mfot_lightning.io.console import notify
 from mfot_lightning.methods.base import MethodModule
 from mfot_lightning.reference import find_reference
 from mfot_lightning.solution import Solution

@@ -1,21 +1,12 @@
-"""A progress bar that counts iterations, and messages that do not tear it."""
+"""A progress bar that counts iterations."""
 
-import sys
 from typing import Any
 
 import lightning as L
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
-
-def notify(message: str) -> None:
-    tqdm.write(message, file=sys.stderr)
-
-
-def new_bar(name: str, **options: Any) -> tqdm:
-    in_log_file = not (sys.stderr.isatty() or "ipykernel" in sys.modules)
-    how = {"mininterval": 10 if in_log_file else 0.2, "miniters": 0, "dynamic_ncols": True}
-    return tqdm(desc=name, file=sys.stderr, **how, **options)
+from mfot_lightning.io.console import new_bar
 
 
 class Progress(ProgressBar):

@@ -11,12 +11,12 @@ import lightning as L
 import yaml
 
 from mfot_lightning.api import auto, folders, parsing, recipes, runs, shipped, trainers
-from mfot_lightning.callbacks.progress import notify
 from mfot_lightning.cli import settings, status
 from mfot_lightning.cli.evaluate import announce
 from mfot_lightning.cli.options import Parser
 from mfot_lightning.cli.overrides import config_of, problem_in
 from mfot_lightning.errors import CheckpointError, ProblemError, refuse_unknown
+from mfot_lightning.io.console import notify
 from mfot_lightning.io.writing import write_bytes
 from mfot_lightning.methods import TRAINED
 from mfot_lightning.solution import Solution

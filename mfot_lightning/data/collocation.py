@@ -17,8 +17,6 @@ from mfot_lightning.problem import Problem, scales
 
 #: The points in a batch, unless the user or the module asks for others.
 POINTS = 1024
-#: Times are denser near both ends by 1 / (1 - this), since flows change fastest there.
-GRADING = 0.7
 #: Non-local terms need a quadrature of the crowd at each time, so this many points share one.
 _GROUP = 32
 
@@ -48,15 +46,6 @@ class CollocationBatch:
         return CollocationBatch(
             t, spacing, normal, ranks.share(self.ends, 1), self.box, self.uniform
         )
-
-
-def graded_draw(
-    times: int, group: int, dim: int, rng: torch.Generator
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Quasi-random shares of the horizon, and their `spacing` and `normal` as in a batch."""
-    cube = draws.sobol(times * group, dim + 2, rng)
-    level, normal = cube[:times, 0], torch.special.ndtri(cube[:, 1:]).view(times, group, -1)
-    return sde.graded(level, GRADING), sde.graded_spacing(level, GRADING), normal
 
 
 class CollocationDataModule(StreamDataModule):
@@ -121,7 +110,7 @@ class CollocationDataModule(StreamDataModule):
             s, normal = draws.uniform((times,), rng), draws.normal((n, d + 1), rng)
             spacing, ends = torch.ones_like(s), [law.sample(n, rng).double() for law in laws]
         else:
-            s, spacing, normal = graded_draw(times, self.group, d, rng)
+            s, spacing, normal = sde.graded_draw(times, self.group, d, rng)
             ends = [
                 law.even_sample(n if getattr(module, "needs_ends", True) else times, rng)
                 for law in laws

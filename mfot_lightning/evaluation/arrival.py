@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfot_lightning.evaluation.metrics import W2_POINTS, DensityError, wasserstein
+from mfot_lightning.evaluation.metrics import DensityError, wasserstein
 from mfot_lightning.numerics import clusters, kde, mixtures, sampling
 from mfot_lightning.numerics.linalg import identity, mean_and_covariance
 from mfot_lightning.problem import Distribution, Problem, Samples, scales
@@ -40,6 +40,8 @@ _MIDDLE_HALF = 2.6
 _HELD_OUT = 2048
 #: Above this dimension, W2 between samples is mostly the distance between neighbours.
 _LOW_DIM = 3
+#: Above one dimension W2 is taken on so many points, since twice as many take six times as long.
+_W2_POINTS = 1024
 
 Pair = tuple[Tensor, Tensor]
 
@@ -51,6 +53,11 @@ class Arrival:
     w2: float
     w2_floor: float
     miss: str | None
+
+
+def _w2(x: Tensor, y: Tensor) -> float:
+    most = None if x.shape[1] == 1 else _W2_POINTS
+    return wasserstein(x[:most], y[:most])
 
 
 def _two_samples(target: Distribution, n: int, rng: torch.Generator) -> Pair:
@@ -113,22 +120,22 @@ class _Comparison:
         return low, high, self._widths(self.wanted.clamp(low, high), outer)
 
     def by_w2(self) -> tuple[float, float, str | None]:
-        d = self.final.shape[1]  # above 1-D each pair takes a second, and above 3-D they agree
+        d = self.final.shape[1]  # above 1-D each pair is slow, and above 3-D they agree
         several = self.pairs[: _PAIRS if d == 1 else 2 if d <= _LOW_DIM else 1]
-        floors = self.final.new_tensor([wasserstein(*pair) for pair in several])
-        w2, floor = wasserstein(self.final, self.wanted), floors.square().mean().sqrt().item()
+        floors = self.final.new_tensor([_w2(*pair) for pair in several])
+        w2, floor = _w2(self.final, self.wanted), floors.square().mean().sqrt().item()
         variance, length = self.wanted.var(0).sum().item(), self.length.norm().item()
         is_tame = self.wanted.clamp(*self._box(*_WHOLE[:2])[:2]).var(0).sum() >= _TAME * variance
         spread = variance**0.5 if variance**0.5 > 1e-9 * length else length
         # How the modes share a sample varies widely, and sorting shows that for every pair.
         x, y = (
-            torch.stack(each)[:, :W2_POINTS].sort(1).values
+            torch.stack(each)[:, :_W2_POINTS].sort(1).values
             for each in zip(*self.pairs, strict=True)
         )
         floors = torch.cat([floors, (d > 1) * (x - y).square().mean(1).sum(1).sqrt()])
         allowed = _FLOORS * floors.max().item() + TOLERANCE * spread
         missed = is_tame and w2 > allowed  # and then the agents at the other end must agree
-        missed = missed and wasserstein(self.final.flip(0), self.pairs[0][1]) > allowed
+        missed = missed and _w2(self.final.flip(0), self.pairs[0][1]) > allowed
         return w2, floor, f"W2 is {w2:.3g}, where sampling explains {floor:.3g}" if missed else None
 
     def along_lines(self) -> Iterator[str]:

@@ -32,8 +32,8 @@ def _over_limit(problem: Problem, x: Tensor, limit: float) -> float:
 
     An agent's nearest neighbours say whether it is too dense there, and the next say by how much.
     """
-    (near, inner), (far, outer) = (
-        enclosed.neighbourhood(problem, x, x, k * _NEIGHBOURS) for k in (1, 2)
+    (near, inner), (far, outer) = enclosed.neighbourhoods(
+        problem, x, x, (_NEIGHBOURS, 2 * _NEIGHBOURS)
     )
     excess = 1 - limit * (outer - inner) / (far - near).clamp_min(1 / len(x))
     return max((excess * (near > limit * inner)).mean().item(), 0.0)

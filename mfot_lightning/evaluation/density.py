@@ -21,7 +21,8 @@ from torch import Tensor
 
 from mfot_lightning.evaluation.outcome import BLOCK, KnownDensity, Outcome
 from mfot_lightning.networks.policy import Policy
-from mfot_lightning.numerics import kde, mixtures, sampling
+from mfot_lightning.numerics import kde, mixtures, sampling, watch
+from mfot_lightning.numerics.clusters import distinct
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import scales
 from mfot_lightning.problem.crowd import GaussianCrowd
@@ -79,8 +80,10 @@ class _DensityTerms:
     def _from_neighbours(self, policy: Policy, t: Tensor, x: Tensor, k: int) -> Tensor:
         """From k neighbours and from 2 k (2, terms, n), less the bias of their noise."""
         found = []
-        for count in (k, 2 * k):
-            log_m = torch.div(*enclosed.neighbourhood(self.problem, x, x, count)).log()
+        for count, parts in zip(
+            counts := (k, 2 * k), enclosed.neighbourhoods(self.problem, x, x, counts), strict=True
+        ):
+            log_m = torch.div(*parts).log()
             low, rates, high = self.under(t, x, log_m - _NUDGE, log_m, log_m + _NUDGE, by=policy)
             slope, bend = (high - low) / (2 * _NUDGE), (high - 2 * rates + low) / _NUDGE**2
             found.append(rates - (bend - slope) / (2 * count))
@@ -101,7 +104,7 @@ class _DensityTerms:
         What is finer than that distance shows only in a flow whose density is known, so the same
         estimate is tried on one. Half of its bias there is kept as an error.
         """
-        places = len(x.unique(dim=0))
+        places = len(distinct(x)[0])
         least = math.ceil(_ROWS * places / min(effective_points(self.problem.initial), len(x)))
         k = max(least, min(_NEIGHBOURS, math.isqrt(places)))
         farther = 2 ** (2 / x.shape[1]) - 1
@@ -119,10 +122,11 @@ class _DensityTerms:
 
         Agents that coincide have no density, so theirs is a kernel's.
         """
+        watch.tick()
         if self.problem.domain is not None or self.problem.structure.has_jams:
             return self._among_walls(t, x)
         n = len(x)
-        if len(x.unique(dim=0)) <= n // 2:
+        if len(distinct(x)[0]) <= n // 2:
             return self.under(t, x, kde.log_density_within(x, BLOCK))[0], x.new_zeros(2)
         mixture, optimism = mixtures.best_fit(x, self.rng, self.components)
         self.components = len(mixture.weights)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.evaluation import bounds
+from mfot_lightning.evaluation.bounds import nearby
 from mfot_lightning.evaluation.verdict import Evidence
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.linalg import mean_and_covariance
@@ -96,3 +97,22 @@ def locate(
         bound = replace(bound, value=bound.value - leeway)
         e.bound, e.floor = bound.value, max(e.floor, bound.value)
     return reference if e.is_trusted else None, bound
+
+
+def local_figures(e: Evidence, seed: int) -> dict[str, float]:
+    """The gap to a bound among nearby flows, which is noted in the evidence.
+
+    A global bound holds among them too, and is taken if it is close enough, or higher.
+    """
+    if not nearby.applies(e.solution.problem):
+        return {}
+    found = None if e.is_close else nearby.bound(e.solution, seed)
+    if found is not None:
+        e.local_excess = e.cost - found.value - found.slack - _ERRORS * found.stderr
+    if e.bound is not None and (found is None or e.floor > found.value):
+        found = nearby.NearbyBound(e.floor, 0.0, denser=math.inf)
+    if found is None:
+        return {}
+    e.local_gap, e.neighbourhood = (e.cost - found.value) / e.size, found.denser
+    error = math.hypot(e.error, found.stderr) / e.size
+    return {"local_gap": e.local_gap, "local_gap_stderr": error, "neighbourhood": found.denser}

@@ -11,6 +11,7 @@ from torch import Tensor
 from mfot_lightning.evaluation.walls import Contacts
 from mfot_lightning.numerics import sampling, sde
 from mfot_lightning.numerics.modes import computing
+from mfot_lightning.numerics.watch import tick
 from mfot_lightning.problem import Problem, Samples, landscape, scales
 from mfot_lightning.problem.crowd import GaussianCrowd, ParticleCrowd
 from mfot_lightning.simulation import simulator
@@ -130,6 +131,7 @@ def simulate(
     rough, within, before = problem.structure.rough, sampling.generator(seed, -8), None
     moving = zip(times, sde.quadrature(times), states(solution, n, fine, seed, merge), strict=True)
     for k, (t, weight, (x, v)) in enumerate(moving):
+        tick()
         paid = weight * problem.cost_terms(t, x, v, GaussianCrowd(x, partners=PARTNERS))
         step = times[[max(k - 1, 0), k]], torch.stack([x if before is None else before, x])
         if rough:

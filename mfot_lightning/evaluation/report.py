@@ -32,7 +32,7 @@ from mfot_lightning.evaluation.outcome import (
     weighted_by_rows,
 )
 from mfot_lightning.networks.fields import FieldNetworks
-from mfot_lightning.numerics import memory, sampling
+from mfot_lightning.numerics import memory, sampling, watch
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem, scales
 from mfot_lightning.simulation import simulator
@@ -42,7 +42,7 @@ from mfot_lightning.solvers import dispatch
 AGENTS, STEPS, MAX_STEPS = 4096, 128, 512
 #: Above this dimension there are fewer agents, for the same work, but never under so many.
 _MANY_DIMENSIONS, _FEWEST = 32, 512
-#: The grid is chosen with at most so many agents.
+#: The grid is chosen with at most so many agents. Legs share the agents, but keep so many each.
 _PILOTS = 1024
 #: The control error is taken at so many times, on so many points of the optimal flow at each.
 _TIMES, _POINTS = 64, 512
@@ -113,12 +113,13 @@ def _size(problem: Problem, outcome: Outcome) -> float:
 
 
 def _agents(problem: Problem) -> int:
-    share = AGENTS * _MANY_DIMENSIONS // problem.dim // (16 * GROUPS) * 16 * GROUPS
-    return min(AGENTS, max(_FEWEST, share))
+    by_legs = max(_PILOTS, AGENTS // len(problem.legs))
+    by_dimension = max(_FEWEST, AGENTS * _MANY_DIMENSIONS // problem.dim)
+    return min(by_legs, by_dimension) // (16 * GROUPS) * 16 * GROUPS
 
 
 def _settled_outcome(
-    solution: ControlledProcess, n: int | None, seed: int
+    solution: ControlledProcess, n: int | None, seed: int, whole: Problem
 ) -> tuple[Outcome, float]:
     """Refine the grid until the cost stops moving; also return the move beyond sampling error.
 
@@ -126,8 +127,9 @@ def _settled_outcome(
     """
     trained = solution.info.get("time_steps")  # a checkpoint may say anything
     trained = 2 * min(trained, 4 * MAX_STEPS) if isinstance(trained, int) else 0
-    steps = max(STEPS, 2 * SPANS * math.ceil(trained / (2 * SPANS)))
-    usual = _agents(solution.problem)
+    first = STEPS // 2 if whole.snapshots else STEPS
+    steps = max(first, 2 * SPANS * math.ceil(trained / (2 * SPANS)))
+    usual = _agents(whole)
     pilots = min(n or usual, _PILOTS)
     while True:
         fine = simulate(solution, pilots, steps, seed, watch=pilots == (n or usual))
@@ -164,8 +166,13 @@ def _against(
 
 
 @computing(gradients=False)
-def measure(solution: ControlledProcess, outcome: Outcome, seed: int) -> tuple[Report, str | None]:
-    """The figures that one simulation gives, and how it fails to reach the target."""
+def measure(
+    solution: ControlledProcess, outcome: Outcome, seed: int, quick: bool = False
+) -> tuple[Report, str | None]:
+    """The figures that one simulation gives, and how it fails to reach the target.
+
+    `quick` is as in `arrival_of`.
+    """
     problem, total = solution.problem, TotalCost(sync_on_compute=False)
     total.update(outcome.path_costs)
     error = math.hypot(standard_error(outcome.path_costs), outcome.bias)
@@ -174,7 +181,7 @@ def measure(solution: ControlledProcess, outcome: Outcome, seed: int) -> tuple[R
     if outcome.ran_away:
         report |= {"w2": math.nan, "w2_floor": math.nan} if problem.target else {}
         return report, "the agents run away to infinity under this control"
-    arrival = arrival_of(problem, outcome.final, seed)
+    arrival = arrival_of(problem, outcome.final, seed, quick=quick)
     if problem.target is not None:
         report |= {"w2": arrival.w2, "w2_floor": arrival.w2_floor}
         if problem.target.has_density:
@@ -216,7 +223,10 @@ def _weigh(evidence: verdict.Evidence, outcome: Outcome, seed: int) -> Report:
         figures |= {key: solution.info[key] for key in ("discretisation_error", "duality_gap")}
     if bound:
         figures |= {"lower_bound": bound.value, "lower_bound_stderr": bound.stderr}
-    is_proof = evidence.is_close and optimum.has_exact_ends(solution.problem)
+    figures |= optimum.local_figures(evidence, seed)
+    is_proof = (evidence.is_close or evidence.is_close_nearby) and optimum.has_exact_ends(
+        solution.problem
+    )
     is_open = not (is_proof or any(evidence.refutations()))
     if is_open and (rival := rivals.best(solution, outcome.steps, evidence.size, seed)):
         evidence.rival = rival.share * outcome.costs.abs().mean(1).sum().item(), rival.how
@@ -229,6 +239,7 @@ def _arrivals(
     """How agents that are followed from the start meet each later law, in so many steps a leg."""
     x = None
     for k, (leg, count) in enumerate(zip(solution.legs, steps, strict=True)):
+        watch.tick(f"following the crowd through leg {k + 1} of {len(steps)}")
         times = simulator.time_grid(leg, count)
         ((x, _),) = deque(states(leg, n, times, seed + k, start=x), maxlen=1)
         yield arrival_of(leg.problem, x, seed, solution.problem.initial, quick)
@@ -245,11 +256,14 @@ def failure_to_arrive(solution: ControlledProcess) -> str | None:
     return None
 
 
-def _of_one_leg(solution: ControlledProcess, n: int | None, seed: int) -> Report:
-    problem = solution.problem
-    outcome, moved = _settled_outcome(solution, n, seed)
+def _of_one_leg(whole: ControlledProcess, leg: int, n: int | None, seed: int) -> Report:
+    solution, has_others = whole.legs[leg], bool(whole.problem.snapshots)
+    problem, where = solution.problem, f"leg {leg + 1} of {len(whole.legs)}: " * has_others
+    watch.tick(f"{where}simulating")
+    outcome, moved = _settled_outcome(solution, n, seed, whole.problem)
     outcome = weighted_by_rows(problem, density.refined(solution, outcome, seed))
-    report, miss = measure(solution, outcome, seed)
+    report, miss = measure(solution, outcome, seed, quick=has_others)
+    watch.tick(f"{where}seeking the optimum")
     cost = report["cost"], report["cost_stderr"], _size(problem, outcome)
     evidence = verdict.Evidence(solution, *cost, miss=miss)
     if not outcome.ran_away:
@@ -267,7 +281,7 @@ def make_report(solution: ControlledProcess, n: int | None = None, seed: int = 0
         n = checks.count(n, "n", 16 * GROUPS) + -n % GROUPS
     most = n or _agents(problem)
     memory.require(most * (800 * problem.dim + 16000), f"A report on {most} agents", "a smaller n")
-    report, *others = legs = [_of_one_leg(leg, n, seed) for leg in solution.legs]
+    report, *others = legs = [_of_one_leg(solution, k, n, seed) for k in range(len(solution.legs))]
     if others:
         arrivals = _arrivals(solution, most, [leg["time_steps"] for leg in legs], seed)
         report = Report(snapshots.combined(solution, legs, list(arrivals)))

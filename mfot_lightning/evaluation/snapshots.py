@@ -24,7 +24,7 @@ _ORDER = (
     "cost", "cost_stderr", "cost_terms", "w2", "w2_floor", "obstacle_share", "peak_density",
     "peak_time", "peak_position", "at_limit", "over_limit", "optimal_cost", "relative_error",
     "control_error", "discretisation_error", "duality_gap", "lower_bound", "lower_bound_stderr",
-    "agents", "time_steps", "gap",
+    "local_gap", "local_gap_stderr", "neighbourhood", "agents", "time_steps", "gap",
 )  # fmt: skip
 
 
@@ -46,6 +46,10 @@ def _totals(legs: Sequence[Figures], starts: Sequence[float], last: Arrival) -> 
         k = known["peak_density"].index(found["peak_density"])
         found["peak_time"] = starts[k] + known["peak_time"][k]
         found["peak_position"] = known["peak_position"][k]
+    if "local_gap" in known:  # that of the worst leg, in the least neighbourhood
+        k = known["local_gap"].index(max(known["local_gap"]))
+        found |= {key: known[key][k] for key in ("local_gap", "local_gap_stderr")}
+        found["neighbourhood"] = min(known["neighbourhood"])
     if least := found.get("optimal_cost"):
         found["relative_error"] = abs(found["cost"] / least - 1)
     return {key: found[key] for key in _ORDER if key in found}

@@ -12,6 +12,8 @@ from mfot_lightning.simulation.process import ControlledProcess
 GRID_TOLERANCE, OPTIMUM_TOLERANCE = 0.01, 0.02
 #: Beside a known optimum, a cost whose error bar reaches this far above it decides nothing.
 _DEAR = 0.05
+#: A gap to the bound among nearby flows fails a check above this share. Good runs leave up to 3%.
+_LOCAL_TOLERANCE = 0.08
 #: The shares of agents that walk through an obstacle which are mentioned, and which fail a check.
 _FEW_THROUGH, _MANY_THROUGH = 0.01, 0.05
 
@@ -33,6 +35,9 @@ class Evidence:
         optimum: a reference solver's cost, which `is_trusted` if its `optimum_error` is small.
         floor, ceiling: the optimum lies between them.
         bound: a lower bound that holds globally.
+        local_gap: the share by which the cost is above a bound that holds among flows that are
+            nowhere over `neighbourhood` times as dense as a learned one.
+        local_excess: as much of that gap, in cost, as is not the bound's own fault.
         rival: how a rival does better, and by how much; None if none was tried.
         crossing: the share of agents that walk through an obstacle, and its name.
         faults: what else has failed, each as a clause.
@@ -51,6 +56,9 @@ class Evidence:
     floor: float = -math.inf
     ceiling: float = math.inf
     bound: float | None = None
+    local_gap: float = math.inf
+    neighbourhood: float = math.inf
+    local_excess: float = 0.0
     rival: tuple[float, str] | None = None
     crossing: tuple[float, str] = (0.0, "")
     faults: list[str] = field(default_factory=list)
@@ -64,6 +72,11 @@ class Evidence:
         """Whether the cost is within tolerance of the least that the optimum can be."""
         above = self.cost + self.error - self.floor
         return above <= self.tolerance and abs(self.gap or 0) <= self.tolerance
+
+    @property
+    def is_close_nearby(self) -> bool:
+        """The same among nearby flows, which shows more than any rival could."""
+        return math.isfinite(self.neighbourhood) and self.local_gap <= OPTIMUM_TOLERANCE
 
     @property
     def gap(self) -> float | None:
@@ -119,6 +132,14 @@ def _what_is_known(e: Evidence, proved: bool) -> str:
         shown = ", by a lower bound" * (e.optimum is None)
         whose = "The population arrives, and its" if has_target else "The"
         return f"{whose} cost is within {within} of the optimum{shown}."
+    if e.is_close_nearby:
+        within = _percent(max(abs(e.local_gap), e.error / e.size))
+        whose = "The population arrives, and its" if has_target else "The"
+        return (
+            f"{whose} cost is within {within} of the least among flows that are nowhere over "
+            f"{e.neighbourhood:g} times as dense as the learned one. No bound shows that for all "
+            "flows."
+        )
     known = ["no rival could be tried" if e.rival is None else "no rival is clearly cheaper"]
     if e.optimum is not None:
         estimate = f"{e.optimum:.4g} ± {e.optimum_error:.2g}"
@@ -169,6 +190,8 @@ def conclude(e: Evidence) -> dict[str, Any]:
         faults.insert(0, str(info["reason"]).rstrip(".") or "unknown")
     if "doubt" in info:
         faults.append(str(info["doubt"]) or "unknown")
+    if e.local_excess - 3 * e.error > _LOCAL_TOLERANCE * e.size:
+        faults.append(f"the cost is {_percent(e.local_gap)} above a bound among nearby flows")
     proved = e.is_close and not faults and not is_unsteady
     if not (proved or e.is_settled or "reason" in info):
         faults.append(f"training stopped after {info.get('steps')} steps, before it had settled")

@@ -5,7 +5,11 @@ from mfot_lightning.initializers.base import Flow, Initializer, SampledFlow
 from mfot_lightning.initializers.bridges import BrownianBridges, SchrodingerBridge
 from mfot_lightning.initializers.grid import CoarseGrid
 from mfot_lightning.initializers.lattice import Lattice
-from mfot_lightning.initializers.mixture_paths import CheapestPaths, MixturePaths, keeps_groups_whole
+from mfot_lightning.initializers.mixture_paths import (
+    CheapestPaths,
+    MixturePaths,
+    keeps_groups_whole,
+)
 from mfot_lightning.initializers.tubes import Tubes
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem, probe

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor, nn
 
 from mfot_lightning import checks
-from mfot_lightning.data.collocation import GRADING, graded_draw
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.initializers.base import Flow, Initializer, SampledFlow, sample_size
 from mfot_lightning.networks.bodies import QuadraticHead
@@ -119,7 +118,7 @@ class FieldFit:
 
     def _scattered(self) -> Points:
         """Other points at each of some random times, which a network cannot learn by heart."""
-        return self._points(*graded_draw(_TIMES, _POINTS, self.fields.dim, self.rng))
+        return self._points(*sde.graded_draw(_TIMES, _POINTS, self.fields.dim, self.rng))
 
     def _flow(self, points: Points) -> tuple[Place, PointwiseHamiltonian, Tensor]:
         """Where the points are, the Hamiltonian in the paths' crowd, and the p of their drift."""
@@ -222,7 +221,7 @@ def _flow_of(paths: FieldNetworks, seed: int) -> Flow:
     problem, rng = paths.problem, sampling.generator(seed, 4)
     n, rows = min(_SAMPLE, sample_size(problem)), []
     for s in sampling.uniform((n,), rng).split(_CHUNK):
-        t = problem.horizon * (sde.graded(s, GRADING) if paths.head else s)
+        t = problem.horizon * (sde.graded(s, sde.DRAWN_GRADING) if paths.head else s)
         x = paths.propose(t, sampling.normal((len(t), problem.dim + 1), rng))[0]
         rows.append((t, x, paths.base_flow(paths.locate(t, x), paths.hamiltonian.nu)[1]))
     t, x, drift = map(torch.cat, zip(*rows, strict=True))

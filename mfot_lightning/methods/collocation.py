@@ -107,6 +107,20 @@ class CollocationModule(MethodModule):
             return str(error)
         return None
 
+    def fields(self, **form: Any) -> FieldNetworks:
+        """Networks of the sizes in the options."""
+        sizes = ("network", "width", "depth", "time_terms", "seed")
+        return FieldNetworks(self.problem, **{name: self.options[name] for name in sizes}, **form)
+
+    def _set_policy(self, crowded: bool) -> None:
+        """Make the networks, with this option of `FieldNetworks`, and call `prepare`."""
+        raise NotImplementedError
+
+    def rebuild(self, state: Mapping[str, Any], shape: Mapping[str, Any]) -> None:
+        """A run keeps the networks that it began with."""
+        if (crowded := shape.get("crowded", False)) != self.policy.options["crowded"]:
+            self._set_policy(crowded)
+
     def can_start(self) -> bool:
         """Whether `start` applies. An initializer that could not take effect is refused."""
         applies = self.warm_start > 0 and mixture_paths.can_fit(self.policy)

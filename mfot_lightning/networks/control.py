@@ -122,7 +122,9 @@ class ControlNetwork(Policy):
         """Fit the frame to points x (n, d) of a flow at times t (n,)."""
         assert self.frame
         s = t / self.horizon
-        self.frame.fit(s, (x - torch.lerp(self.centres[0], self.centres[1], s[:, None])) / self.length)
+        self.frame.fit(
+            s, (x - torch.lerp(self.centres[0], self.centres[1], s[:, None])) / self.length
+        )
 
     def _fourier_features(self, x: Tensor, bias: Tensor) -> Tensor:
         if self.ground is None:

@@ -52,9 +52,9 @@ class FieldNetworks(Policy):
         cap: without a base, make m = cap sigmoid(body).
         pinned: the body vanishes at each given end, so that m is the base there.
         paths: see `GaussianPaths`.
-        crowded: for a problem that depends on m. Both fields are then largely functions of it, which
-            small networks of x alone cannot follow, so the bodies also take the base's log density.
-            They can also change faster near the ends.
+        crowded: for a problem that depends on m. Both fields are then largely functions of it,
+            which small networks of x alone cannot follow, so the bodies also take the base's log
+            density. They can also change faster near the ends.
     """
 
     kind = "fields"

@@ -32,3 +32,10 @@ def centres(x: Tensor, k: int, rng: torch.Generator) -> Tensor:
         sums = torch.zeros_like(means).index_add(0, cell, x)
         means = torch.where(counts > 0, sums / counts.clamp_min(1), means)
     return means
+
+
+def distinct(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct rows of x (n, d) and their counts. It is quick where all differ, as is usual."""
+    if len(x[:, 0].unique()) == len(x):
+        return x, torch.ones_like(x[:, 0], dtype=torch.long)
+    return x.unique(dim=0, return_counts=True)

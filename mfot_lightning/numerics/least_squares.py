@@ -39,7 +39,9 @@ def jacobian(
         kinds = residuals()
     for rows, kind in zip(out, kinds, strict=True):
         pieces = torch.autograd.grad(kind.sum(), copies, retain_graph=True, materialize_grads=True)
-        for columns, piece in zip(rows.split([p.numel() for p in parameters], 1), pieces, strict=True):
+        for columns, piece in zip(
+            rows.split([p.numel() for p in parameters], 1), pieces, strict=True
+        ):
             columns.copy_(piece.flatten(1))
     return torch.stack(list(kinds)).detach()
 

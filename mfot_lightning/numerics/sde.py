@@ -13,6 +13,8 @@ from mfot_lightning.numerics import sampling
 Drift = Callable[[Tensor], Tensor]
 #: Beside an even grid, each e-fold of the distance to an end gets this share of steps more.
 _LAYER_SHARE = 0.25
+#: Drawn times are denser near both ends by 1 / (1 - this), since flows change fastest there.
+DRAWN_GRADING = 0.7
 
 
 def graded(s: Tensor, grading: float) -> Tensor:
@@ -23,6 +25,18 @@ def graded(s: Tensor, grading: float) -> Tensor:
 def graded_spacing(s: Tensor, grading: float) -> Tensor:
     """The derivative of `graded`."""
     return 1 - grading * torch.cos(2 * math.pi * s)
+
+
+def graded_draw(
+    times: int, group: int, dim: int, rng: torch.Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Quasi-random shares of the horizon, their `graded_spacing`, and normals for points at them.
+
+    The normals are (times, group, dim + 1).
+    """
+    cube = sampling.sobol(times * group, dim + 2, rng)
+    level, normal = cube[:times, 0], torch.special.ndtri(cube[:, 1:]).view(times, group, -1)
+    return graded(level, DRAWN_GRADING), graded_spacing(level, DRAWN_GRADING), normal
 
 
 def time_grid(horizon: float, steps: int, grading: float = 0.0, shift: float = 0.0) -> Tensor:
@@ -108,7 +122,8 @@ def quadrature(times: Tensor, scheme: str = "heun") -> Tensor:
 
 def refined_noise(total: Tensor, steps: int, rng: torch.Generator) -> Tensor:
     """Standard normals (steps, ...) for the equal parts of a step whose own normals are `total`."""
-    z = sampling.normal((steps, *total.shape), rng)
+    shape = (steps, *total.shape)  # single precision is drawn five times as fast
+    z = torch.randn(shape, generator=rng, dtype=torch.float32, device="cpu").double()
     return z - z.mean(0) + total / steps**0.5
 
 

@@ -13,11 +13,15 @@ from torch import Tensor
 from mfot_lightning.numerics import derivatives, sampling
 from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.problem import probe, scales
+from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.hamiltonian import Hamiltonian, PointwiseHamiltonian
 from mfot_lightning.problem.model import Condition
 
 #: How far from its guess log m is sought. A root below that range stands for m = 0.
 LOG_RANGE = 30.0
+#: Under a limit on m, it is sought so far below, where nothing is left to gain; and until a step in
+#: log m is this small, since the error of a minimum is of second order in that of its place.
+_LOG_DEPTH, _LOOSE = 10.0, 0.02
 
 
 @dataclass(frozen=True)
@@ -141,6 +145,36 @@ def conjugate(hamiltonian: Hamiltonian, t: Tensor, x: Tensor, a: Tensor, b: Tens
     log_m = torch.where(finite, log_m, 0.0)
     K = (log_m.exp() * (a - hamiltonian.in_field(t, x, log_m).value(b))).clamp_max(0)
     return torch.where(finite, K, -torch.inf)
+
+
+def _least_under(
+    total: Callable[[Tensor], Tensor], slope: Callable[[Tensor], Tensor], log_most: Tensor
+) -> Tensor:
+    """Of a convex function of m that is 0 at 0, over m up to a limit. Both take log m."""
+    middle = log_most - _LOG_DEPTH / 2
+    return total(_increasing_root(slope, middle, _LOOSE, _LOG_DEPTH / 2)).clamp_max(0)
+
+
+@torch.no_grad()
+def limited_conjugate(
+    hamiltonian: Hamiltonian, t: Tensor, x: Tensor, a: Tensor, b: Tensor, log_most: Tensor
+) -> Tensor:
+    """K(a, b) where m may not exceed exp(`log_most`), which makes it finite."""
+    return _least_under(
+        lambda log_m: log_m.exp() * (a - hamiltonian.in_field(t, x, log_m).value(b)),
+        lambda log_m: a - _with_marginal(hamiltonian, t, x, log_m, lambda H: b),
+        log_most,
+    )
+
+
+@torch.no_grad()
+def limited_end_conjugate(end: Condition, x: Tensor, u: Tensor, log_most: Tensor) -> Tensor:
+    """The same at the horizon: the least of m (g(m) - u), for a terminal cost g."""
+    return _least_under(
+        lambda log_m: log_m.exp() * (end.costs(x, FieldCrowd(x, log_m)).sum(0) - u),
+        lambda log_m: end.marginal(x.expand(*log_m.shape, -1), log_m).detach() - u,
+        log_most,
+    )
 
 
 def _marginals(hamiltonian: Hamiltonian) -> Tensor:

@@ -1,6 +1,7 @@
 """The density of agents in a domain. An estimate must not spread them into walls, or through."""
 
 import math
+from collections.abc import Sequence
 from functools import cache, cached_property
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from mfot_lightning.numerics import kde, sampling
+from mfot_lightning.numerics import clusters, kde, sampling
 from mfot_lightning.numerics.linalg import constant, mean_and_covariance
 from mfot_lightning.problem import Domain, Problem, scales
 from mfot_lightning.problem.crowd import ParticleCrowd
@@ -52,28 +53,32 @@ class EnclosedCrowd(ParticleCrowd):
         return kde.log_density_within(everyone, self.block, h, self.ranks) - seen.log()
 
 
-def neighbourhood(problem: Problem, agents: Tensor, x: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """For each point (n, d), the share of the agents nearer than its k-th, and the room they have.
+def neighbourhoods(problem: Problem, agents: Tensor, x: Tensor, ks: Sequence[int]) -> Tensor:
+    """(ks, 2, n): for each point, the share of the agents nearer than its k-th, and their room.
 
     Both count only what is in sight, and their ratio estimates m. An agent at the point itself is
     left out, and agents that coincide are one neighbour.
     """
     domain, unit, d = problem.domain, scales.measure(problem).length, problem.dim
-    places, counts = agents.unique(dim=0, return_counts=True)
-    tree, k, found = KDTree((places / unit).numpy()), max(min(k, len(places) - 1), 1), []
+    places, counts = clusters.distinct(agents)
+    tree, found = KDTree((places / unit).numpy()), []
+    last = torch.tensor(ks, device="cpu").clamp_max(len(places) - 1).clamp_min(1) - 1
     ball = math.pi ** (d / 2) / math.gamma(d / 2 + 1) * unit.prod()
     for some in x.split(_CHUNK):
-        distances, index = map(torch.from_numpy, tree.query((some / unit).numpy(), k + 1))
-        last = k - 1 + (distances[:, :1] == 0).long()
-        radii, index = distances.gather(1, last).nan_to_num(posinf=1.0), index % len(places)
-        is_near, seen = (distances > 0) & (distances < radii), torch.ones_like(radii)
+        distances, index = map(
+            torch.from_numpy, tree.query((some / unit).numpy(), int(last.max()) + 2)
+        )
+        radii = (
+            distances.gather(1, last + (distances[:, :1] == 0)).nan_to_num(posinf=1.0).T[..., None]
+        )
+        index, is_seen, seen = index % len(places), distances > 0, torch.ones_like(radii)
         if domain is not None:
-            is_near &= domain.is_clear(some[:, None].expand(-1, k + 1, -1), places[index])
-            seen = domain.sight(some[:, None], radii[..., None] * unit * _directions(d))
-        shares = (counts[index] * is_near).sum(1).to(x).clamp_min(0.5) / len(agents)
-        found.append(torch.stack([shares, ball * ((radii * seen) ** d).mean(1)]))
-    shares, room = torch.cat(found, 1)
-    return shares, room
+            is_seen &= domain.is_clear(some[:, None].expand(*index.shape, -1), places[index])
+            rays = radii[..., None] * unit * _directions(d)
+            seen = torch.stack([domain.sight(some[:, None], each) for each in rays])
+        near = (counts[index] * is_seen * (distances < radii)).sum(-1).to(x).clamp_min(0.5)
+        found.append(torch.stack([near / len(agents), ball * ((radii * seen) ** d).mean(-1)], 1))
+    return torch.cat(found, -1)
 
 
 def density(problem: Problem, agents: Tensor, x: Tensor) -> Tensor:
@@ -81,6 +86,6 @@ def density(problem: Problem, agents: Tensor, x: Tensor) -> Tensor:
     inside = problem.domain.contains(x) if problem.domain else torch.ones_like(x[:, 0]).bool()
     m = torch.zeros_like(x[:, 0])
     if inside.any():
-        k = math.isqrt(len(agents.unique(dim=0)))
-        m[inside] = torch.div(*neighbourhood(problem, agents, x[inside].detach(), k))
+        k = math.isqrt(len(clusters.distinct(agents)[0]))
+        m[inside] = torch.div(*neighbourhoods(problem, agents, x[inside].detach(), [k])[0])
     return m

@@ -1,6 +1,6 @@
 """What every method says of a problem, and what one that needs no training is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, ClassVar, Literal
@@ -44,11 +44,13 @@ class Offer:
         trusted_if: what its answer must show, or the next is tried. "finishes" is for a method
             that no other would improve on, and "arrives" for one whose control is the cheapest way
             to wherever it ends. The others are the report's.
+        options: those of a solver, where its defaults are finer than a control needs.
     """
 
     seconds: float
     why: str
     trusted_if: Literal["finishes", "arrives", "converged", "proved"] = "converged"
+    options: Mapping[str, Any] = field(default_factory=dict)
 
 
 class Method:

@@ -98,7 +98,7 @@ def solve(
             if lacking := [option for option in options if option not in _options(each)]:
                 raise UnsupportedProblemError(f"it has no option {', '.join(lacking)}")
             result = run(each, problem, **options)
-            if not result.stopped and options == each.for_report(problem, True):
+            if not result.stopped and options in ({}, each.for_report(problem, True)):
                 _results(problem)[True, each] = result
             return _process(problem, each, result)
         except UnsupportedProblemError as error:

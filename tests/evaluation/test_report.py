@@ -119,4 +119,7 @@ def test_errors_of_two_terms_that_cancel_do_not_settle_the_grid(monkeypatch):
     monkeypatch.setattr(report_module, "simulate", simulate)
     problem = mfot.Problem(START, END, cost=[mfot.Kinetic(0.5), mfot.QuadraticState(1.0)])
     solution = mfot.Solution(problem, Given(None), "direct")
-    assert report_module._settled_outcome(solution, 128, 0)[0].steps == report_module.MAX_STEPS
+    assert (
+        report_module._settled_outcome(solution, 128, 0, solution.problem)[0].steps
+        == report_module.MAX_STEPS
+    )

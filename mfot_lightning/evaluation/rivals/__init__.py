@@ -9,6 +9,7 @@ from mfot_lightning.evaluation.rivals import bending, swirl
 from mfot_lightning.evaluation.rivals.trajectories import Trajectories
 from mfot_lightning.problem.probe import unless_declined
 from mfot_lightning.simulation.process import ControlledProcess
+from mfot_lightning.solvers.mixture_bridge.policy import BridgePolicy
 
 #: So much of a saving counts where it rests on an estimate of the density.
 _ESTIMATED = 0.75
@@ -43,8 +44,18 @@ def _rivals(solution: ControlledProcess, steps: int, size: float, seed: int) -> 
         yield Rival(_ESTIMATED * _share(saved, own), "the same flow without its swirl")
 
 
+def _is_bridge(solution: ControlledProcess) -> bool:
+    """With even noise, a bridge is the cheapest way to the law it ends at, and has no rival."""
+    with unless_declined():
+        if isinstance(solution.policy, BridgePolicy) and not solution.problem.constraints:
+            return solution.problem.structure.kinetics().epsilon is not None
+    return False
+
+
 def best(solution: ControlledProcess, steps: int, size: float, seed: int) -> Rival | None:
     """The one that saves most, or None if none can be tried. `size` is that of the cost."""
+    if _is_bridge(solution):
+        return Rival(0.0, "")
     found: list[Rival] = []
     with unless_declined():
         found.extend(_rivals(solution, steps, size, seed))

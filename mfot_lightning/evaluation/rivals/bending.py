@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from mfot_lightning.evaluation.outcome import PARTNERS, SPANS
 from mfot_lightning.evaluation.rivals.trajectories import Trajectories
-from mfot_lightning.numerics import kde, sampling
+from mfot_lightning.numerics import kde, sampling, watch
 from mfot_lightning.problem import scales
 from mfot_lightning.problem.crowd import Crowd, GaussianCrowd, ParticleCrowd
 from mfot_lightning.simulation import simulator
@@ -114,6 +114,7 @@ class _Bending:
         adam = torch.optim.Adam([gains], betas=(0.8, 0.95), eps=1e-300)
         crowd_of = partial(GaussianCrowd, partners=PARTNERS // 8)
         for k in range(count):
+            watch.tick()
             some = sampling.uniform((self.n // 2,), self.rng).argsort()[:agents]
             steps = (
                 each * (torch.arange(times, device="cpu") + sampling.uniform((times,), self.rng))

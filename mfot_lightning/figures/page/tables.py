@@ -17,6 +17,8 @@ MERITS = (
     ("relative_error", "Error in cost", "Distance from the optimal cost, as a share of it."),
     ("lower_bound", "Lower bound", "No control that solves the problem costs less."),
     ("gap", "Gap", "How far the cost is above the reference, or else above the lower bound."),
+    ("local_gap", "Local gap", "How far the cost is above a bound that holds among nearby flows."),
+    ("neighbourhood", "Nearby flows", "Are nowhere more times as dense as the learned flow."),
     ("w2", "Distance to target", "W2 between the final population and the target."),
     ("w2_floor", "Sampling floor", "The same distance between two samples of the target."),
     ("density_error", "Density error", "L² error of the final density against the target's."),
@@ -33,7 +35,7 @@ MERITS = (
     ("agents", "Agents", "How many were simulated for these figures."),
     ("time_steps", "Time steps", "Of that simulation, which is finer than training's."),
 )
-_SHARES = {"relative_error", "obstacle_share", "mode_shares", "at_limit", "over_limit"}
+_SHARES = {"relative_error", "local_gap", "obstacle_share", "mode_shares", "at_limit", "over_limit"}
 #: The class and the words of the badge for each `optimality`.
 _OPTIMALITY = {
     "proved": ("passed", "Optimal, within tolerance"),

@@ -21,7 +21,6 @@ from mfot_lightning.methods.collocation import (
     place_points,
     suits_fields,
 )
-from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.networks.layers import follow_average, parameters_of
 from mfot_lightning.networks.residuals import CostMiss, Points, residuals
 from mfot_lightning.numerics import sampling
@@ -70,8 +69,8 @@ class DeepADMMModule(CollocationModule):
         iterations: the most iterations.
         seed: the seed of the weights.
         warm_start: steps that first fit the Gaussian parts to the cost. If the network of u is
-            needed, it gets four times as many. The run then has 2.5 to 20 times fewer `iterations`,
-            and a learning rate that suits what is left to do.
+            needed, it gets as many, or four times as many for several paths. The run then has 5 to
+            20 times fewer `iterations`, and a learning rate that suits what is left to do.
         initializer: what the warm start learns: one of `mfot_lightning.initializers`, or its name.
             By default the Gaussian parts descend the cost itself.
 
@@ -127,7 +126,7 @@ class DeepADMMModule(CollocationModule):
         self.build()
 
     def build(self) -> None:
-        problem, options, has_q = self.problem, self.options, self.options["q_network"]
+        problem, has_q = self.problem, self.options["q_network"]
         self.finite_G = proximal.has_finite_conjugate(Hamiltonian(problem))
         self.clock = Clock(iterations=self.iterations, tolerance=self.tolerance)
         lowest, first, highest = R_WITH_NETWORK if has_q else R_POINTWISE
@@ -136,17 +135,20 @@ class DeepADMMModule(CollocationModule):
         self.penalty = Penalty(first, bounds=(lowest, highest))
         self.state = (self.penalty, self.clock)
 
+        self._set_policy(crowded="density" in problem.coupling)
+        self._is_started = self.can_start()
+
+    def _set_policy(self, crowded: bool) -> None:
+        problem, options, has_q = self.problem, self.options, self.options["q_network"]
         exact = all(law.components() is not None for law in problem.laws.values())
-        names = ("network", "width", "depth", "time_terms", "base", "seed")
-        shape = {name: options[name] for name in names}
-        self.policy = FieldNetworks(problem, cap=options["density_cap"], pinned=exact, crowded="density" in problem.coupling, **shape)
+        base, cap = options["base"], options["density_cap"]
+        self.policy = self.fields(base=base, cap=cap, pinned=exact, crowded=crowded)
         self.average = copy.deepcopy(self.policy).requires_grad_(False)
         rng = sampling.generator(self.seed, 1)
         self.flux = self.policy.vector_field(problem.dim, rng) if options["flux_network"] else None
         self.q = self.policy.vector_field(1 + problem.dim, rng) if has_q else None
         # Part of q is Lambda of a second potential: a plain network cannot keep up with du/dt.
-        self.q_potential = self.policy.twin() if has_q and options["base"] else None
-        self._is_started = self.can_start()
+        self.q_potential = self.policy.twin() if has_q and base else None
         self.prepare(torch.float32)
 
     @classmethod

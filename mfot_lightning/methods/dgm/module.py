@@ -1,8 +1,6 @@
 """The Deep Galerkin Method's iteration (the paper's section 3.2)."""
 
-import math
 from collections.abc import Iterable, Mapping
-from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -11,7 +9,7 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.data.collocation import POINTS, CollocationBatch
-from mfot_lightning.errors import ProblemError, UnsupportedProblemError
+from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.initializers import Initializer
 from mfot_lightning.methods import collocation
 from mfot_lightning.methods.base import Scalars
@@ -22,29 +20,26 @@ from mfot_lightning.methods.collocation import (
     suits_fields,
 )
 from mfot_lightning.methods.dgm import mixture_ends
-from mfot_lightning.methods.dgm.levenberg_marquardt import Chunk, LevenbergMarquardt
-from mfot_lightning.methods.dgm.schedule import (
-    DOUBTFUL_LOSS,
-    NOISY_LOSS,
-    Continuation,
-    GaussianStage,
-    Stall,
-)
 from mfot_lightning.networks.bodies import FULL_MATRIX_LIMIT
-from mfot_lightning.networks.fields import FieldNetworks
-from mfot_lightning.networks.residuals import CostMiss, LawMiss, Points, residuals
 from mfot_lightning.numerics.jets import as_operator
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.soap import OPTIMISERS
 from mfot_lightning.problem import Problem
 from mfot_lightning.problem.hamiltonian import Hamiltonian
 from mfot_lightning.solvers.base import Offer
+from mfot_lightning.solvers.galerkin.levenberg_marquardt import Chunk, LevenbergMarquardt
+from mfot_lightning.solvers.galerkin.loss import Loss, point_weights
+from mfot_lightning.solvers.galerkin.schedule import (
+    DOUBTFUL_LOSS,
+    NOISY_LOSS,
+    Continuation,
+    GaussianStage,
+    Stall,
+)
 from mfot_lightning.solvers.lq import LinearQuadratic
 
-#: Points whose Jacobian is held at once, and points whose density alone is.
-_CHUNK, _DENSITY_CHUNK = 512, 8192
-#: The most that a point's weight, m over the density that it was drawn with, may be.
-_MOST_RATIO = 20
+#: Points whose derivatives are found at once.
+_CHUNK = 512
 #: Losses on fresh points scatter by about this share, within which later weights are preferred.
 _SLACK = 1 / 3
 #: The parts of the loss, by their tags. The last two count unless m has them built in.
@@ -90,7 +85,7 @@ class DGMModule(CollocationModule):
         seed: the seed of the weights.
         warm_start: steps that first fit the Gaussian parts to the cost, where there are several
             paths, over 12 dimensions or a terminal cost. If the network of u is needed, it gets
-            four times as many.
+            as many, or four times as many for several paths.
         initializer: what the warm start learns: one of `mfot_lightning.initializers`, or its name.
             By default the Gaussian parts descend the cost itself.
 
@@ -146,12 +141,7 @@ class DGMModule(CollocationModule):
         #: The weight of each part of the loss that counts, by its tag.
         self.loss_weights = dict(compress(zip(_PARTS, self._given_weights, strict=True), counted))
         self.hamiltonian, self._kinds = Hamiltonian(problem), len(self.loss_weights)
-        shape = {
-            name: options[name] for name in ("network", "width", "depth", "time_terms", "seed")
-        }
-        self.policy = FieldNetworks(problem, base=exact, cap=None, pinned=True, crowded="density" in problem.coupling, **shape)
-        if not exact:
-            self.policy.flatten()
+        self._set_policy(crowded="density" in problem.coupling)
         # Full matrices have more weights, which take more points to determine.
         self.default_points = POINTS * (2 if 1 < problem.dim <= FULL_MATRIX_LIMIT else 1)
         one_path = self.policy.head is not None and self.policy.options["paths"] == 1
@@ -164,6 +154,11 @@ class DGMModule(CollocationModule):
         self.continuation = Continuation(0.0 if is_eased and not self.first_order else 1.0)
         self.stall = Stall(weights=sum(p.numel() for p in self.policy.parameters()))
         self.state = (self.solver, self.stall, self.stage)
+
+    def _set_policy(self, crowded: bool) -> None:
+        self.policy = self.fields(base=self.exact_ends, cap=None, pinned=True, crowded=crowded)
+        if not self.exact_ends:
+            self.policy.flatten()
         self.prepare(torch.float32 if self.first_order else torch.float64)
 
     @classmethod
@@ -226,14 +221,12 @@ class DGMModule(CollocationModule):
 
         # Draw points, and descend the squared residuals of both equations and both ends at them.
         points = place_points(self.policy, self.hamiltonian, batch)
-        weights, mass = self._weights(points)
+        weights, mass = point_weights(self.policy, points, self.ranks)
         size = len(weights) if self.first_order else _CHUNK
         misses = end_misses(self.policy, points, batch)
         ends = [misses.pop(tag) for tag in self.loss_weights if tag in misses]
-        chunks: list[Chunk] = []
-        for k, (some, w) in enumerate(zip(points.split(size), weights.split(size), strict=True)):
-            own = [miss[k * size : (k + 1) * size] for miss in ends]
-            chunks.append((partial(self._rows, nu, some, w, own), w))
+        loss = Loss(self.policy, self.hamiltonian, nu, [*self.loss_weights.values()])
+        chunks = loss.chunks(points, weights, ends, size)
         scalars: Scalars = {"mass": mass, "anneal/continuation": self.continuation.progress}
         with torch.no_grad():
             scalars |= {tag: miss(self.policy).square().mean() for tag, miss in misses.items()}
@@ -243,33 +236,6 @@ class DGMModule(CollocationModule):
             scalars[tag] = part / (weight or 1)
         self._advance(sum(parts))
         return {"loss/total": sum(parts), **scalars}
-
-    @torch.no_grad()
-    def _weights(self, points: Points) -> tuple[Tensor, Tensor]:
-        """Weights that sum to one over all ranks, and the total mass of m."""
-        log_m = torch.cat([self.policy.log_density(*p.flat) for p in points.split(_DENSITY_CHUNK)])
-        ratio, spacing = (log_m - points.log_proposal.flatten()).exp(), points.spacing.flatten()
-        weights = (spacing > 0).to(ratio)
-        if not self.ranks.sum(weights.sum()):
-            raise ProblemError("The population never enters the domain; give a larger one.")
-        if self.exact_ends:
-            weights = weights * ratio.clamp_max(_MOST_RATIO)
-        return weights / self.ranks.sum(weights.sum()), (ratio * spacing).mean()
-
-    def _rows(
-        self, nu: Tensor, points: Points, weights: Tensor, ends: list[LawMiss | CostMiss]
-    ) -> list[Tensor]:
-        """The weighted residuals of each part, whose squares add up to the loss."""
-        r, horizon = residuals(self.policy, self.hamiltonian, points, nu), self.problem.horizon
-        if self.exact_ends:
-            rows = [r.hjb * horizon / self.policy.unit, r.kfp * horizon]
-        else:
-            rows = [r.hjb, r.kfp * r.log_m.exp()]
-        rows += [miss(self.policy) for miss in ends]
-        return [
-            (c * weights).sqrt() * row
-            for c, row in zip(self.loss_weights.values(), rows, strict=True)
-        ]
 
     def _named(self, parts: Iterable[Tensor]) -> dict[str, Tensor]:
         return {_PARTS[tag]: part for tag, part in zip(self.loss_weights, parts, strict=True)}
@@ -287,7 +253,7 @@ class DGMModule(CollocationModule):
     def _gauss_newton_step(self, chunks: list[Chunk]) -> list[float]:
         """Returns the same as `_gradient_step`."""
         policy, solver = self.policy, self.solver
-        parameters = policy.gaussian_parameters() if self.stage.active else [*policy.parameters()]
+        parameters = self.stage.parameters(policy)
         at = solver.linearise(policy, parameters, chunks, self._kinds, self.ranks)
         parts = self.finite_means(self._named(at.losses))
         loss = sum(parts)
@@ -298,9 +264,7 @@ class DGMModule(CollocationModule):
         optimiser: Any = self.optimizers()
         optimiser.step()
         optimiser.zero_grad()
-        self.stage.observe(loss)
-        if not self.stage.active:  # far from a solution, a soft loss would let the mass jump
-            solver.soften(loss)
+        self.stage.observe(loss, solver)
         return parts
 
     def _advance(self, loss: float) -> None:
@@ -309,8 +273,7 @@ class DGMModule(CollocationModule):
         self.finished = done >= self.iterations
         if self.continuation.progress < 1:
             late = 2 * done >= self.iterations  # keep half for the true problem
-            if self.continuation.advance(self.solver.fitted, self.stage.active, late):
-                self.stage.gaussian_loss = math.inf
+            self.continuation.advance(self.solver.fitted, self.stage, late)
             self.facts["settled"] = False
             self.facts["doubt"] = "training ended before the continuation reached the true problem"
             return

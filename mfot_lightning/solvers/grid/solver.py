@@ -40,10 +40,14 @@ class Grid(Solver):
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer | None:
-        if not _is_only_way(problem):
+        if _is_only_way(problem):
+            why = "walls or a limit hold the crowd back, and the cost is local and convex"
+            return Offer(25, why, "finishes")
+        if "density" not in problem.cost_coupling:
             return None
-        why = "walls or a limit hold the crowd back, and the cost is local and convex"
-        return Offer(25, why, "finishes")
+        return Offer(
+            15 if problem.dim < 3 else 50, "the cost is local and convex, and fits on a grid"
+        )
 
     @classmethod
     def for_report(cls, problem: Problem, patient: bool) -> dict[str, Any] | None:

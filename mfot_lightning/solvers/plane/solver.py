@@ -1,6 +1,7 @@
 """Solve on finer and finer lattices until the cost stops moving, and estimate its error."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,8 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.errors import UnsupportedProblemError
-from mfot_lightning.numerics import memory, sampling
+from mfot_lightning.networks.policy import Rest
+from mfot_lightning.numerics import memory, sampling, watch
 from mfot_lightning.problem import Problem
 from mfot_lightning.solvers import grids
 from mfot_lightning.solvers.base import Offer, Result, Solver
@@ -22,7 +24,7 @@ from mfot_lightning.solvers.plane.rates import Rates, moving_alone
 from mfot_lightning.solvers.plane.transition import Transition
 
 #: So many of the chain's steps are searched for walls, each in so many places.
-_SEGMENTS, _PLACES = 2**16, 8
+_SEGMENTS, _PLACES = 2**14, 8
 #: The time steps of the coarsest lattice, and the most cells that its crowd moves in one.
 _FEWEST_STEPS, _FIRST_MOVE = 25, 6
 #: What a cell counts for in `max_cells`: in a survey, which sweeps once, and with a crowd.
@@ -37,6 +39,8 @@ _WIDENINGS = 8
 _USELESS = 0.02
 #: A wall that so many time steps do not see would need thousands.
 _RESOLVING_STEPS = 200
+#: The options of "auto" and the report. A control's excess cost is far under the lattice's error.
+_QUICK: dict[str, Any] = {"accuracy": 5e-3, "max_iterations": 100, "max_cells": 16_000_000}
 
 
 def _skipped(chain: MarkovChain) -> float:
@@ -81,6 +85,7 @@ class _Refinement:
     max_iterations: int
     max_cells: int
     solid: bool
+    finest: MarkovChain | None = None
 
     def __post_init__(self) -> None:
         self.ends = [Marginal(law, self.rates, s) for s, law in enumerate(self.rates.problem.ends)]
@@ -142,6 +147,40 @@ class _Refinement:
         cost, error, scale = (units.epsilon * nats for nats in (cost, moved + skipped, scale))
         return Result(policy, cost + units.constant, error, scale, reason, facts)
 
+    def refined(self, accuracy: float) -> Result:
+        sizes = (_FEWEST_STEPS * 2**k for k in itertools.count())
+        result: Result | None = None
+        chain, costs = None, []
+        for steps in (N for N in sizes if 2 * self.detours.least <= N * _FIRST_MOVE**2):
+            watch.tick(f"{steps} time steps")
+            try:
+                if steps**2 * _SURVEY_SHARE > self.max_cells:  # a window has more cells than steps
+                    raise _TooLarge(steps**2 * _SURVEY_SHARE)
+                chain, has_room = self.level(steps, chain)
+            except _TooLarge as refusal:
+                if result is not None:
+                    break
+                raise UnsupportedProblemError(
+                    "the noise is too small beside the distances: two lattices would take "
+                    f"max_cells={refusal.args[0]:.1e} or more"
+                ) from None
+            self.finest = chain
+            costs.append(chain.cost)
+            if len(costs) > 1:
+                coarse, result = result, self.result(chain, has_room, costs)
+                if coarse and (
+                    result.error <= accuracy * result.scale or _is_futile(coarse, result)
+                ):
+                    break
+        assert result is not None
+        return result
+
+    def so_far(self) -> Result:
+        """After a stop: the finest lattice that was solved, if any was, with no known cost."""
+        policy = LatticePolicy.of(self.finest) if self.finest else Rest(self.rates.problem)
+        reason = "The lattice solver was stopped before it had finished. Give it more time."
+        return Result(policy, math.nan, math.nan, math.nan, reason, stopped=True)
+
 
 def _is_futile(coarse: Result, fine: Result) -> bool:
     """Whether walls are stepped over as much as ever, on a lattice that resolves most."""
@@ -153,6 +192,7 @@ class Plane(Solver):
     """The optimal Markov chain on finer and finer lattices."""
 
     name, rank = "reference/plane", 4
+    is_watched = True
 
     @classmethod
     def require(cls, problem: Problem) -> None:
@@ -161,12 +201,12 @@ class Plane(Solver):
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer:
-        return Offer(20, "it is a bridge among obstacles in the plane", "proved")
+        why = "it lies in the plane, with noise and a plain cost of moving"
+        return Offer(8, why, options=_QUICK)
 
     @classmethod
     def for_report(cls, problem: Problem, patient: bool) -> dict[str, Any] | None:
-        cells = 16_000_000 if patient else 2_000_000
-        return {"accuracy": 5e-3, "max_iterations": 100, "max_cells": cells}
+        return _QUICK if patient else _QUICK | {"max_cells": 2_000_000}
 
     @staticmethod
     def solve(
@@ -184,29 +224,8 @@ class Plane(Solver):
             checks.count(max_cells, "max_cells"),
         )
         refinement = _Refinement(Rates(problem), tolerance, *limits, checks.flag(solid, "solid"))
-        sizes = (_FEWEST_STEPS * 2**k for k in itertools.count())
-        result: Result | None = None
-        chain, costs = None, []
-        for steps in (N for N in sizes if 2 * refinement.detours.least <= N * _FIRST_MOVE**2):
-            try:
-                if (
-                    steps**2 * _SURVEY_SHARE > refinement.max_cells
-                ):  # a window has more cells than steps
-                    raise _TooLarge(steps**2 * _SURVEY_SHARE)
-                chain, has_room = refinement.level(steps, chain)
-            except _TooLarge as refusal:
-                if result is not None:
-                    break
-                raise UnsupportedProblemError(
-                    "the noise is too small beside the distances: two lattices would take "
-                    f"max_cells={refusal.args[0]:.1e} or more"
-                ) from None
-            costs.append(chain.cost)
-            if len(costs) > 1:
-                coarse, result = result, refinement.result(chain, has_room, costs)
-                if coarse and (
-                    result.error <= accuracy * result.scale or _is_futile(coarse, result)
-                ):
-                    break
-        assert result is not None
-        return result
+        try:
+            return refinement.refined(accuracy)
+        except watch.Stopped:
+            with watch.watching(None):
+                return refinement.so_far()

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.problem import Problem
 from mfot_lightning.problem.scales import Scales
+from mfot_lightning.solvers.galerkin.levenberg_marquardt import LevenbergMarquardt
 
 _Entry = TypeVar("_Entry")
 #: At first, noise alone spreads the population over this share of its way.
@@ -26,7 +28,7 @@ DOUBTFUL_LOSS = 0.2
 _WINDOW = 10
 #: A loss above this is noisy. A run that ends there, and has not stalled, has not settled.
 NOISY_LOSS = DOUBTFUL_LOSS / 4
-#: Progress is a fall to a share of the loss within so many iterations, by the loss that it is under.
+#: Progress is a fall to a share of the loss within so many iterations, by the loss it is under.
 #: The less is left to gain, the more a step must earn. At 0.003 the control's error is about 0.1%.
 _PROGRESS_UNDER = {3e-3: (0.5, 4), NOISY_LOSS: (0.5, 12), math.inf: (0.7, 60)}
 #: With more weights than this a step takes seconds, and the patience is at most so many.
@@ -55,17 +57,17 @@ class Continuation:
             added = steerable @ added @ steerable
         return true + added * (_FALL ** (1 - self.progress) - 1) / (_FALL - 1)
 
-    def advance(self, loss: float, patient: bool, late: bool) -> bool:
-        """Move on once this stage is solved, or to the end if it is `late`. Says if it moved.
+    def advance(self, loss: float, stage: "GaussianStage", late: bool) -> None:
+        """Move on once this stage is solved, or to the end if it is `late`.
 
-        Unless `patient`, it also moves on from a stage that stays unsolved.
+        Once the networks have joined in, it also moves on from one that stays unsolved.
         """
-        self.waited += not patient
+        self.waited += not stage.active
         if loss > _SOLVED and self.waited < _PATIENCE and not late:
-            return False
+            return
         stride = _by_loss(_STRIDES, loss)
         self.progress, self.waited = 1.0 if late else min(1.0, self.progress + stride), 0
-        return True
+        stage.gaussian_loss = math.inf
 
 
 #: The Gaussian part has stalled after so many steps that leave over this share of its best loss.
@@ -88,11 +90,17 @@ class GaussianStage:
     def active(self) -> bool:
         return self.applies and self.stalls < _STALLS
 
-    def observe(self, loss: float) -> None:
+    def parameters(self, fields: FieldNetworks) -> list[nn.Parameter]:
+        """Those that the next step moves."""
+        return fields.gaussian_parameters() if self.active else [*fields.parameters()]
+
+    def observe(self, loss: float, solver: LevenbergMarquardt) -> None:
         if self.active:
             self.stalls += 1
             if loss < _PROGRESS * self.gaussian_loss:
                 self.gaussian_loss, self.stalls = loss, 0
+        if not self.active:  # far from a solution, a soft loss would let the mass jump
+            solver.soften(loss)
 
 
 @dataclass
