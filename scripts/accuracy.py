@@ -12,6 +12,7 @@ solution move the same agents through the same noise, so that sampling error can
 
 Among walls the same noise does not lead along the same route, and a terminal cost may have no
 reference. The figures are then the report's: its cost against the optimum, and W2 to any target.
+So they are for congestion above two dimensions, where the report's `local_gap` has a limit too.
 
 It exits with status 1 if a figure is over its limit.
 """
@@ -56,9 +57,10 @@ def _control_error(solution: mfot.Solution, reference: mfot.Solution) -> float:
 
 
 def judge(
-    solution: mfot.Solution, optimum: float, mirror: list[float] | None = None
+    solution: mfot.Solution, optimum: float, mirror: list[float] | None = None, alone: bool = False
 ) -> dict[str, float]:
-    if solution.problem.structure.rough or solution.problem.target is None:
+    """`alone` says that there is no reference to compare it with."""
+    if alone or solution.problem.structure.rough or solution.problem.target is None:
         report = solution.report()
         figures = {key: report.get(key, math.nan) for key in FIGURES}
         return figures | {"cost_error": abs(report["cost"] / optimum - 1)}
@@ -82,16 +84,19 @@ def measure(case: str, seed: int = 0) -> dict[str, Any]:
     name, method = case.split("/")
     solution = mfot.solve(mfot.read_problem(shipped.find(name)), method, seed=seed, progress=False)
     start = time.perf_counter()
-    facts = {key: solution.report()[key] for key in ("converged", "optimality")}
+    facts = {key: solution.report().get(key) for key in ("converged", "optimality", "local_gap")}
     facts |= {"seconds": solution.info["seconds"], "report_seconds": time.perf_counter() - start}
-    return judge(solution, _PROBLEMS[name]["optimum"], _PROBLEMS[name].get("mirror")) | facts
+    known = _PROBLEMS[name]
+    return judge(solution, known["optimum"], known.get("mirror"), "local_gap" in known) | facts
 
 
 def faults(case: str, result: dict[str, Any]) -> list[str]:
     """The figures that are over their limits or not finite, and a report that does not pass."""
+    limits = dict(zip(FIGURES, LIMITS[case], strict=True))
+    limits["local_gap"] = _PROBLEMS[case.partition("/")[0]].get("local_gap", math.inf)
     over = [
         f"{key} is over {limit:g}"
-        for key, limit in zip(FIGURES, LIMITS[case], strict=True)
+        for key, limit in limits.items()
         if limit < math.inf and (result[key] is None or not result[key] <= limit)
     ]
     return over + ["not converged"] * (not result["converged"])
@@ -113,12 +118,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             write_json(path, measure(case, args.seed))
         if result := read_json(path):
             found = faults(case, result)
-            figures = [result[key] for key in FIGURES]
+            figures = [result[key] for key in FIGURES] + [result.get("local_gap")]
             verdict = ", ".join(found) or "within limits"
             times = [cell(result.get(key), ".1f") for key in _TIMES]
             rows.append([*case.split("/"), *figures, *times, result.get("optimality"), verdict])
             failed = failed or bool(found)
-    print(table(["problem", "method", *FIGURES, *_TIMES, "optimality", "verdict"], rows))
+    print(table(["problem", "method", *FIGURES, "local_gap", *_TIMES, "optimality", "verdict"], rows))
     return int(failed)
 
 

@@ -54,6 +54,19 @@ congestion_1d:
     dgm: [0.01, 0.01, 0.02]
     admm: [0.015, 0.03, 0.025]
     admm_full: [0.015, 0.03, 0.025]
+# Two samples of these targets are 0.19, 0.15 and 0.15 apart in W2.
+congestion_5d:
+  optimum: 14.725
+  local_gap: 0.03
+  limits: {direct: [0.01, .inf, 0.25], dgm: [0.01, .inf, 0.25], admm: [0.01, .inf, 0.25]}
+thick_crowd_4d:
+  optimum: 1.2  # good to 1%
+  local_gap: 0.03
+  limits: {direct: [0.02, .inf, 0.18], dgm: [0.02, .inf, 0.18], admm: [0.02, .inf, 0.18]}
+skew_crowd_4d:
+  optimum: 1.641  # the bound among nearby flows, from a run of DGM
+  local_gap: 0.03
+  limits: {direct: [0.02, .inf, 0.18], dgm: [0.02, .inf, 0.18], admm: [0.02, .inf, 0.18]}
 aversion_1d:
   optimum: 1.86596
   limits:

@@ -11,6 +11,7 @@
     cells      the same on measured cells, with a snapshot left out; it needs --data FOLDER
     shapes     "auto" against the reference, on rings, moons and a picture
     large      "auto" and its report in 1,000 dimensions, and on a million points
+    congestion "auto" and its report on a congested crowd, in 1 to 20 dimensions
     rooms      the grid method at its defaults, at doors
     refining   its error, time and memory as its cells shrink
     overhead   the full Lightning step against the same arithmetic in a bare loop

@@ -10,7 +10,7 @@ from typing import Any
 
 from common import printed
 
-from benchmarking import datasets, ours, overhead, peer_deepxde, peer_torchcfm, rooms, samples
+from benchmarking import congestion, datasets, ours, overhead, peer_deepxde, peer_torchcfm, rooms, samples
 from benchmarking.accuracy import Truth, find_truth
 from benchmarking.isolation import isolated
 from benchmarking.problems import make_problem
@@ -149,6 +149,8 @@ def _cases() -> dict[str, Callable[[Settings], Result]]:
     for row in product(("rings", "moons", "picture"), (0.4, 0.0), ("densities", "points")):
         cases["shapes/{}/sigma_{:g}/{}".format(*row)] = partial(alone, samples.shape, row)
     cases |= {"large/{}d/{}".format(*row): partial(alone, samples.large, row) for row in LARGE}
+    for dim in congestion.DIMENSIONS:
+        cases[f"congestion/{dim}d"] = partial(alone, congestion.solved, (dim,))
     for name in rooms.OPTIMA:
         cases[f"rooms/{name}"] = partial(alone, rooms.solved, (name, None))
     for size in rooms.CELL_SIZES:

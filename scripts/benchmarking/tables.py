@@ -135,6 +135,18 @@ def _shape(run: Result) -> dict[str, Any]:
     return {"optimum": cell(run["optimum"], ".4g"), "cost error": error} | _auto(run)
 
 
+def _congestion(run: Result) -> dict[str, Any]:
+    return {
+        "method": run["method"],
+        "cost": cell(run["cost"], ".4g"),
+        "local gap": f"{cell(run['local_gap'], '.1%')} ± {cell(run['local_gap_stderr'], '.1%')}",
+        "seconds, with the report": cell(run["seconds"], ".0f"),
+        "peak MB": _megabytes(run),
+        "converged": "yes" if run["converged"] else "no",
+        "optimality": run["optimality"],
+    }
+
+
 def _grid(run: Result) -> dict[str, Any]:
     return {
         "cells": f"{run['cells']:,}",
@@ -161,6 +173,7 @@ _SECTIONS: dict[str, tuple[str, Callable[[Result], Any]]] = {
     "cells": ("On cells, with the middle snapshot left out", _cells),
     "shapes": ("Curved shapes, against the reference", _shape),
     "large": ("Many dimensions, and many points", _auto),
+    "congestion": ("Congestion, by dimension", _congestion),
     "rooms": ("The grid method at its defaults", _room),
     "refining": ("The grid method on cells of a given size", _grid),
     "overhead": ("The Lightning step against a bare loop, on lq_1d", _overhead),

@@ -27,7 +27,7 @@ def general_problem(cost=None):
 
 def random_fields(problem, network="mlp", base=True, cap=None):
     fields, rng = (
-        FieldNetworks(problem, network, 6, 2, 4, base, cap, True, 0),
+        FieldNetworks(problem, network, 6, 2, 4, base, cap, True, 0, crowded=True),
         sampling.generator(1),
     )
     for parameter in fields.parameters():
@@ -129,7 +129,8 @@ def test_the_jacobian_matches_a_finite_difference(coupled):
         r = residuals(fields, fields.hamiltonian, points, problem.diffusion)
         return [r.hjb, r.kfp]
 
-    J = least_squares.jacobian(fields, parameters, rows, 32)[1]
+    J = torch.empty((2, 32, sum(p.numel() for p in parameters)), dtype=torch.float64)
+    least_squares.jacobian(fields, parameters, rows, J)
     moves = [sampling.normal(p.shape, sampling.generator(k)) for k, p in enumerate(parameters)]
     sides = []
     for step in (1e-6, -1e-6):
@@ -143,8 +144,26 @@ def test_the_jacobian_matches_a_finite_difference(coupled):
 def test_normal_equations_solve_damped_least_squares(rows):
     rng = sampling.generator(0)
     J, r = sampling.normal((rows, 12), rng), sampling.normal((rows,), rng)
-    system = least_squares.NormalEquations(rows, 12, ALONE)
-    for part in zip(r.chunk(2), J.chunk(2), strict=True):
-        system.add(*part)
+    step = least_squares.NormalEquations(J, ALONE).solver(0.09)(r)
     stacked = torch.cat([J, 0.3 * torch.eye(12).double()]), torch.cat([-r, r.new_zeros(12)])
-    torch.testing.assert_close(system.step(0.09), torch.linalg.lstsq(*stacked).solution)
+    torch.testing.assert_close(step, torch.linalg.lstsq(*stacked).solution)
+
+
+def test_a_damping_too_small_for_the_arithmetic_gives_no_step():
+    J = torch.ones(8, 3)
+    assert least_squares.NormalEquations(J, ALONE).solver(1e-12)(J[:, 0]).isnan().all()
+
+
+@pytest.mark.parametrize("dim", [3, 14])
+def test_traces_of_an_operator_that_varies_by_point_equal_autograd(dim):
+    """Above 12 dimensions the paths have no shear, and take a shorter way."""
+    ends = mfot.Gaussian([0.0] * dim, 0.5), mfot.GaussianMixture([1, 2], torch.eye(dim)[:2], [1, 2])
+    fields = random_fields(mfot.Problem(*ends, mfot.LinearDynamics(sigma=0.5)))
+    t, x = some_points(d=dim)
+    diagonal = sampling.uniform((len(x), dim, 1), sampling.generator(3))
+    full = diagonal * diagonal.mT
+    jet = fields.u_jet(place := fields.locate(t / 1.5, x.requires_grad_()), [diagonal, full])
+    H = hessian(jet.value, x)
+    wanted = [(H * M).sum((1, 2)) for M in (diagonal[..., 0].diag_embed(), full)]
+    torch.testing.assert_close(jet.traces, torch.stack(wanted, 1))
+    torch.testing.assert_close(fields.p(place), grad(jet.value, x))
