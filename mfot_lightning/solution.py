@@ -229,7 +229,7 @@ class Solution(ControlledProcess):
         """
 
         if (n, seed) not in self._reports:
-            with showing_ticks("report", delay=_QUIET_SECONDS, leave=False, disable=not progress):
+            with showing_ticks("report", delay=_QUIET_SECONDS, disable=not progress):
                 self._reports[n, seed] = make_report(self, n, seed)
         return self._reports[n, seed]
 

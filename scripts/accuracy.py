@@ -123,7 +123,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             times = [cell(result.get(key), ".1f") for key in _TIMES]
             rows.append([*case.split("/"), *figures, *times, result.get("optimality"), verdict])
             failed = failed or bool(found)
-    print(table(["problem", "method", *FIGURES, "local_gap", *_TIMES, "optimality", "verdict"], rows))
+    print(
+        table(["problem", "method", *FIGURES, "local_gap", *_TIMES, "optimality", "verdict"], rows)
+    )
     return int(failed)
 
 

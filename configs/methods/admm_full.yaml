@@ -1,13 +1,11 @@
 # DeepADMM with networks for u, q and all of lambda, trained by turns as in Algorithm 2.
-# q takes several steps to each of u, since its error enters lambda. At the default rate the
-# networks swing about each other, and leave stragglers.
+# q takes several steps to each of u, since its error enters lambda. At a higher rate, or on
+# fewer points, the networks swing about each other and leave the thin tails of the target empty.
 model:
   class_path: mfot_lightning.DeepADMMModule
   init_args:
     q_network: true
     flux_network: true
-    q_steps: 6
-    learning_rate: 0.003
-data:
-  init_args:
-    points: 512
+    q_steps: 4
+    learning_rate: 0.0007
+    iterations: 15000

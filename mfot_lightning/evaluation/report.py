@@ -127,7 +127,7 @@ def _settled_outcome(
     """
     trained = solution.info.get("time_steps")  # a checkpoint may say anything
     trained = 2 * min(trained, 4 * MAX_STEPS) if isinstance(trained, int) else 0
-    first = STEPS // 2 if whole.snapshots else STEPS
+    first = max(STEPS // 2, 2 * SPANS) if whole.snapshots else STEPS
     steps = max(first, 2 * SPANS * math.ceil(trained / (2 * SPANS)))
     usual = _agents(whole)
     pilots = min(n or usual, _PILOTS)

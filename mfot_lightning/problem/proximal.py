@@ -42,7 +42,7 @@ def _increasing_root(
     A bracket guards every step. Where there is no root, the nearer end of the range is returned.
     """
     s, low, high, delta = guess, guess - reach, guess + reach, 1e-5
-    bottom, top = low, high
+    bottom, top, is_found = low, high, torch.zeros_like(guess, dtype=torch.bool)
     for _ in range(60):
         value, shifted = function(torch.stack([s, s + delta]))
         low, high = torch.where(value <= 0, s, low), torch.where(value >= 0, s, high)
@@ -51,8 +51,8 @@ def _increasing_root(
         trial = torch.clamp(s + step, bottom, top)
         inside = ((trial > low) | (low == bottom)) & ((trial < high) | (high == top))
         trial = torch.where(inside | (step.abs() < tolerance), trial, (low + high) / 2)
-        moved, s = (trial - s).abs().max(), trial
-        if moved < tolerance:
+        s, is_found = s.where(is_found, trial), is_found | ((trial - s).abs() < tolerance)
+        if is_found.all():
             break
     return s
 

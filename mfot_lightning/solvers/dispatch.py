@@ -76,6 +76,12 @@ def _options(solver: type[Solver]) -> list[str]:
     return list(inspect.signature(solver.solve).parameters)[1:]
 
 
+def _serves_the_report(problem: Problem, solver: type[Solver], options: dict[str, Any]) -> bool:
+    """Whether a solve with these options is as good a reference as the report could find."""
+    own = solver.for_report(problem, True)
+    return options == own or (not options and (own is not None or solver.finds_global_optimum))
+
+
 def solve(
     problem: Problem, method: str, solver: str | None = None, **options: Any
 ) -> ControlledProcess:
@@ -98,7 +104,7 @@ def solve(
             if lacking := [option for option in options if option not in _options(each)]:
                 raise UnsupportedProblemError(f"it has no option {', '.join(lacking)}")
             result = run(each, problem, **options)
-            if not result.stopped and options in ({}, each.for_report(problem, True)):
+            if not result.stopped and _serves_the_report(problem, each, options):
                 _results(problem)[True, each] = result
             return _process(problem, each, result)
         except UnsupportedProblemError as error:

@@ -10,7 +10,16 @@ from typing import Any
 
 from common import printed
 
-from benchmarking import congestion, datasets, ours, overhead, peer_deepxde, peer_torchcfm, rooms, samples
+from benchmarking import (
+    congestion,
+    datasets,
+    ours,
+    overhead,
+    peer_deepxde,
+    peer_torchcfm,
+    rooms,
+    samples,
+)
 from benchmarking.accuracy import Truth, find_truth
 from benchmarking.isolation import isolated
 from benchmarking.problems import make_problem

@@ -10,6 +10,7 @@ from mfot_lightning import methods
 from mfot_lightning.api import auto, shipped
 from mfot_lightning.methods.bridge.module import BridgeModule
 from mfot_lightning.solvers.mixture_bridge.search import Search
+from mfot_lightning.solvers.plane import Plane
 
 pytestmark = pytest.mark.usefixtures("small_results")
 
@@ -46,10 +47,29 @@ def test_a_solver_that_answers_at_once_comes_first(name, solver, real_results):
     assert mfot.solve(problem(name), "auto", max_steps=1).method == "dgm"
 
 
-def test_a_slow_solver_is_not_tried():
+def test_a_slow_solver_is_tried_only_if_it_can_be_stopped():
     pillar = mfot.read_problem(shipped.find("pillar"))
-    assert methods.table()["reference/plane"].refusal(pillar) is None
-    assert list(auto.offers(pillar)) == ["direct"]
+    ends = mfot.Uniform([0, 0], [1, 1]), mfot.Uniform([2, 0], [3, 2])
+    jam = mfot.Problem(*ends, mfot.LinearDynamics(sigma=0.3), problem("congestion").cost)
+    assert list(auto.offers(pillar)) == ["reference/plane", "direct"]
+    assert methods.table()["reference/grid"].refusal(jam) is None
+    assert list(auto.offers(jam)) == ["grid", "direct"]
+
+
+def test_among_obstacles_it_takes_the_lattice_which_the_report_does_not_solve_again(monkeypatch):
+    pillar = mfot.read_problem(shipped.find("pillar"))
+    solution = mfot.solve(pillar, "auto", progress=False)
+    assert solution.info["solver"] == "plane"
+    monkeypatch.setattr(Plane, "solve", None)
+    assert solution.report(512)["optimal_cost"] == pytest.approx(21.983, rel=1e-3)
+
+
+def test_a_limit_stops_the_lattice_and_leaves_a_solution_that_says_so():
+    pillar = mfot.read_problem(shipped.find("pillar"))
+    solution = mfot.solve(pillar, "auto", max_seconds=1e-3, progress=False)
+    solution.save("stopped.ckpt")
+    info = mfot.load("stopped.ckpt").info
+    assert "stopped" in info["reason"] and not info["finished"]
 
 
 @pytest.fixture

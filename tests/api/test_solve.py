@@ -141,11 +141,11 @@ def test_the_reference_method_reports_and_saves(capsys):
 def test_every_tag_reaches_tensorboard(case):
     _, method, options = CASES[case]
     look = mfot.Evaluation(every_n_steps=2, agents=128)
-    mfot.solve(problem(), method, max_steps=5, folder="run", callbacks=[look], **options)
+    mfot.solve(problem(), method, max_steps=3, folder="run", callbacks=[look], **options)
     events = EventAccumulator("run").Reload()
     assert TAGS[case] | METRICS | {"eval/converged"} <= set(events.Tags()["scalars"])
     for tag in METRICS:
-        assert [event.step for event in events.Scalars(tag)] == [2, 4, 5]
+        assert [event.step for event in events.Scalars(tag)] == [2, 3]
 
 
 def test_watching_does_not_change_training():

@@ -123,3 +123,13 @@ def test_errors_of_two_terms_that_cancel_do_not_settle_the_grid(monkeypatch):
         report_module._settled_outcome(solution, 128, 0, solution.problem)[0].steps
         == report_module.MAX_STEPS
     )
+
+
+def test_a_long_report_shows_its_progress_unless_told_not_to(monkeypatch, capsys):
+    monkeypatch.setattr("mfot_lightning.solution._QUIET_SECONDS", 0)
+    ends = mfot.Gaussian([0.0], 1.0), mfot.Gaussian([2.0], 1.0)
+    solution = mfot.solve(mfot.Problem(*ends, snapshots={0.5: ends[0]}), "reference")
+    solution.report(128, progress=False)
+    assert not capsys.readouterr().err
+    solution.report(256)
+    assert "leg 2 of 2" in capsys.readouterr().err

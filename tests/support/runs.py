@@ -18,7 +18,7 @@ DIRECT = {"width": 8, "particles": 32, "warm_start": 2, "time_steps": 4}
 FIELDS = {"width": 8, "points": 64, "time_terms": 3, "warm_start": 2}
 FLAGS = ["--model.width=8", "--model.warm_start=2", "--model.time_steps=4", "--data.particles=32"]
 #: The `iterations` with which these runs end after four steps.
-FOUR_STEPS = {"direct": 2, "dgm": 4, "admm": 8}
+FOUR_STEPS = {"direct": 2, "dgm": 4, "admm": 14}
 PATIENCE = 180  # seconds after which a process counts as hung
 
 #: Each is a problem's name, a method and its options.

@@ -1,5 +1,6 @@
 """The Deep Galerkin Method's iteration (the paper's section 3.2)."""
 
+import math
 from collections.abc import Iterable, Mapping
 from itertools import compress
 from typing import Any
@@ -253,6 +254,8 @@ class DGMModule(CollocationModule):
     def _gauss_newton_step(self, chunks: list[Chunk]) -> list[float]:
         """Returns the same as `_gradient_step`."""
         policy, solver = self.policy, self.solver
+        if self.trainer.precision == "64-true":
+            solver.rounding = math.inf
         parameters = self.stage.parameters(policy)
         at = solver.linearise(policy, parameters, chunks, self._kinds, self.ranks)
         parts = self.finite_means(self._named(at.losses))

@@ -223,7 +223,10 @@ class Plane(Solver):
             checks.count(max_iterations, "max_iterations"),
             checks.count(max_cells, "max_cells"),
         )
-        refinement = _Refinement(Rates(problem), tolerance, *limits, checks.flag(solid, "solid"))
+        with watch.watching(None):  # it is quick, and there is then something to stop
+            refinement = _Refinement(
+                Rates(problem), tolerance, *limits, checks.flag(solid, "solid")
+            )
         try:
             return refinement.refined(accuracy)
         except watch.Stopped:
