@@ -8,4 +8,4 @@ model:
     flux_network: true
     q_steps: 4
     learning_rate: 0.0007
-    iterations: 15000
+    iterations: 20000

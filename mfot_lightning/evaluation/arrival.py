@@ -41,7 +41,8 @@ _HELD_OUT = 2048
 #: Above this dimension, W2 between samples is mostly the distance between neighbours.
 _LOW_DIM = 3
 #: Above one dimension W2 is taken on so many points, since twice as many take six times as long.
-_W2_POINTS = 1024
+#: A small report, as of one leg among many, has the lesser number.
+_W2_POINTS, _FEWER_W2_POINTS = 1024, 512
 
 Pair = tuple[Tensor, Tensor]
 
@@ -55,8 +56,12 @@ class Arrival:
     miss: str | None
 
 
+def _w2_points(agents: int) -> int:
+    return _W2_POINTS if agents > _W2_POINTS else _FEWER_W2_POINTS
+
+
 def _w2(x: Tensor, y: Tensor) -> float:
-    most = None if x.shape[1] == 1 else _W2_POINTS
+    most = None if x.shape[1] == 1 else _w2_points(len(x))
     return wasserstein(x[:most], y[:most])
 
 
@@ -129,7 +134,7 @@ class _Comparison:
         spread = variance**0.5 if variance**0.5 > 1e-9 * length else length
         # How the modes share a sample varies widely, and sorting shows that for every pair.
         x, y = (
-            torch.stack(each)[:, :_W2_POINTS].sort(1).values
+            torch.stack(each)[:, : _w2_points(len(self.final))].sort(1).values
             for each in zip(*self.pairs, strict=True)
         )
         floors = torch.cat([floors, (d > 1) * (x - y).square().mean(1).sum(1).sqrt()])

@@ -102,15 +102,18 @@ def locate(
 def local_figures(e: Evidence, seed: int) -> dict[str, float]:
     """The gap to a bound among nearby flows, which is noted in the evidence.
 
-    A global bound holds among them too, and is taken if it is close enough, or higher.
+    A global bound holds among them too, and is taken if it is close enough, or higher. A loose one
+    stands in for a missing one only where the density matters.
     """
     if not nearby.applies(e.solution.problem):
         return {}
     found = None if e.is_close else nearby.bound(e.solution, seed)
     if found is not None:
         e.local_excess = e.cost - found.value - found.slack - _ERRORS * found.stderr
-    if e.bound is not None and (found is None or e.floor > found.value):
+    is_wanted = e.is_close or "density" in e.solution.problem.coupling
+    if e.bound is not None and (e.floor > found.value if found else is_wanted):
         found = nearby.NearbyBound(e.floor, 0.0, denser=math.inf)
+        e.local_excess = min(e.local_excess, e.cost - e.floor)
     if found is None:
         return {}
     e.local_gap, e.neighbourhood = (e.cost - found.value) / e.size, found.denser

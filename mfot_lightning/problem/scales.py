@@ -17,6 +17,8 @@ _FREE, _PRICE_OF_FREE = 1e-24, 1e-9
 #: Training sees a coordinate that is up to so many times narrower than the typical one. Past
 #: that it is widened more and more, until it counts as much as the others.
 _NARROWEST = 4
+#: With fewer points for each dimension, a sample looks flat, and so far denser than its law.
+_EACH_DIMENSION = 16
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,8 @@ def linearise(problem: Model) -> Linearisation:
 
 def _prices(problem: Model, speed: Tensor) -> Tensor:
     """The diagonal of R, at controls of this size."""
-    t, x = probe.points(problem, 5, 32)
+    is_felt = "density" in problem.cost_coupling
+    t, x = probe.points(problem, 5, max(32, _EACH_DIMENSION * problem.dim * is_felt))
     signs = sampling.normal((*t.shape, problem.control_dim), sampling.generator(2)).sign()
     v = (speed * signs).requires_grad_()
     slope = derivatives.gradient(problem.running_cost(t, x, v, ParticleCrowd(x)), v)

@@ -21,7 +21,8 @@ def test_the_order_follows_the_problem():
     plane = mfot.Problem(mfot.Gaussian([0, 0], 1.0), mfot.Gaussian([1, 0], 1.0), uneven)
     for each, order in [
         (problem(), ["bridge", "dgm", "direct", "admm"]),
-        (problem("congestion"), ["dgm", "direct", "admm"]),
+        (problem("congestion"), ["dgm", "admm", "direct"]),
+        (mfot.Problem(*[mfot.Gaussian([0] * 20, 1.0)] * 2, cost=crowd), ["admm", "direct", "dgm"]),
         (problem("mean"), ["dgm", "direct"]),
         (mfot.Problem(points, points), ["bridge", "direct"]),
         (mfot.Problem(points, points, cost=crowd), ["direct"]),

@@ -23,9 +23,10 @@ from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.problem import proximal
 from mfot_lightning.problem.scales import Scales
 
-#: The norm's weight is this share of the sampling density, plus the rest of m. Errors of further
-#: networks enter lambda times that weight, so with them it is lower, or they swamp the tails of m.
-_FLOOR, _FLOOR_WITH_NETWORKS = 0.8, 0.08
+#: The norm's weight is this share of the sampling density, plus the rest of m. With much less, u
+#: is left too free along a crowd's thin front, and agents overshoot there. Errors of further
+#: networks enter lambda times that weight, so with them it is lower.
+_FLOOR, _FLOOR_WITH_NETWORKS = 0.8, 0.5
 #: The most that m may be over the sampling density, lest one point rule the batch.
 _MOST_WEIGHT = 50.0
 #: Above this log of that ratio, the loss of m grows linearly, for the same reason.

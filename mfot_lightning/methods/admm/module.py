@@ -173,7 +173,10 @@ class DeepADMMModule(CollocationModule):
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer | None:
-        return Offer(90, "the cost is local, smooth and convex") if suits_fields(problem) else None
+        if not suits_fields(problem):
+            return None
+        seconds = 40 if "density" in problem.cost_coupling else 90
+        return Offer(seconds, "the cost is local, smooth and convex")
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         """For u, lambda and, if it is a network, q."""

@@ -41,6 +41,8 @@ from mfot_lightning.solvers.lq import LinearQuadratic
 
 #: Points whose derivatives are found at once.
 _CHUNK = 512
+#: Above this dimension a crowd's density spans so many orders that the residuals fall slowly.
+_CROWDED_DIM = 6
 #: Losses on fresh points scatter by about this share, within which later weights are preferred.
 _SLACK = 1 / 3
 #: The parts of the loss, by their tags. The last two count unless m has them built in.
@@ -174,6 +176,8 @@ class DGMModule(CollocationModule):
         if not suits_fields(problem):
             return None
         why = "the given ends are Gaussians or mixtures of them, and the cost is smooth"
+        if "density" in problem.cost_coupling and problem.structure.between_gaussians:
+            return Offer(30 * max(1, problem.dim / _CROWDED_DIM) ** 2, why)
         # A free end is quick if the warm start applies and is exact, as it is for a closed form.
         is_exact = problem.structure.is_fully_actuated and not LinearQuadratic.refusal(problem)
         return Offer(30 if problem.target or is_exact else 120, why)
