@@ -24,12 +24,12 @@ def crowd(dim, cost=None, **end):
 
 def test_the_limited_conjugate_of_congestion_has_its_closed_form():
     rng = sampling.generator(0)
-    a, log_most = 3 * sampling.normal((2, 400), rng)
+    a, log_most = sampling.normal((2, 400), rng) * torch.tensor([[9.0], [1.5]])
     x, p = sampling.normal((2, 400, 3), rng)
     q, most = p.square().sum(1) / 2, log_most.exp()
     m = torch.minimum(((q * 0.1 / a).sqrt() - 0.1).clamp_min(0), most).where(a > 0, most)
     found = proximal.limited_conjugate(Hamiltonian(crowd(3)), 0 * a, x, a, p, log_most)
-    torch.testing.assert_close(found, a * m - q * m / (0.1 + m), atol=2e-3, rtol=1e-3)
+    torch.testing.assert_close(found, a * m - q * m / (0.1 + m), atol=5e-4, rtol=1e-3)
     assert all(each.sum() > 10 for each in (m == 0, m == most, (m > 0) & (m < most)))
 
 

@@ -193,7 +193,7 @@ class Quantile(Solver):
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer:
-        return Offer(1, "the cost is local, on a line", "proved")
+        return Offer(1, "the cost is local, on a line", "arrives")
 
     @classmethod
     def for_report(cls, problem: Problem, patient: bool) -> dict[str, Any] | None:
