@@ -8,6 +8,7 @@ from support.references import CASES
 import mfot_lightning as mfot
 from mfot_lightning import Gaussian, Kinetic, LinearDynamics, Problem
 from mfot_lightning.evaluation import bounds
+from mfot_lightning.evaluation.bounds.crowding import unit_mass
 from mfot_lightning.evaluation.optimum import _price_of_miss
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.modes import computing
@@ -90,3 +91,16 @@ def test_rounded_edges_have_a_price_though_the_moments_are_right():
     distance = (2 / 3 * (1 - (3 / torch.pi) ** 0.5)) ** 0.5
     assert rounded == pytest.approx(2 * 3 * distance, rel=0.02)
     assert right < rounded / 100
+
+
+def test_the_search_for_a_unit_mass_crosses_a_range_that_has_none():
+    guess = torch.tensor([-9.0, 2.0]).double()
+    found = unit_mass(lambda x: (x + 1).clamp_min(0).log(), guess, guess * 0 + 5)
+    assert found.abs().max() < 0.02
+
+
+def test_the_search_for_a_unit_mass_ends_exactly_at_its_limit():
+    most = torch.linspace(0.1, 1.9, 200).double()
+    guess = (most - 1.7).flip(0) / 3
+    found = unit_mass(lambda x: x - torch.where(most < 1.8, 9.0, -8.0), guess, most)
+    assert torch.equal(found[most < 1.8], most[most < 1.8])

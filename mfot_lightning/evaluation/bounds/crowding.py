@@ -17,6 +17,8 @@ from mfot_lightning.problem.crowd import FieldCrowd
 _BELOW, _ABOVE = 14, 10
 #: The search for the mass 1 ends when about this share of the bound is left to gain.
 _LOSS = 2e-4
+#: This stands for the log of no mass at all, from which a slope could not be taken.
+_NO_MASS = -50.0
 
 
 class DensityCosts:
@@ -95,14 +97,15 @@ def gauss(n: int) -> tuple[Tensor, Tensor]:
 def unit_mass(log_mass: Callable[[Tensor], Tensor], guess: Tensor, most: Tensor) -> Tensor:
     """The roots of increasing functions, or `most` if that is less, by steps within a bracket."""
     x, slope = torch.minimum(guess, most), torch.full_like(guess, 10.0)
-    low, high, y = x - math.inf, x + math.inf, log_mass(x)
+    low, high, y = x - math.inf, x + math.inf, log_mass(x).clamp_min(_NO_MASS)
     for _ in range(30):
         low, high = x.where(y < 0, low), x.where(y > 0, high)
         trial = torch.minimum(x - (y / slope).clamp(-2, 2), most)
         trial = trial.where((trial >= low) & (trial <= high), (low + high) / 2)
         if not (moving := (y * (trial - x)).abs() > _LOSS).any():
             break
-        step, before = (trial - x) * moving, y
-        x, y = x + step, log_mass(x + step)
+        step, before = trial - x, y
+        x = trial.where(moving, x)  # x + step could round to above `most`
+        y = log_mass(x).clamp_min(_NO_MASS)
         slope = ((y - before) / step).clamp(slope / 4, 4 * slope).where(moving, slope)
     return x
