@@ -40,6 +40,8 @@ def network_for(problem: Problem, options: Mapping[str, Any], routes: bool) -> C
     has_sines = problem.dim <= _LOW_DIM and not routes
     width = _NARROW if has_sines else _USUAL if problem.dim <= _HIGH_DIM else _WIDE
     waves = width // 2 if has_sines else 0
+    # In several groups, the distance from the centre would say little of the density.
+    is_one_crowd = "density" in problem.cost_coupling and problem.structure.between_gaussians
     network = ControlNetwork(
         problem,
         width if options["width"] is None else options["width"],
@@ -49,7 +51,7 @@ def network_for(problem: Problem, options: Mapping[str, Any], routes: bool) -> C
         options["seed"],
         waves if options["waves"] is None else options["waves"],
         _FEATURES * routes,
-        framed="density" in problem.cost_coupling and options["warm_start"] > 0 and not routes,
+        framed=is_one_crowd and options["warm_start"] > 0 and not routes,
     )
     if routes:
         network.wave_vectors = _wave_vectors(problem, options["seed"])
