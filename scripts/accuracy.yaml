@@ -54,11 +54,11 @@ congestion_1d:
     dgm: [0.01, 0.01, 0.02]
     admm: [0.015, 0.03, 0.025]
     admm_full: [0.015, 0.03, 0.025]
-# Two samples of these targets are 0.19, 0.15 and 0.15 apart in W2.
+# Two samples of these targets are 0.27, 0.17 and 0.16 apart in W2, on the points of the report.
 congestion_5d:
   optimum: 14.725
   local_gap: 0.03
-  limits: {direct: [0.01, .inf, 0.25], dgm: [0.01, .inf, 0.25], admm: [0.01, .inf, 0.25]}
+  limits: {direct: [0.01, .inf, 0.29], dgm: [0.01, .inf, 0.29], admm: [0.01, .inf, 0.29]}
 thick_crowd_4d:
   optimum: 1.2  # good to 1%
   local_gap: 0.03
