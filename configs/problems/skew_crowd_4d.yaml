@@ -1,4 +1,5 @@
 # A congested crowd in four dimensions with no symmetry: the ends are stretched along different axes.
+# Source: a benchmark of this project.
 problem:
   initial:
     Gaussian:
