@@ -155,7 +155,8 @@ class DGMModule(CollocationModule):
         # Added noise would carry a free end away from where the warm start has put it.
         is_eased = options["continuation"] and not (self.policy.is_free and self._needs_start)
         self.continuation = Continuation(0.0 if is_eased and not self.first_order else 1.0)
-        self.stall = Stall(weights=sum(p.numel() for p in self.policy.parameters()))
+        count = sum(p.numel() for p in self.policy.parameters())
+        self.stall = Stall(weights=count, is_rescaled=exact)
         self.state = (self.solver, self.stall, self.stage)
 
     def _set_policy(self, crowded: bool) -> None:

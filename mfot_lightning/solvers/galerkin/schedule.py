@@ -31,6 +31,8 @@ NOISY_LOSS = DOUBTFUL_LOSS / 4
 #: Progress is a fall to a share of the loss within so many iterations, by the loss it is under.
 #: The less is left to gain, the more a step must earn. At 0.003 the control's error is about 0.1%.
 _PROGRESS_UNDER = {3e-3: (0.5, 4), NOISY_LOSS: (0.5, 12), math.inf: (0.7, 60)}
+#: A loss in the user's units does not show how much is left to gain.
+_UNSCALED_PROGRESS_UNDER = {NOISY_LOSS: (0.7, 30), math.inf: (0.7, 60)}
 #: With more weights than this a step takes seconds, and the patience is at most so many.
 _MANY_WEIGHTS, _SHORT_PATIENCE = 2500, 16
 
@@ -109,6 +111,7 @@ class Stall:
     reference: float = math.inf
     waited: int = 0
     weights: int = field(kw_only=True)
+    is_rescaled: bool = field(kw_only=True)
 
     @property
     def typical(self) -> float:
@@ -117,7 +120,8 @@ class Stall:
     def observe(self, loss: float) -> bool:
         """Note a loss, and say whether the losses have stopped falling."""
         self.recent, self.waited = [*self.recent[1 - _WINDOW :], loss], self.waited + 1
-        fallen, patience = _by_loss(_PROGRESS_UNDER, self.typical)
+        table = _PROGRESS_UNDER if self.is_rescaled else _UNSCALED_PROGRESS_UNDER
+        fallen, patience = _by_loss(table, self.typical)
         if self.typical < fallen * self.reference:
             self.reference, self.waited = self.typical, 0
         if self.weights > _MANY_WEIGHTS:
