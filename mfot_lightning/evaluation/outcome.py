@@ -24,8 +24,6 @@ GROUPS = 8
 SPANS = 16
 #: The others that an agent meets in an estimate of the density, and in a convolution.
 BLOCK, PARTNERS = 1024, 64
-#: Above so many dimensions, the density is estimated at half as many times.
-_FEW = 8
 
 
 class KnownDensity(ParticleCrowd):
@@ -123,7 +121,7 @@ def simulate(
     """
     problem, fine = solution.problem, time_grid(solution, steps)
     times, steps = fine[::merge], steps // merge
-    kept = min(2 * SPANS if problem.dim <= _FEW else SPANS, math.gcd(steps // 4, 2 * SPANS))
+    kept = math.gcd(steps // 4, SPANS)
     is_felt = "density" in problem.cost_coupling or problem.structure.carries_density
     every = steps // (kept if is_felt or problem.constraints else 4)
     costs, snapshots = times.new_zeros((len(problem.cost), n)), {}

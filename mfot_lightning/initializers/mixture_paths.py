@@ -217,11 +217,12 @@ def pairs(problem: Problem, n: int, rng: torch.Generator) -> tuple[Tensor, Tenso
     return start, end
 
 
-def _flow_of(paths: FieldNetworks, seed: int) -> Flow:
+def _flow_of(paths: FieldNetworks, seed: int, grading: float = 0.0) -> Flow:
+    """`grading` draws more times near both ends, as in `sde.graded`."""
     problem, rng = paths.problem, sampling.generator(seed, 4)
     n, rows = min(_SAMPLE, sample_size(problem)), []
     for s in sampling.uniform((n,), rng).split(_CHUNK):
-        t = problem.horizon * (sde.graded(s, sde.DRAWN_GRADING) if paths.head else s)
+        t = problem.horizon * sde.graded(s, grading)
         x = paths.propose(t, sampling.normal((len(t), problem.dim + 1), rng))[0]
         rows.append((t, x, paths.base_flow(paths.locate(t, x), paths.hamiltonian.nu)[1]))
     t, x, drift = map(torch.cat, zip(*rows, strict=True))
@@ -252,4 +253,4 @@ class CheapestPaths(Initializer):
             raise UnsupportedProblemError("the control cannot move the state in every direction")
         hamiltonian = Hamiltonian(problem)
         FieldFit(paths, hamiltonian, hamiltonian.nu, seed).cheapen(steps)
-        return _flow_of(paths, seed)
+        return _flow_of(paths, seed, sde.DRAWN_GRADING)

@@ -35,8 +35,8 @@ class Penalty:
 _AVERAGING = 0.01
 #: A problem is easy once its residual is within so many tolerances a dimension, and runs faster.
 _EASY, _EASY_PACE = 200, 10.0
-#: The Fokker-Planck residual counts this little there, since it is mostly fine detail in m. It must
-#: count: from a cold start u is about 0, which leaves no HJB residual.
+#: Later on, the Fokker-Planck residual counts this little, since it is mostly fine detail in m.
+#: It must count: from a cold start u is about 0, which leaves no HJB residual.
 _KFP_SHARE = 1 / 500
 #: A run whose start is easy leaves out this share of the schedule, whose rates would only shake it.
 _SKIPPED = 0.5
@@ -76,17 +76,18 @@ class Clock:
     def is_rushed(self) -> bool:
         return self.iterations < collocation.LEAST_ITERATIONS * self.least_pace
 
-    def _is_easy(self, hjb: float, kfp: float, dim: int) -> bool:
-        return hjb + _KFP_SHARE * kfp < _EASY * self.tolerance * dim
+    def _is_easy(self, residual: float, dim: int) -> bool:
+        return residual < _EASY * self.tolerance * dim
 
     def begin(self, hjb: float, kfp: float, dim: int) -> None:
         """Shape the schedule by the residuals that a warm start has left."""
-        if self._is_easy(hjb, kfp, dim):
+        if self._is_easy(hjb + kfp, dim):
             self.clock, self.pace = self.clock + _SKIPPED * self.iterations, _EASY_PACE
         elif self.tolerance:
             self.heat, self.pace, self.least_pace = _HEAT / dim**0.5, _HOT_PACE, _HOT_PACE
 
     def observe(self, hjb: float, kfp: float, dim: int) -> bool:
         """Set the pace by the two residuals, and say whether they are small enough to stop."""
-        self.pace = _EASY_PACE if self._is_easy(hjb, kfp, dim) else self.least_pace
+        is_easy = self._is_easy(hjb + _KFP_SHARE * kfp, dim)
+        self.pace = _EASY_PACE if is_easy else self.least_pace
         return hjb + kfp < self.tolerance

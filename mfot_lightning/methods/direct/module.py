@@ -79,7 +79,8 @@ class DirectControlModule(MethodModule):
         ease_in: start a state cost that dwarfs the cost of moving (walls) weak, and raise it.
         optimiser: "soap" or "adam".
         learning_rate: the learning rate at first.
-        tolerance: the relative fall in cost that counts as progress; 0 keeps the rate constant.
+        tolerance: the relative fall in cost that counts as progress on 12 time steps, and in
+            proportion on more; 0 keeps the rate constant.
         iterations: the most iterations after the warm start.
         seed: the seed of the weights.
         routes: where there are walls or other hills, warm-start on routes round them, which in the
@@ -363,7 +364,7 @@ class DirectControlModule(MethodModule):
             self.keep_if_best(self.average, found.score, 0 if is_exact else found.slack)
             if self.tolerance:
                 merit = found.cost + found.gap_price + self.c_w * found.miss**2
-                least = self.tolerance * found.size
+                least = self.tolerance * found.size * self.grid.dearness
                 self.schedule.observe(merit, least, measured.distance, measured.worst_noise)
         self.facts["settled"] = measured.has_settled(self.best_score, found.size)
         if self.tolerance and not self.polishes:

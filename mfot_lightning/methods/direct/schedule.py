@@ -86,6 +86,11 @@ class TimeGrid:
     refined_at: int = 0
     most_steps: int = field(kw_only=True)
 
+    @property
+    def dearness(self) -> float:
+        """How many times longer an iteration takes than at first, and so must gain."""
+        return self.time_steps / _FIRST_STEPS
+
     def refine(self, error: float, distance: float, plateau: Plateau) -> None:
         """Double the grid at once if it is far too coarse, or else when progress on it ends."""
         steps = self.time_steps
