@@ -1,6 +1,7 @@
 """What every solver returns."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.evaluation import crowding
+from mfot_lightning.evaluation import crowding, evacuation
 from mfot_lightning.evaluation.report import Report, make_report
 from mfot_lightning.io import results
 from mfot_lightning.io.console import showing_ticks
@@ -146,25 +147,66 @@ class Solution(ControlledProcess):
         m = torch.stack(list(map(self._density, cloud.times, cloud.positions)))
         return cloud.to_frame()[(m.T.flatten() > crowding.AT_LIMIT * limit).numpy()]
 
-    def simulate(self, n: int = 1000, steps: int = 100, seed: int = 0, start: Any = None) -> Paths:
+    def departures(self) -> "DataFrame":
+        """Who has left when, from simulated agents. The report sums it up.
+
+        Returns:
+            A row for each "time", with the share of the crowd that is still "inside", and the share
+            that has left by each of "exit_0", "exit_1" and so on.
+        """
+        if not (exits := self.problem.exits):
+            raise ProblemError("The problem has no exits; give them as Domain(..., exits=[...]).")
+        gone = evacuation.shares(exits, exits.taken(self._cloud.positions))
+        columns = [("time", self._cloud.times), ("inside", (1 - gone.sum(1)).clamp_min(0))]
+        columns += [(f"exit_{k}", each) for k, each in enumerate(gone.T)]
+        return results.frame(columns, None, False)
+
+    def simulate(
+        self,
+        n: int = 1000,
+        steps: int = 100,
+        seed: int = 0,
+        start: Any = None,
+        *,
+        finite: bool = False,
+    ) -> Paths:
         """The paths of `n` agents from the initial law, or of the given `start` points.
 
         `steps` says how many times are returned. The integration is by Heun steps on a grid that
-        suits the control, and is never coarser for that. Where the drift depends on the crowd, the
-        given points move within a population drawn from the initial law, and do not change it.
-        """
+        suits the control, and is never coarser for that.
 
+        By default the agents are a sample of the mean field. Given points do not feel one another:
+        they move within a population that is drawn from the initial law, and do not change it.
+
+        With `finite`, they are the whole crowd. They are drawn independently, feel one another in
+        the drift and in the cost, and `Paths.costs` holds what each has paid.
+
+        Examples:
+            Two agents who stand 2 apart for a unit of time, and pay for their squared distance:
+
+            >>> from mfot_lightning import Gaussian, Interaction, Kinetic, PowerKernel, Problem
+            >>> from mfot_lightning import solve
+            >>> still = solve(Problem(Gaussian([0.0], 1.0), terminal_cost=[]), "reference")
+            >>> near = still.problem.replace(cost=[Kinetic(1), Interaction(PowerKernel(2), 1)])
+            >>> pair = Solution(near, still.policy, "reference")
+            >>> pair.simulate(start=[[0.0], [2.0]], finite=True).costs.round().tolist()
+            [4.0, 4.0]
+        """
         problem = self.problem
         table = None if start is None else process.given_points(problem, start, "start")
         n = checks.count(n, "n") if table is None else len(table.points)
         numbers = n * (checks.count(steps, "steps") + 1) * (problem.dim + problem.control_dim)
         memory.require(paths.BYTES * numbers, f"{n} paths of {steps} steps", "fewer paths or steps")
-        parts = list(paths.batches(self, n if table is None else table.points, steps, seed))
-        return Paths(
-            parts[0].times,
-            torch.cat([part.positions for part in parts], 1),
-            torch.cat([part.controls for part in parts], 1),
-            *((problem.columns,) if table is None else (table.names, table.labels)),
+        agents, finite = n if table is None else table.points, checks.flag(finite, "finite")
+        parts = list(paths.batches(self, agents, steps, seed, finite))
+        positions = torch.cat([part.positions for part in parts], 1)
+        return replace(
+            parts[0],
+            positions=positions,
+            controls=torch.cat([part.controls for part in parts], 1),
+            columns=problem.columns if table is None else table.names,
+            labels=None if table is None else table.labels,
+            exits=problem.exits.taken(positions) if problem.exits else None,
         )
 
     def transport(

@@ -52,17 +52,17 @@ def _complaint(solution: Solution, offer: Offer, progress: bool) -> str | None:
     if offer.trusted_if == "arrives" and solution.info.get("settled", True):
         return report.failure_to_arrive(solution)
     found = solution.report(progress=progress)
-    is_good = found["converged"] and (
-        offer.trusted_if != "proved" or found["optimality"] == "proved"
-    )
+    needs_proof = offer.trusted_if == "proved" and solution.problem.equilibrium == "social"
+    is_good = found["converged"] and (found["optimality"] == "proved" or not needs_proof)
     return None if is_good else found["reason"]
 
 
 def _demerit(solution: Solution, progress: bool) -> tuple[bool, bool, float]:
-    """Among converged solutions the cheapest is best, and among others the nearest to its laws."""
+    """The best is the cheapest or the least exploitable; or if none converged, the nearest."""
     found = solution.report(progress=progress)
     distances = [each["w2"] for each in found.get("snapshots", {0: found}).values() if "w2" in each]
-    rank = max(distances) if distances and not found["converged"] else found["cost"]
+    worth = found.get("exploitability", found["cost"])
+    rank = max(distances) if distances and not found["converged"] else worth
     return (
         not found["converged"],
         found["optimality"] == "refuted",

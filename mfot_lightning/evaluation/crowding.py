@@ -32,11 +32,15 @@ def _over_limit(problem: Problem, x: Tensor, limit: float) -> float:
 
     An agent's nearest neighbours say whether it is too dense there, and the next say by how much.
     """
+    total, x = len(x), x[problem.exits.taken(x) < 0] if problem.exits else x
+    if (mass := len(x) / total) < 1 and len(x) <= 2 * _NEIGHBOURS:
+        return 0.0
+    limit /= mass
     (near, inner), (far, outer) = enclosed.neighbourhoods(
         problem, x, x, (_NEIGHBOURS, 2 * _NEIGHBOURS)
     )
     excess = 1 - limit * (outer - inner) / (far - near).clamp_min(1 / len(x))
-    return max((excess * (near > limit * inner)).mean().item(), 0.0)
+    return mass * max((excess * (near > limit * inner)).mean().item(), 0.0)
 
 
 def figures(

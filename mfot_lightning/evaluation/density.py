@@ -55,8 +55,9 @@ class _DensityTerms:
     ) -> list[Tensor]:
         terms = self.problem.cost + self.problem.terminal_cost
         v, t = (by or self.policy).control(t, x), t.expand(len(x))
-        crowds = [KnownDensity(x, log_m) for log_m in log_densities]
-        return [torch.stack([terms[i].cost(t, x, v, m) for i in self.rows]) for m in crowds]
+        inside = self.problem.inside(x)
+        crowds = [KnownDensity(x, log_m, inside) for log_m in log_densities]
+        return [m.paid(torch.stack([terms[i].cost(t, x, v, m) for i in self.rows])) for m in crowds]
 
     @cached_property
     def _unseen(self) -> list[float]:
@@ -77,13 +78,13 @@ class _DensityTerms:
         blurred = s * (self.units.noise / self.units.deviations / _BLUR).square().mean(1)
         return ((1 - s) / (1 + blurred) @ s.new_tensor(self._unseen)).item()
 
-    def _from_neighbours(self, policy: Policy, t: Tensor, x: Tensor, k: int) -> Tensor:
+    def _from_neighbours(self, policy: Policy, t: Tensor, x: Tensor, k: int, mass: float) -> Tensor:
         """From k neighbours and from 2 k (2, terms, n), less the bias of their noise."""
         found = []
         for count, parts in zip(
             counts := (k, 2 * k), enclosed.neighbourhoods(self.problem, x, x, counts), strict=True
         ):
-            log_m = torch.div(*parts).log()
+            log_m = (mass * torch.div(*parts)).log()
             low, rates, high = self.under(t, x, log_m - _NUDGE, log_m, log_m + _NUDGE, by=policy)
             slope, bend = (high - low) / (2 * _NUDGE), (high - 2 * rates + low) / _NUDGE**2
             found.append(rates - (bend - slope) / (2 * count))
@@ -98,24 +99,38 @@ class _DensityTerms:
             policy = found.solution.policy if found else policy
         return policy if isinstance(policy, ReferencePolicy) else None
 
-    def _among_walls(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _among_walls(self, t: Tensor, x: Tensor, mass: float = 1.0) -> tuple[Tensor, Tensor]:
         """From each agent's neighbours, less the bias of their distance.
 
         What is finer than that distance shows only in a flow whose density is known, so the same
-        estimate is tried on one. Half of its bias there is kept as an error.
+        estimate is tried on one. Half of its bias there is kept as an error. The agents stand for
+        this `mass` of the crowd.
         """
         places = len(distinct(x)[0])
         least = math.ceil(_ROWS * places / min(effective_points(self.problem.initial), len(x)))
         k = max(least, min(_NEIGHBOURS, math.isqrt(places)))
         farther = 2 ** (2 / x.shape[1]) - 1
-        near, far = self._from_neighbours(self.policy, t, x, k)
+        near, far = self._from_neighbours(self.policy, t, x, k, mass)
         blur, unseen = (far - near) / farther, near.new_zeros(len(near), 1)
         if (known := self._known_flow) is not None:
             twin = known.sample(t.item(), places, self.rng)
-            (exact,) = self.under(t, twin, known.log_density(t, twin), by=known)
-            one, other = self._from_neighbours(known, t, twin, k)
+            log_m = known.log_density(t, twin) + math.log(mass / known.mass(t))
+            (exact,) = self.under(t, twin, log_m, by=known)
+            one, other = self._from_neighbours(known, t, twin, k, mass)
             unseen = (one - (other - one) / farther - exact).mean(1, keepdim=True)
         return near - blur - unseen, torch.stack([blur.sum(0).mean(), unseen.sum() / 2])
+
+    def _among_exits(self, t: Tensor, x: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for those still inside. The last few have no neighbours, and a stand-in."""
+        rates, mass, is_inside = self.stand_in(t, x), masses.mean().item(), masses > 0
+        if is_inside.sum() <= _NEIGHBOURS:
+            return rates, x.new_zeros(2)
+        rates[:, is_inside], doubt = self._among_walls(t, x[is_inside], mass)
+        return rates, mass * doubt
+
+    def stand_in(self, t: Tensor, x: Tensor) -> Tensor:
+        """The rates as the simulation took them."""
+        return self.under(t, x, kde.log_gaussian(x, masses=self.problem.inside(x)))[0]
 
     def estimated(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """The rates, and two sources of error (2,) in their sum's mean.
@@ -123,6 +138,8 @@ class _DensityTerms:
         Agents that coincide have no density, so theirs is a kernel's.
         """
         watch.tick()
+        if (masses := self.problem.inside(x)) is not None:
+            return self._among_exits(t, x, masses)
         if self.problem.domain is not None or self.problem.structure.has_jams:
             return self._among_walls(t, x)
         n = len(x)
@@ -158,8 +175,7 @@ class _DensityTerms:
             exact = zip(moments, carried, strict=True)
             found = torch.stack([self.under(*at, log_m)[0] for at, log_m in exact])
             doubt = times.new_zeros(len(times), 1)
-        stand_in = torch.stack([self.under(t, x, kde.log_gaussian(x))[0] for t, x in moments])
-        return found - stand_in, doubt
+        return found - torch.stack([self.stand_in(*at) for at in moments]), doubt
 
 
 def _divergences(solution: ControlledProcess, times: Tensor, positions: Sequence[Tensor]) -> Tensor:

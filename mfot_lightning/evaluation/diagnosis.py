@@ -125,7 +125,7 @@ def _off_the_floor(problem: Problem) -> str | None:
 
 def _collapse(problem: Problem) -> str | None:
     """Squeeze the crowd ever tighter, against the noise, and see whether that pays ever more."""
-    if "density" not in problem.cost_coupling:
+    if "density" not in problem.cost_coupling or problem.is_game:
         return None
     units, (t, x) = scales.measure(problem), probe.points(problem, 3, 8)
     squeeze = x.new_tensor([1e-4, 1e-8, 1e-12])[:, None] ** min(1, 20 / problem.dim)
@@ -141,7 +141,7 @@ def _collapse(problem: Problem) -> str | None:
 
 def _collapse_at_the_end(problem: Problem) -> str | None:
     """The same for a terminal cost. Against noise, each nat of squeezing costs 2 R sigma^2."""
-    if "density" not in problem.end.coupling:
+    if "density" not in problem.end.coupling or problem.is_game:
         return None
     units, x = scales.measure(problem), probe.points(problem, 3, 8)[1][-1].expand(3, -1, -1)
     nats = x.new_tensor([10.0, 20.0, 30.0])[:, None].expand(x.shape[:-1])

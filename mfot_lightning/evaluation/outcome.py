@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from mfot_lightning.evaluation.evacuation import Departures
 from mfot_lightning.evaluation.walls import Contacts
 from mfot_lightning.numerics import sampling, sde
 from mfot_lightning.numerics.modes import computing
@@ -29,8 +30,8 @@ BLOCK, PARTNERS = 1024, 64
 class KnownDensity(ParticleCrowd):
     """Particles whose log density is given."""
 
-    def __init__(self, x: Tensor, log_m: Tensor) -> None:
-        super().__init__(x, partners=PARTNERS)
+    def __init__(self, x: Tensor, log_m: Tensor, masses: Tensor | None = None) -> None:
+        super().__init__(x, partners=PARTNERS, masses=masses)
         self.log_density = log_m
 
 
@@ -43,6 +44,7 @@ class Outcome:
             `GaussianCrowd`, until `density.refined` has replaced them.
         snapshots: positions by time, at evenly spaced steps from the first to the last.
         contacts: how deep each agent went into the obstacles, if they were watched.
+        departures: who has left when, if there are exits.
         bias: how far the mean cost may be off for other reasons than sampling.
     """
 
@@ -52,10 +54,16 @@ class Outcome:
     final: Tensor
     contacts: Contacts | None
     bias: float = 0.0
+    departures: Departures | None = None
 
     @property
     def path_costs(self) -> Tensor:
         return self.costs.sum(0)
+
+    @property
+    def size(self) -> float:
+        """The mean of what an agent pays, term by term in absolute value."""
+        return self.costs.abs().mean(1).sum().item()
 
     @property
     def ran_away(self) -> bool:
@@ -126,21 +134,25 @@ def simulate(
     every = steps // (kept if is_felt or problem.constraints else 4)
     costs, snapshots = times.new_zeros((len(problem.cost), n)), {}
     contacts = Contacts.on(problem) if watch else None
+    departures = Departures(problem.exits) if problem.exits else None
     rough, within, before = problem.structure.rough, sampling.generator(seed, -8), None
     moving = zip(times, sde.quadrature(times), states(solution, n, fine, seed, merge), strict=True)
     for k, (t, weight, (x, v)) in enumerate(moving):
         tick()
-        paid = weight * problem.cost_terms(t, x, v, GaussianCrowd(x, partners=PARTNERS))
+        crowd = GaussianCrowd(x, partners=PARTNERS, masses=problem.inside(x))
+        paid = weight * problem.cost_terms(t, x, v, crowd)
         step = times[[max(k - 1, 0), k]], torch.stack([x if before is None else before, x])
         if rough:
             paid[rough, :] = _paid_within(problem, *step, within)
         if contacts:
             contacts.note(*step)
+        if departures:
+            departures.note(t.item(), x)
         if k % every == 0:
             snapshots[t.item()] = x
-        costs, before = costs + paid, x
-    costs = torch.cat([costs, problem.end.costs(x, GaussianCrowd(x, partners=PARTNERS))])
-    return Outcome(steps, costs, snapshots, x, contacts)
+        costs, before = costs + crowd.paid(paid), x
+    costs = torch.cat([costs, crowd.paid(problem.end.costs(x, crowd))])
+    return Outcome(steps, costs, snapshots, x, contacts, departures=departures)
 
 
 def weighted_by_rows(problem: Problem, outcome: Outcome) -> Outcome:

@@ -15,6 +15,7 @@ from mfot_lightning.evaluation import (
     density,
     diagnosis,
     duality,
+    equilibrium,
     optimum,
     rivals,
     snapshots,
@@ -62,7 +63,8 @@ class Report(dict[str, Any]):
         gap  = cost − the cost of a reference solution, or else cost − a lower bound
 
     Read "converged" first. If it is false, "reason" says what is wrong and what to try.
-    "optimality" is "proved", "refuted" or "unknown". docs/report.md defines every key.
+    "optimality" is "proved", "refuted" or "unknown". A game is judged by its "exploitability"
+    instead. docs/report.md defines every key.
 
     Going 2 units in unit time costs 2² / 2:
 
@@ -159,7 +161,8 @@ def _against(
     for t in (horizon * (k + 0.5) / _TIMES for k in range(_TIMES)):
         x = reference.policy.sample(t, n, rng)  # type: ignore[operator]
         control.update(*(each.policy.control(x.new_tensor(t), x) for each in (solution, reference)))
-    figures = Report(optimal_cost=least)
+    is_planned = solution.problem.equilibrium == "social"
+    figures = Report({"optimal_cost" if is_planned else "equilibrium_cost": least})
     if least != 0:
         figures["relative_error"] = relative.compute().item()
     return Report(figures, control_error=control.compute().item())
@@ -190,6 +193,8 @@ def measure(
             report["mode_shares"] = shares
     if outcome.contacts:
         report["obstacle_share"] = outcome.contacts.entered()
+    if outcome.departures:
+        report |= outcome.departures.figures()
     return report, arrival.miss and f"the population misses the target: {arrival.miss}"
 
 
@@ -216,6 +221,17 @@ def _weigh(evidence: verdict.Evidence, outcome: Outcome, seed: int) -> Report:
         crowded, fault = crowding.figures(solution, outcome.snapshots)
         figures |= crowded
         evidence.faults += filter(None, [fault])
+    if solution.problem.equilibrium == "nash":
+        found, reference = equilibrium.judge(evidence, outcome, seed)
+        figures |= found
+        if reference:
+            figures |= _against(reference, solution, outcome.path_costs, seed, _POINTS)
+        return figures
+    return Report(figures | _beside_the_optimum(evidence, outcome, seed))
+
+
+def _beside_the_optimum(evidence: verdict.Evidence, outcome: Outcome, seed: int) -> Report:
+    solution, figures = evidence.solution, Report()
     reference, bound = optimum.locate(evidence, outcome.final, seed)
     if reference:
         figures |= _against(reference, solution, outcome.path_costs, seed, _POINTS)
@@ -229,7 +245,7 @@ def _weigh(evidence: verdict.Evidence, outcome: Outcome, seed: int) -> Report:
     )
     is_open = not (is_proof or any(evidence.refutations()))
     if is_open and (rival := rivals.best(solution, outcome.steps, evidence.size, seed)):
-        evidence.rival = rival.share * outcome.costs.abs().mean(1).sum().item(), rival.how
+        evidence.rival = rival.share * outcome.size, rival.how
     return figures
 
 

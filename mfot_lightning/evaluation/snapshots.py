@@ -14,17 +14,18 @@ Figures = Mapping[str, Any]
 #: The figures that add up over the legs, those that add up as errors do, those of which the
 #: largest counts, and those shown for each.
 _SUMS = (
-    "cost", "optimal_cost", "control_error", "lower_bound", "time_steps", "gap",
+    "cost", "optimal_cost", "equilibrium_cost", "control_error", "lower_bound", "time_steps", "gap",
     "discretisation_error", "duality_gap",
 )  # fmt: skip
 _ERRORS = ("cost_stderr", "lower_bound_stderr")
-_WORST = ("obstacle_share", "peak_density", "at_limit", "over_limit")
+_WORST = ("obstacle_share", "peak_density", "at_limit", "over_limit", "exploitability")
 _OF_A_LEG = ("cost", "gap", "optimality")
 _ORDER = (
     "cost", "cost_stderr", "cost_terms", "w2", "w2_floor", "obstacle_share", "peak_density",
-    "peak_time", "peak_position", "at_limit", "over_limit", "optimal_cost", "relative_error",
-    "control_error", "discretisation_error", "duality_gap", "lower_bound", "lower_bound_stderr",
-    "local_gap", "local_gap_stderr", "neighbourhood", "agents", "time_steps", "gap",
+    "peak_time", "peak_position", "at_limit", "over_limit", "exploitability", "optimal_cost",
+    "equilibrium_cost", "relative_error", "control_error", "discretisation_error", "duality_gap",
+    "lower_bound", "lower_bound_stderr", "local_gap", "local_gap_stderr", "neighbourhood",
+    "agents", "time_steps", "gap",
 )  # fmt: skip
 
 
@@ -50,7 +51,7 @@ def _totals(legs: Sequence[Figures], starts: Sequence[float], last: Arrival) -> 
         k = known["local_gap"].index(max(known["local_gap"]))
         found |= {key: known[key][k] for key in ("local_gap", "local_gap_stderr")}
         found["neighbourhood"] = min(known["neighbourhood"])
-    if least := found.get("optimal_cost"):
+    if least := found.get("optimal_cost", found.get("equilibrium_cost")):
         found["relative_error"] = abs(found["cost"] / least - 1)
     return {key: found[key] for key in _ORDER if key in found}
 
@@ -75,7 +76,8 @@ def combined(
         (notes if leg["converged"] else faults).append(on_leg(problem, span, leg["reason"]))
         if arrival.miss and not faults:  # which would explain it
             faults.append(f"{miss_on_the_way(span[1], arrival)} {solution.advice}".strip())
-    known = {leg["optimality"] for leg in legs} | {"refuted" for each in arrivals if each.miss}
+    known = {leg["optimality"] for leg in legs}
+    known |= {"refuted" for each in arrivals if each.miss and problem.equilibrium == "social"}
     is_proved = known == {"proved"} and not faults
     return _totals(legs, list(problem.conditions), arrivals[-1]) | {
         "snapshots": rows,

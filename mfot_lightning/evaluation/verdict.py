@@ -7,6 +7,7 @@ from typing import Any
 
 from mfot_lightning.evaluation import diagnosis
 from mfot_lightning.simulation.process import ControlledProcess
+from mfot_lightning.solvers.base import CYCLING
 
 #: Shares of the cost's size that fail a check: a change with the grid, and a gap to the optimum.
 GRID_TOLERANCE, OPTIMUM_TOLERANCE = 0.01, 0.02
@@ -41,6 +42,9 @@ class Evidence:
         rival: how a rival does better, and by how much; None if none was tried.
         crossing: the share of agents that walk through an obstacle, and its name.
         faults: what else has failed, each as a clause.
+        doubts: what could not be checked, likewise. No training would mend these.
+        finding: for a game, the sentence that stands for what is known of the optimum.
+        is_equilibrium: whether the best reply has shown it to be one.
     """
 
     solution: ControlledProcess
@@ -62,6 +66,9 @@ class Evidence:
     rival: tuple[float, str] | None = None
     crossing: tuple[float, str] = (0.0, "")
     faults: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    finding: str = ""
+    is_equilibrium: bool = False
 
     @property
     def tolerance(self) -> float:
@@ -120,21 +127,22 @@ class Evidence:
         )
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return "0.01%" if share < 1e-4 else f"{100 * share:.2g}%" if share < 0.995 else f"{share:.0%}"
 
 
 def _what_is_known(e: Evidence, proved: bool) -> str:
     has_target = e.solution.problem.target is not None
+    whose = "The population arrives, and its" if has_target else "The"
+    if e.finding:
+        return "The population arrives. " * has_target + e.finding
     if proved and e.gap is not None:
         most = max(abs(e.gap), e.error)  # a share of a cost near zero would mean nothing
-        within = _percent(most / abs(e.cost)) if 2 * abs(e.cost) > e.size else f"{most:.2g}"
+        within = percent(most / abs(e.cost)) if 2 * abs(e.cost) > e.size else f"{most:.2g}"
         shown = ", by a lower bound" * (e.optimum is None)
-        whose = "The population arrives, and its" if has_target else "The"
         return f"{whose} cost is within {within} of the optimum{shown}."
     if e.is_close_nearby:
-        within = _percent(max(abs(e.local_gap), e.error / e.size))
-        whose = "The population arrives, and its" if has_target else "The"
+        within = percent(max(abs(e.local_gap), e.error / e.size))
         return (
             f"{whose} cost is within {within} of the least among flows that are nowhere over "
             f"{e.neighbourhood:g} times as dense as the learned one. No bound shows that for all "
@@ -159,7 +167,7 @@ def _on_walls(e: Evidence, proved: bool) -> Iterator[str]:
     if share >= _FEW_THROUGH:
         why = ", as they do at the optimum" * proved
         yield (
-            f"{_percent(share)} of the agents walk through an obstacle, mostly {name}{why}. If it "
+            f"{percent(share)} of the agents walk through an obstacle, mostly {name}{why}. If it "
             "is meant as a wall, raise its weight, and check that there is a way round."
         )
     if share >= _MANY_THROUGH and not proved and not e.solution.info.get("routes"):
@@ -176,7 +184,8 @@ def _advice(e: Evidence, is_poor: bool) -> str:
     if not is_poor or "reason" in e.solution.info:  # which has its own advice
         return ""
     if e.is_settled:
-        return e.solution.advice
+        may_cycle = e.solution.problem.is_game and not e.solution.problem.structure.is_convex
+        return e.solution.advice + f" If that does not help, {CYCLING}" * may_cycle
     how = "raise iterations" if e.solution.info.get("finished", True) else "resume the run"
     return f"Train for longer: {how}."
 
@@ -191,11 +200,11 @@ def conclude(e: Evidence) -> dict[str, Any]:
     if "doubt" in info:
         faults.append(str(info["doubt"]) or "unknown")
     if e.local_excess - 3 * e.error > _LOCAL_TOLERANCE * e.size:
-        faults.append(f"the cost is {_percent(e.local_gap)} above a bound among nearby flows")
+        faults.append(f"the cost is {percent(e.local_gap)} above a bound among nearby flows")
     proved = e.is_close and not faults and not is_unsteady
-    if not (proved or e.is_settled or "reason" in info):
+    if not (proved or e.is_equilibrium or e.is_settled or "reason" in info):
         faults.append(f"training stopped after {info.get('steps')} steps, before it had settled")
-    is_poor = bool(faults)
+    is_poor, faults = bool(faults), faults + e.doubts
     if not proved and e.crossing[0] >= _MANY_THROUGH:
         faults.append("the crowd walks through a wall")
         is_poor = not e.is_settled
@@ -212,8 +221,9 @@ def conclude(e: Evidence) -> dict[str, Any]:
         said += [_FINER * is_unsteady, _advice(e, is_poor)]
     else:
         said = [_what_is_known(e, proved), *_on_walls(e, proved)]
+    is_refuted = refuted and e.solution.problem.equilibrium == "social"
     return {
-        "optimality": "refuted" if refuted else "proved" if proved else "unknown",
+        "optimality": "refuted" if is_refuted else "proved" if proved else "unknown",
         **({} if e.gap is None else {"gap": e.gap}),
         "converged": not faults,
         "reason": " ".join(filter(None, said)),

@@ -302,11 +302,12 @@ class MethodModule(Method, L.LightningModule):
         optimiser.step()
         return min(size, clip)
 
-    def keep_if_best(self, policy: Policy, score: float, slack: float = 0.0) -> None:
+    def keep_if_best(self, policy: Policy, score: float, slack: float = 0.0) -> bool:
         """Make `policy` the solution, unless its score is worse than the best by over `slack`."""
-        if score <= self.best_score + slack:
+        if is_kept := score <= self.best_score + slack:
             self.best.load_state_dict(policy.state_dict())
             self.best_score = min(score, self.best_score)
+        return is_kept
 
     @torch.inference_mode(False)
     def leg_solution(self) -> Solution:

@@ -97,11 +97,13 @@ def integrate(
     noise: Iterable[Tensor],
     scheme: str = "heun",
     reflect: Callable[[Tensor, Tensor], Tensor] = lambda x, y: y,
+    absorb: Callable[[Tensor, Tensor], Tensor] = lambda dt, x: x,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield the positions and the controls at each of the times, which may run backwards.
 
     `field(k, x)` gives the drift and the control at `times[k]`, and `noise` what each step adds.
-    `reflect(x, y)` is where walls let a step from x to y end.
+    `reflect(x, y)` is where walls let a step from x to y end, and `absorb(dt, x)` is where it
+    ends after all, if it may have touched an exit on the way.
     """
 
     def drift(k: int, start: Tensor, y: Tensor) -> Tensor:
@@ -110,7 +112,7 @@ def integrate(
     for k, (dt, added) in enumerate(zip(times.diff().abs(), noise, strict=True)):
         b, v = field(k, x)
         yield x, v
-        x = reflect(x, SCHEMES[scheme](partial(drift, k + 1, x), dt, x, b, added))
+        x = absorb(dt, reflect(x, SCHEMES[scheme](partial(drift, k + 1, x), dt, x, b, added)))
     yield x, field(len(times) - 1, x)[1]
 
 

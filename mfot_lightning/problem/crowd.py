@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -18,10 +18,12 @@ class Crowd(ABC):
     """The population, as seen from the points x (..., n, d) that a term is asked about.
 
     Each method supplies its own kind: particles, or a density network. Nothing is computed until
-    it is asked for.
+    it is asked for. Those who have left by an exit are no part of it, so its mass may be under 1.
     """
 
     x: Tensor
+    #: Where the crowd is of particles and there are exits, how much (..., n) of each is inside.
+    masses: Tensor | None = None
 
     @property
     @abstractmethod
@@ -42,10 +44,28 @@ class Crowd(ABC):
         """m(x), of shape (..., n)."""
         return self.log_density.exp()
 
+    def paid(self, costs: Tensor) -> Tensor:
+        """Costs (..., n) of the crowd's own particles, without those of any that have left."""
+        return costs if self.masses is None else costs.where(self.masses > 0, 0.0)
+
     def smoothed_density(self, width: float) -> Tensor:
         """m smoothed by a Gaussian kernel whose standard deviation is `width`."""
         constant = self.x.shape[-1] * math.log(math.sqrt(2 * math.pi) * width)
         return self.convolve(lambda z: torch.exp(-z.square().sum(-1) / (2 * width**2) - constant))
+
+
+def weighted_mean(x: Tensor, masses: Tensor | None) -> Tensor:
+    """The mean (..., 1, d) of points (..., n, d). If none has any mass, all count."""
+    if masses is None:
+        return x.mean(-2, keepdim=True)
+    masses = masses.unsqueeze(-2) + 1e-12
+    return masses @ x / masses.sum(-1, keepdim=True)
+
+
+def mean_kernel(kernel: Kernel, x: Tensor, others: Tensor, masses: Tensor | None) -> Tensor:
+    """At each point x (..., n, d), the mean over the others (..., k, d) of mass times kernel."""
+    values = kernel(x.unsqueeze(-2) - others.unsqueeze(-3))
+    return (values if masses is None else values * masses.unsqueeze(-2)).mean(-1)
 
 
 class ParticleCrowd(Crowd):
@@ -54,6 +74,9 @@ class ParticleCrowd(Crowd):
     Each particle meets at most `partners` others in a convolution, and `block` others in the
     density estimate, so the cost is linear in their number. `everyone` holds all ranks' points,
     if they are at hand.
+
+    Selfish agents take the crowd as given. Theirs is made of as many `others`, which are their own
+    points without gradients, or those that they would have had if they had not deviated.
     """
 
     def __init__(
@@ -64,9 +87,12 @@ class ParticleCrowd(Crowd):
         partners: int = 256,
         bandwidth: Tensor | None = None,
         everyone: Tensor | None = None,
+        others: Tensor | None = None,
+        masses: Tensor | None = None,
     ) -> None:
         self.x, self.ranks, self.bandwidth = x, ranks, bandwidth
         self.block, self.partners = block, partners
+        self.others, self.masses = x if others is None else others, masses
         if everyone is not None:
             self.everyone = everyone
 
@@ -75,18 +101,32 @@ class ParticleCrowd(Crowd):
         return self.ranks.gather(self.x, -2)
 
     @cached_property
+    def sample(self) -> tuple[Tensor, Tensor | None]:
+        """The points and the masses that the crowd is made of, over all ranks."""
+        points = self.everyone if self.others is self.x else self.ranks.gather(self.others, -2)
+        return points, None if self.masses is None else self.ranks.gather(self.masses, -1)
+
+    @cached_property
     def mean(self) -> Tensor:
-        return self.ranks.mean(self.x.mean(-2, keepdim=True))
+        if self.masses is None:
+            return self.ranks.mean(self.others.mean(-2, keepdim=True))
+        return weighted_mean(*self.sample)
+
+    def best_bandwidth(self) -> Tensor:
+        return kde.choose_bandwidth(self.sample[0], self.block, masses=self.sample[1])
 
     @cached_property
     def log_density(self) -> Tensor:
-        return kde.log_density_within(self.everyone, self.block, self.bandwidth, self.ranks)
+        return self.estimate(self.bandwidth)
+
+    def estimate(self, bandwidth: Tensor | None) -> Tensor:
+        points, masses = self.sample
+        at = self.everyone
+        return kde.log_density_within(points, self.block, bandwidth, self.ranks, at, masses)
 
     def convolve(self, kernel: Kernel) -> Tensor:
-        def mean(blocks: Tensor, partners: Tensor) -> Tensor:
-            return kernel(blocks.unsqueeze(-2) - partners.unsqueeze(-3)).mean(-1)
-
-        return kde.over_partners(mean, self.everyone, self.partners, self.ranks)
+        mean = partial(mean_kernel, kernel)
+        return kde.over_partners(mean, self.everyone, *self.sample, self.partners, self.ranks)
 
 
 class GuestCrowd(Crowd):
@@ -96,15 +136,20 @@ class GuestCrowd(Crowd):
         self.x, self._hosts = x, x[:hosts]
 
     @property
+    def _masses(self) -> Tensor | None:
+        return None if self.masses is None else self.masses[: len(self._hosts)]
+
+    @property
     def mean(self) -> Tensor:
-        return self._hosts.mean(0, keepdim=True)
+        return weighted_mean(self._hosts, self._masses)
 
     @cached_property
     def log_density(self) -> Tensor:
-        return kde.log_density_at(self._hosts, self.x)
+        return kde.log_density_at(self._hosts, self.x, masses=self._masses)
 
     def convolve(self, kernel: Kernel) -> Tensor:
-        return torch.cat([kernel(x[:, None] - self._hosts).mean(-1) for x in self.x.split(256)])
+        chunks = self.x.split(256)
+        return torch.cat([mean_kernel(kernel, x, self._hosts, self._masses) for x in chunks])
 
 
 class FieldCrowd(Crowd):
@@ -170,4 +215,4 @@ class GaussianCrowd(ParticleCrowd):
 
     @cached_property
     def log_density(self) -> Tensor:
-        return kde.log_gaussian(self.x)
+        return kde.log_gaussian(self.others, self.x, self.masses)

@@ -13,6 +13,7 @@ from mfot_lightning.io import shapes
 from mfot_lightning.problem.costs.mask import Mask
 from mfot_lightning.problem.costs.obstacles import Box, Disc, Obstacle
 from mfot_lightning.problem.costs.polygon import Polygon
+from mfot_lightning.problem.exits import Exits
 from mfot_lightning.problem.floors import HAIRLINE, Floor, Plan, Solids
 from mfot_lightning.problem.part import Part
 
@@ -39,6 +40,12 @@ def _areas_and_lines(part: Any, name: str) -> tuple[Any, Any]:
     return shapes.areas_and_lines(part, name)
 
 
+def _on_floor(part: Any, name: str, floor: Any) -> tuple[Any, Any]:
+    """The same for what stands on a floor, where an inverted polygon is the rest of it."""
+    area, lines = _areas_and_lines(part, name)
+    return floor.difference(area) if isinstance(part, Polygon) and part.invert else area, lines
+
+
 def _plan(outline: Any, walls: list[Any]) -> Plan:
     region, lines = _areas_and_lines(outline, "Domain outline")
     if isinstance(outline, Mask):
@@ -49,9 +56,7 @@ def _plan(outline: Any, walls: list[Any]) -> Plan:
         raise ProblemError("Domain outline encloses no area. Close its lines, or give a polygon.")
     hairline, blocked = HAIRLINE * Plan(region).size, [lines]
     for k, wall in enumerate(walls):
-        area, lines = _areas_and_lines(wall, f"Domain walls[{k}]")
-        is_inverted = isinstance(wall, Polygon) and wall.invert
-        blocked += [region.difference(area) if is_inverted else area, lines]
+        blocked += _on_floor(wall, f"Domain walls[{k}]", region)
     # Walls grow by a hairline, which gives lines an area and closes the cracks of rounding.
     solid = shapely.union_all([shapes.thickened(each, hairline) for each in blocked if each])
     if (region := region.difference(solid)).is_empty:
@@ -63,8 +68,24 @@ def _dimension(part: Any) -> int:
     return part.bounds().shape[1] if isinstance(part, Obstacle) else 2
 
 
+def _parts(given: Any, name: str, dim: int) -> list[Any]:
+    parts = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
+    for k, part in enumerate(parts):
+        if _dimension(part) != dim:
+            raise ProblemError(
+                f"Domain outline has {dim} coordinates, and {name}[{k}] has {_dimension(part)}; "
+                "give them the same."
+            )
+    return parts
+
+
+def _text(*geometries: Any) -> str:
+    whole = geometries[0] if len(geometries) == 1 else shapely.GeometryCollection(geometries)
+    return shapely.to_wkt(whole, rounding_precision=-1)
+
+
 class Domain(Part):
-    """Where agents may be: inside the outline, and outside the walls. Both reflect.
+    """Where agents may be: inside the outline, and outside the walls, which reflect, and the exits.
 
     Each part is a `Box`, a `Disc`, a `Polygon` or a `Mask`; a list of corners; a shapely geometry;
     or WKT or GeoJSON, as text or as the path of a file. Only boxes and discs serve outside the
@@ -73,6 +94,8 @@ class Domain(Part):
     Args:
         outline: the floor. A `Mask` stands for its rectangle less its walls.
         walls: what stands on the floor.
+        exits: where agents leave, and pay nothing more. Each must touch the floor. A line that is
+            drawn on a wall is a door in it.
 
     >>> hall = Domain(Box([0, 0], [8, 6]), walls=["LINESTRING (4 0, 4 5)"])
     >>> hall.contains(torch.tensor([[1.0, 1.0], [9.0, 1.0]])).tolist()
@@ -81,27 +104,27 @@ class Domain(Part):
     tensor([[3., 2.]])
     """
 
-    file_arguments = ("outline", "walls")
+    file_arguments = ("outline", "walls", "exits")
     _saves_itself = True
     floor: Floor
+    exits: Exits | None = None
 
-    def __init__(self, outline: Any, walls: Any = ()) -> None:
-        is_list = isinstance(walls, list | tuple | np.ndarray)
-        walls, self.dim = list(walls) if is_list else [walls], _dimension(outline)
-        for k, wall in enumerate(walls):
-            if _dimension(wall) != self.dim:
-                raise ProblemError(
-                    f"Domain outline has {self.dim} coordinates, and walls[{k}] has "
-                    f"{_dimension(wall)}; give them the same."
-                )
+    def __init__(self, outline: Any, walls: Any = (), exits: Any = ()) -> None:
+        self.dim = _dimension(outline)
+        walls, exits = _parts(walls, "walls", self.dim), _parts(exits, "exits", self.dim)
         if self.dim == 2:
             self.floor = plan = _plan(outline, walls)
-            self._save_as(Domain, outline=shapely.to_wkt(plan.region, rounding_precision=-1))
-        elif all(isinstance(part, Box | Disc) for part in (outline, *walls)):
-            self.floor = Solids(outline, walls)
-            self._save_as(Domain, outline=outline, walls=walls)
+            drawn = [_on_floor(e, f"Domain exits[{k}]", plan.region) for k, e in enumerate(exits)]
+            self.exits = Exits.on_plan(plan, drawn) if exits else None
+            saved: dict[str, Any] = {"outline": _text(plan.region)}
+            exits = [_text(*filter(None, each)) for each in drawn]
+        elif all(isinstance(part, Box | Disc) for part in (outline, *walls, *exits)):
+            self.floor = solids = Solids(outline, walls)
+            self.exits = Exits.among_solids(solids, exits) if exits else None
+            saved = {"outline": outline, "walls": walls}
         else:
             raise ProblemError("Outside the plane, each part of a Domain must be a Box or a Disc.")
+        self._save_as(Domain, **saved, **({"exits": exits} if exits else {}))
 
     def _rows(self, x: Tensor) -> Tensor:
         return x.detach().reshape(-1, self.dim).cpu().double()
@@ -112,7 +135,8 @@ class Domain(Part):
 
     def contains(self, x: Tensor) -> Tensor:
         """Whether (...) points (..., d) are inside."""
-        return self.floor.contains(self._rows(x)).to(x.device).view(x.shape[:-1])
+        found = self.floor.contains(self._rows(x)).to(x.device).view(x.shape[:-1])
+        return found & (self.exits.taken(x) < 0) if self.exits else found
 
     def is_clear(self, x: Tensor, y: Tensor) -> Tensor:
         """Whether (...) no wall stands between points x (..., d) of the domain and points y."""
@@ -128,9 +152,13 @@ class Domain(Part):
         return share.clamp_max(1) + ((x - x.detach()) * normal).sum(-1) * (share < 1) / closing
 
     def reflect(self, x: Tensor, y: Tensor) -> Tensor:
-        """Where steps from x (..., d) to y end, if walls are mirrors. Each end is in sight of x."""
+        """Where steps from x (..., d) to y end, if walls are mirrors and exits stop them.
+
+        Each end is in sight of x.
+        """
         start = self._rows(x)
         for bounce in range(_BOUNCES + 1):
+            y = self.exits.stop(x, y) if self.exits else y
             share, normal = self.floor.first_hit(start, self._rows(y))
             if share.isinf().all():
                 break
@@ -167,6 +195,11 @@ def moved_in(domain: Domain | None, x: Tensor, name: str) -> Tensor:
     if domain is None or not (outside := ~domain.contains(x)).any():
         return x
     moved, floor = x.clone(), domain.floor
+    if domain.exits and (count := int((floor.contains(x) & outside).sum())):
+        raise ProblemError(
+            f"{count:,} of the {len(x):,} points of {name} are in an exit, and so have left "
+            "already. Leave them out, or move the exit."
+        )
     moved[outside] = floor.nearest(x[outside])
     distance = (moved - x).norm(dim=1)
     if count := int(((distance > _NEAR * floor.size) | ~domain.contains(moved)).sum()):

@@ -28,7 +28,8 @@ from mfot_lightning.problem.part import beside
 class PointwiseHamiltonian:
     """H as a function of p (..., d), with t, x and the crowd fixed.
 
-    `mobility` is B B' as an operator of `numerics.jets`. `log_m` is set if H depends on it.
+    `mobility` is B B' as an operator of `numerics.jets`. `log_m` is set if H depends on it, and a
+    planner counts what each agent does to the others.
     """
 
     cost: Quadratic
@@ -54,7 +55,7 @@ class PointwiseHamiltonian:
         return H if self.cost.constant is None else H - self.cost.constant
 
     def marginal(self, p: Tensor) -> Tensor:
-        """d(m H)/dm = H + m dH/dm. Gradients must be on, and `log_m` tracked."""
+        """d(m H)/dm = H + m dH/dm; or in a game, H. Gradients must be on, and `log_m` tracked."""
         H = self.value(p)
         return H if self.log_m is None else H + derivatives.gradient(H, self.log_m)
 
@@ -161,13 +162,14 @@ class Hamiltonian:
             seen = self.strength * log_m + (1 - self.strength) * self.typical_log_m
         nodes, weights = (population.x, population.weights) if population else (None, None)
         H = self.at(t, x, FieldCrowd(x, seen, nodes, weights))
-        return replace(H, log_m=log_m) if "density" in self.problem.coupling else H
+        is_counted = "density" in self.problem.coupling and not self.problem.is_game
+        return replace(H, log_m=log_m) if is_counted else H
 
     @torch.enable_grad()
     def mean_field_term(
         self, t: Tensor, x: Tensor, log_m: Tensor, p: Tensor, population: Population | None = None
     ) -> Tensor:
-        """The integral of dH/dm(y)(x) m(y) dy, which makes this control and not a game."""
+        """The integral of dH/dm(y)(x) m(y) dy, which a planner adds, and a game lacks."""
         H = self.in_field(t, x, derivatives.tracked(log_m), population)
         term = H.marginal(p) - H.value(p)
         return term if population is None else term + self.nonlocal_term(x, population)
@@ -178,6 +180,8 @@ class Hamiltonian:
 
         It is the change in the population's total H when a little mass is added at x.
         """
+        if self.problem.is_game:
+            return torch.zeros_like(x[..., 0])
         added = torch.zeros_like(x[..., 0], requires_grad=True)
         enlarged = replace(
             population,

@@ -20,6 +20,7 @@ from mfot_lightning.problem.costs.terms import CostTerm
 from mfot_lightning.problem.crowd import Crowd, FieldCrowd
 from mfot_lightning.problem.domain import Domain
 from mfot_lightning.problem.dynamics import Dynamics
+from mfot_lightning.problem.exits import Exits
 from mfot_lightning.problem.laws.distributions import Distribution
 from mfot_lightning.problem.part import beside
 from mfot_lightning.problem.time_shift import Shifted
@@ -27,10 +28,13 @@ from mfot_lightning.problem.time_shift import Shifted
 #: Of moving, which depends on the control; of time and place alone; of the density at the agent's
 #: own position; and of the crowd elsewhere, through its mean or a kernel.
 CostKind = Literal["moving", "place", "local", "pairwise"]
-#: The parts of a problem that limit what agents may do, and what a method lacks that ignores one.
-CONSTRAINTS = {
+#: The parts of a problem that limit what agents may do.
+CONSTRAINTS = ("domain", "max_density")
+#: The parts that only some methods heed, and what a method lacks that does not.
+DEMANDS = {
     "domain": "works in open space, and has no condition for a domain's walls",
     "max_density": "has no way to hold the density under max_density",
+    "equilibrium": "finds a planner's optimum, which selfish agents would not follow",
 }
 _Found = TypeVar("_Found")
 
@@ -55,7 +59,7 @@ class Condition:
 
     Where there is a `law`, there are no `terms`, and every cost below is empty or zero. Otherwise
     m is free, each agent pays g(x, m), the sum of the terms, and the adjoint is u = g + the
-    integral of dg/dm m: that is `marginal` plus `nonlocal_term`.
+    integral of dg/dm m: that is `marginal` plus `nonlocal_term`. In a game it is g alone.
     """
 
     time: float
@@ -63,6 +67,7 @@ class Condition:
     terms: tuple[CostTerm, ...] = ()
     dependences: tuple[Dependence, ...] = ()
     control_dim: int = 0
+    is_game: bool = False
 
     @property
     def coupling(self) -> frozenset[str]:
@@ -83,7 +88,7 @@ class Condition:
         """g + m dg/dm, where the density is exp(log_m). The rest is as in a `FieldCrowd`."""
         log_m = derivatives.tracked(log_m)
         g = self.costs(x, FieldCrowd(x, log_m, nodes, weights)).sum(0)
-        return g + derivatives.gradient(g, log_m)
+        return g if self.is_game else g + derivatives.gradient(g, log_m)
 
     @torch.enable_grad()
     def nonlocal_term(self, x: Tensor, log_m: Tensor, nodes: Tensor, weights: Tensor) -> Tensor:
@@ -91,6 +96,8 @@ class Condition:
 
         `log_m` is that at the nodes. The result has no gradients.
         """
+        if self.is_game:
+            return torch.zeros_like(x[..., 0])
         added = torch.zeros_like(x[..., 0], requires_grad=True)
         everyone = torch.cat([nodes, x.detach()], -2), torch.cat([weights, added], -1)
         g = self.costs(nodes, FieldCrowd(nodes, log_m, *everyone)).sum(0)
@@ -126,6 +133,7 @@ class Model:
     horizon: float
     domain: Domain | None
     max_density: float | None
+    equilibrium: str
     dim: int
     control_dim: int
     noise_dim: int
@@ -144,6 +152,20 @@ class Model:
     def constraints(self) -> dict[str, Any]:
         """Those of `CONSTRAINTS` that it has."""
         return {name: each for name in CONSTRAINTS if (each := getattr(self, name)) is not None}
+
+    @property
+    def exits(self) -> Exits | None:
+        return self.domain.exits if self.domain else None
+
+    @property
+    def is_game(self) -> bool:
+        """Whether agents are selfish, and feel the crowd. Otherwise the optimum suits each one."""
+        return self.equilibrium == "nash" and bool(self.coupling | self.end.coupling)
+
+    @property
+    def demands(self) -> list[str]:
+        """Those of `DEMANDS` that it makes."""
+        return [*self.constraints, *["equilibrium"] * self.is_game]
 
     @property
     def coupling(self) -> frozenset[str]:
@@ -180,6 +202,10 @@ class Model:
     def reflect(self, x: Tensor, y: Tensor) -> Tensor:
         """Where steps from x (..., d) to y end, once any walls have turned them back."""
         return y if self.domain is None else self.domain.reflect(x, y)
+
+    def inside(self, x: Tensor) -> Tensor | None:
+        """1 (...) for agents (..., d) that have not left, and else 0. None if there is no exit."""
+        return (self.exits.taken(x) < 0).to(x) if self.exits else None
 
     def cost_terms(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         """Each term's cost rate, of shape (terms, ..., n)."""

@@ -20,12 +20,14 @@ from mfot_lightning.problem.laws import samples
 from mfot_lightning.problem.laws.distributions import Distribution
 from mfot_lightning.problem.laws.samples import Samples
 from mfot_lightning.problem.laws.torch_distribution import TorchDistribution
-from mfot_lightning.problem.model import CONSTRAINTS, Condition, Model, headed_for
+from mfot_lightning.problem.model import DEMANDS, Condition, Model, headed_for
 from mfot_lightning.problem.part import Part, moved
 from mfot_lightning.problem.restricted import uncut, within
 from mfot_lightning.problem.structure import Structure
 
 _CPU = torch.device("cpu")
+#: The arguments of a problem.
+PARTS = ("initial", "target", "dynamics", "cost", "horizon", "snapshots", "terminal_cost", *DEMANDS)
 
 
 def _expect(value: Any, kind: type, name: str, example: str) -> Any:
@@ -112,6 +114,8 @@ class Problem(Model, Part):
         terminal_cost: the terms that add up to g. None of them may depend on the control.
         domain: where agents may be. Its walls reflect them, and each law is cut to it.
         max_density: what the density may never exceed. The whole population has mass 1.
+        equilibrium: "social" for a planner, who minimises the mean cost. With "nash", each agent
+            minimises its own cost and takes the crowd as given. A target is then met by a toll.
 
     Every part is tried on a few points here, so a mistake is refused before any training.
 
@@ -133,8 +137,10 @@ class Problem(Model, Part):
         terminal_cost: Sequence[CostTerm] | CostTerm | None = None,
         domain: Domain | None = None,
         max_density: float | None = None,
+        equilibrium: str = "social",
     ) -> None:
         _require_one_end(target, terminal_cost)
+        self.equilibrium = checks.choice(equilibrium, "equilibrium", ("social", "nash"))
         self.initial = _end(initial, "initial")
         self.target = None if target is None else _end(target, "target")
         if self.target is not None:
@@ -166,15 +172,17 @@ class Problem(Model, Part):
         guess = headed_for(self, self.target or self.initial)  # a forecast needs parts that work
         drift, *self.term_dependences = probe.dynamics_and_cost(guess)
         at_end = probe.terminal_cost(guess)
+        is_selfish = self.equilibrium == "nash"
         self.end = Condition(
-            self.horizon, self.target, self.terminal_cost, at_end, self.control_dim
+            self.horizon, self.target, self.terminal_cost, at_end, self.control_dim, is_selfish
         )
 
         self.drift_coupling = drift.crowd
         self.cost_coupling = frozenset().union(*(term.crowd for term in self.term_dependences))
         names = ["initial", "target" if self.target else "terminal_cost", "dynamics", "cost"]
         names += ["horizon", "snapshots"] if self.snapshots else ["horizon"]
-        stated = {name: getattr(self, name) for name in [*names, *self.constraints]}
+        names += [*self.constraints, *["equilibrium"] * is_selfish]
+        stated = {name: getattr(self, name) for name in names}
         stated |= {name: uncut(stated[name]) for name in ("initial", "target") if name in stated}
         if self.snapshots:
             stated["snapshots"] = {t: uncut(law) for t, law in self.snapshots.items()}
@@ -188,6 +196,12 @@ class Problem(Model, Part):
                 raise ProblemError(
                     f"The domain has {domain.dim} coordinates, and initial has {self.dim}; give "
                     "them the same."
+                )
+            if domain.exits and (self.target or self.snapshots):
+                raise ProblemError(
+                    "Agents leave by the domain's exits, so the crowd cannot have a target or "
+                    "snapshots. Give terminal_cost=[], and a cost for each unit of time inside, "
+                    "such as Potential(lambda x: 1 + 0 * x[..., 0])."
                 )
         if max_density is not None:
             max_density = checks.number(max_density, "max_density", 0, strict=True)
@@ -222,15 +236,15 @@ class Problem(Model, Part):
             columns: the coordinates, by name or by position; by default all the other columns.
             key: the array of an .npz file, the sheet of a workbook, or the array of an AnnData's
                 `obsm`, such as "X_pca".
-            **options: the problem's `dynamics`, `cost`, `domain` and `max_density`; and `weights`,
-                `where` and the options for text, as in `Samples`.
+            **options: the problem's `dynamics`, `cost`, `domain`, `max_density` and `equilibrium`;
+                and `weights`, `where` and the options for text, as in `Samples`.
 
         Examples:
             >>> days = Problem.from_snapshots([[2, 0.1], [2, 0.3], [3, 1.2], [7, 2.0]], time=0)
             >>> days.horizon, list(days.snapshots)
             (5.0, [1.0])
         """
-        own = ("dynamics", "cost", *CONSTRAINTS)
+        own = ("dynamics", "cost", *DEMANDS)
         refuse_unknown(options, [*own, *samples.OPTIONS], "Problem.from_snapshots")
         parts = {name: options.pop(name) for name in own if name in options}
         laws = samples.by_time(data, time, columns=columns, key=key, **options)
@@ -267,6 +281,25 @@ class Problem(Model, Part):
         """What kind of problem this is, which decides the methods and bounds that apply."""
         return Structure(self)
 
+    def replace(self, **parts: Any) -> "Problem":
+        """The same problem with these arguments changed.
+
+        Examples:
+            >>> from mfot_lightning import Aversion, Gaussian
+            >>> planned = Problem(Gaussian([0.0], 1.0), terminal_cost=Aversion(1.0))
+            >>> planned.replace(equilibrium="nash").equilibrium
+            'nash'
+        """
+        own = {name: getattr(self, name) for name in PARTS}
+        refuse_unknown(parts, own, "Problem.replace")
+        own |= {name: uncut(own[name]) for name in ("initial", "target")}
+        own["snapshots"] = {t: uncut(law) for t, law in self.snapshots.items()}
+        if parts.get("target") is not None:  # each kind of end takes the other's place
+            own["terminal_cost"] = None
+        elif parts.get("terminal_cost") is not None:
+            own["target"] = None
+        return Problem(**own | parts)
+
     def between(self, start: float, end: float) -> "Problem":
         """The problem from one of `conditions` to a later one, and no other. It starts at t = 0."""
         given = self.conditions
@@ -285,7 +318,7 @@ class Problem(Model, Part):
 
         cost, last = ([later(f, f.cost) for f in terms] for terms in (self.cost, given[end].terms))
         dynamics = later(self.dynamics, self.dynamics.drift)
-        parts = {"terminal_cost": last, **self.constraints}
+        parts = {"terminal_cost": last} | {name: getattr(self, name) for name in DEMANDS}
         return Problem(self.laws[start], given[end].law, dynamics, cost, end - start, **parts)
 
     @cached_property
@@ -299,14 +332,9 @@ class Problem(Model, Part):
 
 
 def altered(problem: Problem, **parts: Any) -> Problem:
-    """A problem of one leg with these parts changed. A target replaces any terminal cost.
-
-    Whoever needs it is declined if it is not valid, as when a cost is NaN between new ends.
-    """
-    names = ["initial", "target", "dynamics", "cost", "horizon", *CONSTRAINTS]
-    names += [] if parts.get("target") else ["terminal_cost"]
+    """`problem.replace`, which declines if that is not valid, as when a cost is NaN there."""
     try:
-        return Problem(**{name: getattr(problem, name) for name in names} | parts)
+        return problem.replace(**parts)
     except ProblemError as error:
         raise UnsupportedProblemError(f"a simpler problem cannot be stated: {error}") from error
 

@@ -137,6 +137,13 @@ class Structure:
             )
         return False
 
+    @property
+    def has_potential(self) -> bool:
+        """Whether a game is shown to be some planner's problem: one of local costs of standing."""
+        model = self.model
+        kinds = {on.kind for on in model.all_dependences if on.crowd}
+        return kinds <= {"local"} and not model.drift_coupling
+
     # Closed forms.
 
     @property

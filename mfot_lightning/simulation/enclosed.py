@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from mfot_lightning.numerics import clusters, kde, sampling
-from mfot_lightning.numerics.linalg import constant, mean_and_covariance
+from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.problem import Domain, Problem, scales
 from mfot_lightning.problem.crowd import ParticleCrowd
 
@@ -42,15 +42,15 @@ class EnclosedCrowd(ParticleCrowd):
 
     @cached_property
     def log_density(self) -> Tensor:
-        everyone, d, h = self.everyone, self.x.shape[-1], self.bandwidth
-        h = kde.choose_bandwidth(everyone, self.block) if h is None else h
-        shape = torch.linalg.cholesky_ex(mean_and_covariance(everyone.detach())[1]).L.nan_to_num()
+        d, h = self.x.shape[-1], self.best_bandwidth() if self.bandwidth is None else self.bandwidth
+        cov = kde.moments(*self.sample)[1].detach()
+        shape = torch.linalg.cholesky_ex(cov).L.nan_to_num()
         rays = _REACH * d**0.5 * h[..., None, None] * constant(_directions(d), shape) @ shape.mT
         radii = _REACH * d**0.5 * self.domain.sight(self.x[..., None, :], rays[..., None, :, :])
         is_cut = radii < _REACH * d**0.5
         within = torch.special.gammainc(radii.new_tensor(d / 2), radii[is_cut] ** 2 / 2 + 1e-6)
         seen = torch.ones_like(radii).masked_scatter(is_cut, within).mean(-1)
-        return kde.log_density_within(everyone, self.block, h, self.ranks) - seen.log()
+        return self.estimate(h) - seen.log()
 
 
 def neighbourhoods(problem: Problem, agents: Tensor, x: Tensor, ks: Sequence[int]) -> Tensor:
@@ -82,10 +82,11 @@ def neighbourhoods(problem: Problem, agents: Tensor, x: Tensor, ks: Sequence[int
 
 
 def density(problem: Problem, agents: Tensor, x: Tensor) -> Tensor:
-    """m (n,) at any points, from as many neighbours as the root of the number of agents."""
+    """m (n,) at any points, from as many neighbours as the root of the number of agents inside."""
     inside = problem.domain.contains(x) if problem.domain else torch.ones_like(x[:, 0]).bool()
-    m = torch.zeros_like(x[:, 0])
-    if inside.any():
+    m, total = torch.zeros_like(x[:, 0]), len(agents)
+    agents = agents[problem.exits.taken(agents) < 0] if problem.exits else agents
+    if inside.any() and len(agents) > 1:
         k = math.isqrt(len(clusters.distinct(agents)[0]))
         m[inside] = torch.div(*neighbourhoods(problem, agents, x[inside].detach(), [k])[0])
-    return m
+    return m * (len(agents) / total)

@@ -14,11 +14,12 @@ import torch
 from torch import Tensor
 
 from mfot_lightning import checks
+from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import results
 from mfot_lightning.numerics import memory, sampling, sde
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem.domain import Domain, moved_in
-from mfot_lightning.simulation import simulator
+from mfot_lightning.simulation import finite, simulator
 from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.simulation.simulator import (
     HOSTS,
@@ -52,6 +53,9 @@ class Paths:
         controls: (steps + 1, n, k).
         columns: the names of the coordinates, if the problem or the starting points have them.
         labels: the other columns and the index of the table of starting points, if there was one.
+        exits: (steps + 1, n), the number of the exit that each agent has left by, or -1; if there
+            are exits. An agent that has left stays where it did, and has no control.
+        costs: (n,), what each agent has paid, if the crowd was finite.
 
     Examples:
         >>> from mfot_lightning import Gaussian, Problem, solve
@@ -68,9 +72,13 @@ class Paths:
     controls: Tensor
     columns: tuple[str, ...] | None = field(default=None, repr=False)
     labels: "DataFrame | None" = field(default=None, repr=False)
+    exits: Tensor | None = field(default=None, repr=False)
+    costs: Tensor | None = field(default=None, repr=False)
 
     def to_frame(self, ends: bool = False) -> "DataFrame":
         """A row for each agent and time: agent, time, the coordinates, the controls, the labels.
+
+        Where there are exits, the column "exit" is -1 until an agent's last row, in which it leaves.
 
         Args:
             ends: give one row for each agent instead, with its labels and its last position, and
@@ -85,7 +93,11 @@ class Paths:
         columns = [("agent", agent), ("time", self.times.repeat(n)), *zip(names, x, strict=True)]
         columns += [(f"control_{k}", each) for k, each in enumerate(v)]
         labels = None if labels is None else labels.iloc[agent].reset_index(drop=True)
-        return results.frame(columns, labels, labels_first=False)
+        if self.exits is None:
+            return results.frame(columns, labels, labels_first=False)
+        frame = results.frame([*columns, ("exit", self.exits.T.flatten())], labels, False)
+        is_kept = (self.exits >= 0).cumsum(0) <= 1
+        return frame[is_kept.T.flatten().numpy()].reset_index(drop=True)
 
 
 def tensors(paths: Paths) -> dict[str, Tensor]:
@@ -151,31 +163,42 @@ def sample(
     times: Tensor,
     wanted: Tensor,
     rng: torch.Generator,
+    is_finite: bool = False,
 ) -> Paths:
     """Integrate on the `times`, and keep what happens at those that are `wanted`."""
     problem, control = solution.problem, solution.policy.control
     seed = int(torch.randint(2**31, (), generator=rng, device="cpu"))
     if problem.domain is not None:  # where a Brownian bridge could cut through a wall
         times = torch.cat([times, wanted]).unique()
-    if isinstance(start, int):
+    costs = None
+    if is_finite:
+        x = problem.initial.sample(start, rng).double() if isinstance(start, int) else start
+        every, costs = finite.play(problem, control, x, times, rng)
+        states = iter(every)
+    elif isinstance(start, int):
         x, noise = draw_start_and_noise(problem, start, len(times) - 1, rng)
-        states = follow(problem, control, x, times, noise)
+        states = (y for y, _ in follow(problem, control, x, times, noise))
     else:
-        states = follow_within_population(problem, control, start, times, rng)
+        states = (y for y, _ in follow_within_population(problem, control, start, times, rng))
     if problem.domain is not None and len(wanted) > _DRAWN:
-        every = torch.stack([x for x, _ in states])
+        every = torch.stack([*states])
         positions = _in_sight(problem.domain, every, torch.searchsorted(times, wanted))
     else:
-        positions = torch.stack(list(_at(wanted, times, (x for x, _ in states), solution, seed)))
-    return Paths(wanted, positions, torch.stack(list(map(control, wanted, positions))))
+        positions = torch.stack(list(_at(wanted, times, states, solution, seed)))
+    controls, exits = torch.stack(list(map(control, wanted, positions))), None
+    if problem.exits:
+        exits = problem.exits.taken(positions)
+        controls = controls.where(exits[..., None] < 0, 0.0)
+    return Paths(wanted, positions, controls, exits=exits, costs=costs)
 
 
 def batches(
-    solution: ControlledProcess, start: Tensor | int, steps: int, seed: int
+    solution: ControlledProcess, start: Tensor | int, steps: int, seed: int, is_finite: bool = False
 ) -> Iterator[Paths]:
     """The paths of these points (n, d), or of so many agents from the initial law, in order.
 
-    Where the drift depends on the crowd, each batch of drawn agents is a population of its own.
+    Where the drift depends on the crowd, each batch of drawn agents is a population of its own. A
+    finite crowd is one batch.
     """
     problem, rng = solution.problem, sampling.generator(checks.count(seed, "seed", 0))
     n, width = start if isinstance(start, int) else len(start), problem.dim + problem.control_dim
@@ -185,6 +208,11 @@ def batches(
     times = whole_grid(solution, steps)
     start = start if isinstance(start, int) else moved_in(problem.domain, start, "start")
     count = min(math.ceil(n * len(times) * width / _NUMBERS), n // fewest)
+    if is_finite:
+        if n < 2:
+            raise ProblemError("A finite crowd needs 2 or more agents, who feel one another.")
+        memory.require(BYTES * n * len(times) * width, f"A finite crowd of {n}", "fewer agents")
+        count = 1
     for first, last in pairwise(n * k // count for k in range(count + 1)):
         some = last - first if isinstance(start, int) else start[first:last]
-        yield sample(solution, some, times, sde.time_grid(problem.horizon, steps), rng)
+        yield sample(solution, some, times, sde.time_grid(problem.horizon, steps), rng, is_finite)

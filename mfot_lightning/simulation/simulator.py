@@ -10,9 +10,11 @@ from mfot_lightning.numerics import sampling, sde
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.problem import Problem, scales
 from mfot_lightning.problem.crowd import Crowd, GaussianCrowd, GuestCrowd, ParticleCrowd
+from mfot_lightning.simulation import leaving
 from mfot_lightning.simulation.process import ControlledProcess
 
 Control = Callable[[Tensor, Tensor], Tensor]
+CrowdOf = Callable[[Tensor], Crowd]
 #: The population within which given points move, where the drift depends on the crowd.
 HOSTS = 2048
 #: Matching the moments of many Sobol columns bends their joint law. A cost of the carried density
@@ -63,20 +65,27 @@ def follow(
     times: Tensor,
     noise: Iterable[Tensor],
     scheme: str = "heun",
-    crowd_of: Callable[[Tensor], Crowd] = ParticleCrowd,
+    crowd_of: CrowdOf | Sequence[CrowdOf] = ParticleCrowd,
+    absorbs: bool = True,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield positions (n, d) and controls (n, k) at each of the times.
 
     `control` takes a 0-d time and points, or holds a function of points for each of the times.
-    `noise` gives standard normals (n, noise_dim) for each step.
+    `crowd_of` may also be one for each. `noise` gives standard normals (n, noise_dim) for each
+    step. Unless it `absorbs` agents who have grazed an exit, the caller must allow for them.
     """
     controls = [partial(control, t) for t in times] if callable(control) else control
+    crowds = [crowd_of] * len(times) if callable(crowd_of) else crowd_of
 
     def field(k: int, y: Tensor) -> tuple[Tensor, Tensor]:
-        return problem.drift(times[k], y, v := controls[k](y), crowd_of(y)), v
+        crowd = crowds[k](y)
+        if problem.drift_coupling and crowd.masses is None:
+            crowd.masses = problem.inside(y)
+        return problem.drift(times[k], y, v := controls[k](y), crowd), v
 
     added = map(partial(noise_over, problem), times.diff(), noise)
-    return sde.integrate(field, x, times, added, scheme, problem.reflect)
+    absorb = partial(leaving.absorb, problem) if absorbs else lambda dt, y: y
+    return sde.integrate(field, x, times, added, scheme, problem.reflect, absorb)
 
 
 def follow_within_population(

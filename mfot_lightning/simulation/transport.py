@@ -5,6 +5,7 @@ Backwards in time, the drift b of a population with the density m and the noise 
 """
 
 from collections import deque
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -19,7 +20,7 @@ from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
 from mfot_lightning.problem.crowd import Crowd, GuestCrowd, ParticleCrowd
 from mfot_lightning.problem.domain import moved_in
-from mfot_lightning.simulation import paths
+from mfot_lightning.simulation import leaving, paths
 from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.simulation.simulator import HOSTS, draw_start_and_noise, follow, noise_over
 
@@ -68,6 +69,7 @@ class _Passage:
     def _field(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
         t, y, problem = self.times[k], torch.cat([*self.hosts[k : k + 1], x]), self.problem
         crowd: Crowd = GuestCrowd(y, HOSTS) if self.hosts else ParticleCrowd(y)
+        crowd.masses = problem.inside(y) if self.hosts else None
         b = problem.drift(t, y, v := self.policy.control(t, y), crowd)[-len(x) :]
         if not (self.is_backwards and problem.noise_dim):
             return -b if self.is_backwards else b, v
@@ -86,7 +88,8 @@ class _Passage:
     def move(self, x: Tensor, rng: torch.Generator) -> Tensor:
         shape, steps = (len(x), self.problem.noise_dim), self.times.diff().abs()
         noise = (noise_over(self.problem, dt, sampling.normal(shape, rng)) for dt in steps)
-        states = sde.integrate(self._field, x, self.times, noise, reflect=self.problem.reflect)
+        walls = self.problem.reflect, partial(leaving.absorb, self.problem)
+        states = sde.integrate(self._field, x, self.times, noise, "heun", *walls)
         return deque(states, maxlen=1)[0][0]
 
 
@@ -96,6 +99,11 @@ def transport(
 ) -> Tensor:
     problem, rng = solution.problem, sampling.generator(checks.count(seed, "seed", 0), -13)
     start, end = checked_time(problem, start, "start"), checked_time(problem, end, "end")
+    if problem.exits and end < start:
+        raise UnsupportedProblemError(
+            "Where there are exits, agents cannot be followed backwards. Use simulate(), and "
+            "choose the paths that end where you want."
+        )
     x, passages = moved_in(problem.domain, x, "x"), []
     for (first, last), leg in zip(pairwise(problem.conditions), solution.legs, strict=True):
         own = [min(max(t, first), last) - first for t in (start, end)]

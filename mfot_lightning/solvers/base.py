@@ -8,9 +8,16 @@ from typing import Any, ClassVar, Literal
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.problem import Problem
-from mfot_lightning.problem.model import CONSTRAINTS
+from mfot_lightning.problem.model import DEMANDS
 from mfot_lightning.problem.probe import where_defined
 from mfot_lightning.problem.problem import on_leg
+
+#: What a method says of a game that it cannot settle.
+CYCLING = (
+    "the iteration cycles: each reply to the crowd calls for another. A game does that if agents "
+    "are drawn to the crowd, or if Congestion has a gamma above 2. Weaken those terms, add noise or "
+    "Aversion, or shorten the horizon."
+)
 
 
 @dataclass(frozen=True)
@@ -56,14 +63,14 @@ class Offer:
 class Method:
     """A row of the table of methods, trained or not. It is asked about one leg at a time."""
 
-    #: Those of a problem's `CONSTRAINTS` that it obeys. It refuses a problem that has another.
+    #: Those of a problem's `DEMANDS` that it heeds. It refuses a problem that has another.
     keeps: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def ignored(cls, problem: Problem) -> str | None:
-        """A clause on a constraint that it would ignore, if there is one."""
-        missing = (name for name in problem.constraints if name not in cls.keeps)
-        return next((f"it {CONSTRAINTS[name]}" for name in missing), None)
+        """A clause on a demand that it would ignore, if there is one."""
+        missing = (name for name in problem.demands if name not in cls.keeps)
+        return next((f"it {DEMANDS[name]}" for name in missing), None)
 
     @classmethod
     def refusal(cls, problem: Problem) -> str | None:

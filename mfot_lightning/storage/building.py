@@ -155,7 +155,7 @@ class _Builder:
             ) from error
 
     def _argument(self, cls: type, key: str, data: Any, where: str) -> Any:
-        if cls is Problem and key not in ("horizon", "max_density"):
+        if cls is Problem and key not in ("horizon", "max_density", "equilibrium"):
             if data is None and key != "initial":
                 return None
             if key in ("initial", "target"):

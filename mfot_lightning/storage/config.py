@@ -8,13 +8,11 @@ from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import files
 from mfot_lightning.io.configs import read_yaml
 from mfot_lightning.problem import Distribution, RadialKernel
-from mfot_lightning.problem.model import CONSTRAINTS
-from mfot_lightning.problem.problem import Problem
+from mfot_lightning.problem.problem import PARTS, Problem
 from mfot_lightning.storage import catalogue, imports
 from mfot_lightning.storage.building import domain_in_full, from_plain, law_in_full, located
 
 _USUAL_KEYS = ("initial", "target", "dynamics", "cost", "horizon")
-_PROBLEM_KEYS = (*_USUAL_KEYS, "snapshots", "terminal_cost", *CONSTRAINTS)
 _LAW_KEYS = ("initial", "target", *catalogue.arguments_for(Distribution))
 _CODE_KEYS = (
     "class_path",
@@ -30,7 +28,7 @@ def read_problem(path: str | Path) -> Problem:
     Like a script, the file may import code. Its paths are relative to its folder.
     """
     data = read_yaml(path)
-    stray = [key for key in _PROBLEM_KEYS if key in data]
+    stray = [key for key in PARTS if key in data]
     if stray or "problem" not in data:
         raise ProblemError(
             f"{path} must have a top-level key problem:, with "
@@ -52,7 +50,7 @@ def _anchor(data: Any, base: Path, key: Any = None) -> Any:
     elif key == "where":  # which holds a table's own names and values
         return data
     if isinstance(data, list):
-        own = key if key in ("cost", "terminal_cost", "walls") else None
+        own = key if key in ("cost", "terminal_cost", "walls", "exits") else None
         return [_anchor(item, base, own) for item in data]
     if isinstance(data, dict):
         return {
@@ -64,7 +62,7 @@ def _anchor(data: Any, base: Path, key: Any = None) -> Any:
     may_be_file = key in _FILE_KEYS and files.is_path(data)
     if key == "file_path" or (may_be_file and (Path(data).suffix or (base / data).exists())):
         return str(located(data, base))
-    return imports.anchored(data, base) if key in _CODE_KEYS + _PROBLEM_KEYS else data
+    return imports.anchored(data, base) if key in _CODE_KEYS + PARTS else data
 
 
 def anchor_paths(data: Any, base: str | Path) -> Any:

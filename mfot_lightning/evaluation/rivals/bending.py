@@ -6,6 +6,8 @@ could follow, with the same noise, and it arrives exactly as the original does.
 
 With a terminal cost there is a second such function, with no pull, which moves the ends. If that
 cost depends on the density, it only shifts and stretches the crowd, which changes log m exactly.
+
+In a game, the crowd stays as it was, and the bent paths are those of agents who deviate.
 """
 
 import math
@@ -68,8 +70,12 @@ class _Bending:
         if problem.target is None:
             self.features = torch.cat([self.features, self._end_features()], 2)
 
+    def _given(self, x: Tensor, y: Tensor) -> Tensor | None:
+        """The crowd of a game, for agents who are at y in place of x."""
+        return x.expand_as(y) if self.problem.is_game else None
+
     def _end_features(self) -> Tensor:
-        if "density" not in self.problem.end.coupling:
+        if "density" not in self.problem.end.coupling or self.problem.is_game:
             return self.features
         self.log_m = kde.log_density_within(self.final, _BLOCK)
         self.width = self.final.std(0) + 1e-300
@@ -79,8 +85,8 @@ class _Bending:
     def _at_end(self, gains: Tensor, D: Tensor, agents: Tensor) -> Tensor:
         """The terminal cost (terms, rivals, agents)."""
         y, end = self.final[agents] + D[:, -1], self.problem.end
-        crowd = ParticleCrowd(y, partners=PARTNERS)
-        if "density" in end.coupling:
+        crowd = ParticleCrowd(y, partners=PARTNERS, others=self._given(self.final[agents], y))
+        if "density" in end.coupling and not self.problem.is_game:
             stretch = 1 + self.knots.diff() @ gains[:, :, -1] * self.speed / self.width
             thinning = stretch.abs().log().sum(1, keepdim=True) * (not self.problem.noise_dim)
             crowd.log_density = self.log_m[agents] - thinning
@@ -96,14 +102,14 @@ class _Bending:
         return pad(inner, (0, 0, 0, 0, 1, 1)) + pad(free, (0, 0, 0, 0, 1, 0))
 
     def _rates(
-        self, D: Tensor, steps: Tensor, agents: Tensor, crowd_of: Callable[[Tensor], Crowd]
+        self, D: Tensor, steps: Tensor, agents: Tensor, crowd_of: Callable[..., Crowd]
     ) -> Tensor:
         """Cost rates (terms, rivals, steps, agents) along the bent paths."""
         t, span, problem = self.t[steps], self.span[steps], self.problem
         x, v = self.x[steps[:, None], agents], self.v[steps[:, None], agents]
         push = (D.diff(dim=1) / self.knots.diff()[:, None, None])[:, span]
         y = x + D[:, span] + (t - self.knots[span, None])[..., None] * push
-        crowd, same = crowd_of(y), v.expand(len(D), -1, -1, -1)
+        crowd, same = crowd_of(y, others=self._given(x, y)), v.expand(len(D), -1, -1, -1)
         push = push + problem.drift(t, x, v, crowd_of(x)) - problem.drift(t, y, same, crowd)
         return problem.cost_terms(t, y, v + push @ self.steering, crowd)
 

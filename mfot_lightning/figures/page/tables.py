@@ -14,7 +14,9 @@ Reports = Mapping[str, Mapping[str, Any]]
 MERITS = (
     ("cost", "Cost", "Mean cost of the simulated agents, with its standard error."),
     ("optimal_cost", "Optimal cost", "The least possible, from a reference solver."),
-    ("relative_error", "Error in cost", "Distance from the optimal cost, as a share of it."),
+    ("exploitability", "Exploitability", "What one agent saves by its best reply to the crowd."),
+    ("equilibrium_cost", "Cost at equilibrium", "From a reference solver."),
+    ("relative_error", "Error in cost", "Distance from the reference's cost, as a share of it."),
     ("lower_bound", "Lower bound", "No control that solves the problem costs less."),
     ("gap", "Gap", "How far the cost is above the reference, or else above the lower bound."),
     ("local_gap", "Local gap", "How far the cost is above a bound that holds among nearby flows."),
@@ -24,6 +26,10 @@ MERITS = (
     ("density_error", "Density error", "L² error of the final density against the target's."),
     ("control_error", "Control error", "Squared gap to the optimal control, along its flow."),
     ("obstacle_share", "Paths in an obstacle", "Share of agents that enter one at any time."),
+    ("still_inside", "Still inside", "Share of agents that have not left by the horizon."),
+    ("half_left_by", "Half have left by", "Not finite if they have not by the horizon."),
+    ("most_left_by", "95% have left by", "Likewise."),
+    ("exit_shares", "Exit shares", "Share of agents that take each exit, in their order."),
     ("peak_density", "Peak density", "What the densest 1% of the crowd exceed, at the worst time."),
     ("peak_time", "Time of the peak", "When that is."),
     ("peak_position", "Place of the peak", "Where the crowd is then densest."),
@@ -35,7 +41,10 @@ MERITS = (
     ("agents", "Agents", "How many were simulated for these figures."),
     ("time_steps", "Time steps", "Of that simulation, which is finer than training's."),
 )
-_SHARES = {"relative_error", "local_gap", "obstacle_share", "mode_shares", "at_limit", "over_limit"}
+_SHARES = {
+    "relative_error", "local_gap", "obstacle_share", "mode_shares", "at_limit", "over_limit",
+    "exploitability", "still_inside", "exit_shares",
+}  # fmt: skip
 #: The class and the words of the badge for each `optimality`.
 _OPTIMALITY = {
     "proved": ("passed", "Optimal, within tolerance"),
@@ -72,7 +81,8 @@ def badges(report: Mapping[str, Any]) -> list[Html]:
     passed = report.get("converged") is True
     first = ("passed", "✓ Converged") if passed else ("failed", "✗ Not converged")
     second = _OPTIMALITY[report.get("optimality", "unknown")]
-    return [tag("span", words, class_=f"badge {kind}") for kind, words in (first, second)]
+    shown = [first] if "exploitability" in report else [first, second]
+    return [tag("span", words, class_=f"badge {kind}") for kind, words in shown]
 
 
 def verdicts(solutions: Mapping[str, Solution], reports: Reports) -> Html:
@@ -105,7 +115,8 @@ def merits(reports: Reports) -> Html:
         def cell(report: Mapping[str, Any]) -> Html:
             value = number(report.get(key), key in _SHARES, 5 if "cost" in key else 4)
             error = report.get(f"{key}_stderr")
-            return tag("td", value, tag("small", f"± {number(error, digits=2)}") if error else "")
+            spread = number(error, key in _SHARES, 2)
+            return tag("td", value, tag("small", f"± {spread}") if error else "")
 
         return _row(tag("th", name, tag("small", meaning), scope="row"), reports, cell)
 

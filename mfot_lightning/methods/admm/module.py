@@ -48,7 +48,7 @@ class DeepADMMModule(CollocationModule):
     F holds the two ends, and G the running cost; docs/mathematics.md has the steps.
 
     Args:
-        problem: the problem to solve. It must be local and convex.
+        problem: the problem to solve. It must be local and convex; a game must have a potential.
         network: "mlp", "residual" (the paper's sigmoid network) or "dgm".
         width: neurons per layer.
         depth: hidden layers.
@@ -127,7 +127,8 @@ class DeepADMMModule(CollocationModule):
 
     def build(self) -> None:
         problem, has_q = self.problem, self.options["q_network"]
-        self.finite_G = proximal.has_finite_conjugate(Hamiltonian(problem))
+        # A game's G is that of its potential, whose slope is known, but not its value.
+        self.finite_G = not problem.is_game and proximal.has_finite_conjugate(Hamiltonian(problem))
         self.clock = Clock(iterations=self.iterations, tolerance=self.tolerance)
         lowest, first, highest = R_WITH_NETWORK if has_q else R_POINTWISE
         if self.r is not None:
@@ -158,6 +159,11 @@ class DeepADMMModule(CollocationModule):
             return (
                 "DeepADMM needs local interactions, but this problem depends on the crowd through "
                 f"a {through}."
+            )
+        if problem.is_game and not problem.structure.has_potential:
+            return (
+                "DeepADMM minimises one functional, so it needs a game that has a potential. This "
+                "one has none, since the crowd changes the cost of moving or the drift."
             )
         if not problem.structure.ends_convexly:
             return (

@@ -67,6 +67,8 @@ class DGMModule(CollocationModule):
         HJB:            −∂ₜu − tr(ν ∇²u) + H + ∫ ∂H(y)/∂m(x) m(y) dy = 0
         Fokker-Planck:   ∂ₜm − tr(ν ∇²m) − div(m ∂ₚH) = 0
 
+    A game has no integral there, since a selfish agent does not count what it does to the others.
+
     Args:
         problem: the problem to solve.
         network: "mlp", "dgm" (the paper's gated network) or "residual".

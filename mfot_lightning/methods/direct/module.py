@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -55,7 +56,8 @@ class DirectControlModule(MethodModule):
 
     where the gap is in moments and smooth features of the final law. The last two terms are an
     augmented Lagrangian, which reaches the target without a huge C_W. A terminal cost takes the
-    place of the last three.
+    place of the last three. In a game, each particle descends its own cost, and takes the crowd
+    as given.
 
     Args:
         problem: the problem to solve.
@@ -100,7 +102,7 @@ class DirectControlModule(MethodModule):
     """
 
     method = "direct"
-    keeps = ("domain",)
+    keeps = ("domain", "equilibrium")
     tags = (
         "loss/total", "loss/warm_start", "loss/running", "loss/terminal_penalty",
         "anneal/alpha", "anneal/c_w",
@@ -256,10 +258,11 @@ class DirectControlModule(MethodModule):
             "anneal/c_w": self.c_w,
         }
 
-    def simulate(self, policy: ControlNetwork, batch: ParticleBatch) -> Rollout:
-        return self.simulator(
-            policy, batch, self.ranks, self.measured.bandwidths, self.easing.weight
-        )
+    def simulate(
+        self, policy: ControlNetwork, batch: ParticleBatch, among: Rollout | None = None
+    ) -> Rollout:
+        bandwidths, weight = self.measured.bandwidths, self.easing.weight
+        return self.simulator(policy, batch, self.ranks, bandwidths, weight, among)
 
     def terminal_penalty(self, final: Tensor, target: Tensor) -> tuple[Tensor, Tensor | None]:
         """The terminal terms of the loss, and the gap that moves the multiplier."""
@@ -298,7 +301,7 @@ class DirectControlModule(MethodModule):
         if self.polishes:
             self.grid.time_steps = max(self.grid.time_steps, self.grid.most_steps // 2)
         found, run = self._judge(self.policy)
-        self.keep_if_best(self.policy, found.score)
+        self._keep(self.policy, found)
         self.measured.bandwidths = None
         if self.polishes:
             self.finished = bool(self.tolerance) and polishing.is_needless(
@@ -344,13 +347,21 @@ class DirectControlModule(MethodModule):
         batch = validation.population(self.problem, finer * steps, self.seed, self.ranks)
         batch = self.transfer_batch_to_device(batch, self.device, 0)
         measured.bandwidths = None
-        coarse = self.simulate(policy, validation.coarsened(batch, steps))
+        coarse = self.simulate(policy, fewer := validation.coarsened(batch, steps))
         measured.bandwidths = coarse.bandwidths.cpu()
         fine = self.simulate(policy, batch)
         values = validation.compare(fine, coarse, self.gap, self.scales.cost, self.ranks)
         found = validation.Findings(*self.mean_over_ranks(*values))
         measured.distance = found.miss / self.gap.spread
+        if self.problem.is_game and math.isfinite(self.best_score):
+            old, new = (self.simulate(each, fewer, coarse).terms for each in (self.best, policy))
+            (saved,) = self.mean_over_ranks((old - new).sum() / self.scales.cost)
+            found = replace(found, cost=measured.level - saved)
         return found, fine
+
+    def _keep(self, policy: ControlNetwork, found: validation.Findings, slack: float = 0) -> None:
+        if self.keep_if_best(policy, found.score, slack):
+            self.measured.level = found.cost
 
     @torch.no_grad()
     def _check(self, particles: int) -> None:
@@ -361,7 +372,7 @@ class DirectControlModule(MethodModule):
             is_exact = self.polishes or self.problem.target is None
             if found.score < self.best_score:
                 self.facts.pop("doubt", None)
-            self.keep_if_best(self.average, found.score, 0 if is_exact else found.slack)
+            self._keep(self.average, found, 0 if is_exact else found.slack)
             if self.tolerance:
                 merit = found.cost + found.gap_price + self.c_w * found.miss**2
                 least = self.tolerance * found.size * self.grid.dearness

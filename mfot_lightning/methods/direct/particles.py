@@ -13,13 +13,13 @@ from torch.utils.checkpoint import checkpoint
 from mfot_lightning.data.particles import ParticleBatch
 from mfot_lightning.initializers.base import blur
 from mfot_lightning.networks.control import ControlNetwork
-from mfot_lightning.numerics import kde, mixtures, sampling, sde
+from mfot_lightning.numerics import mixtures, sampling, sde
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.ranks import Ranks
 from mfot_lightning.problem import Problem, scales
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.part import beside
-from mfot_lightning.simulation import simulator
+from mfot_lightning.simulation import leaving, simulator
 from mfot_lightning.simulation.enclosed import EnclosedCrowd
 from mfot_lightning.simulation.simulator import follow
 from mfot_lightning.simulation.volumes import Volumes
@@ -49,6 +49,8 @@ class Rollout:
     `state_spread` is the deviation of the cost rate that does not depend on the control, and
     `bandwidths` are those of the density estimate at each time (empty if there is none).
     `contact` is how closely the paths keep to a domain's walls, as a rescaled cost.
+    `paths` (times, n, d) are this rank's, and `inside` (times, n) each one's chance of not having
+    left, if there are exits.
     """
 
     costs: Tensor
@@ -56,7 +58,9 @@ class Rollout:
     late: Tensor
     state_spread: Tensor
     bandwidths: Tensor
-    contact: Tensor | float = 0.0
+    contact: Tensor | float
+    paths: Tensor
+    inside: Tensor | None
 
     @property
     def terms(self) -> Tensor:
@@ -79,8 +83,12 @@ class Simulator:
         ranks: Ranks,
         bandwidths: Tensor | None = None,
         state_weight: float = 1.0,
+        among: Rollout | None = None,
     ) -> Rollout:
-        """`bandwidths` from an earlier run save choosing them; `state_weight` eases walls in."""
+        """`bandwidths` from an earlier run save choosing them; `state_weight` eases walls in.
+
+        In a game, no gradient flows to the crowd. It is that of another run, if they are `among` it.
+        """
         problem, shift = self.problem, batch.shift if self.jitter else 0.0
         steps, n, _ = batch.noise.shape
         times = constant(sde.time_grid(problem.horizon, steps, self.grading, shift), batch.start)
@@ -92,11 +100,23 @@ class Simulator:
             return used[-1]
 
         kind = partial(EnclosedCrowd, domain=problem.domain) if problem.domain else ParticleCrowd
-        crowd_of = partial(kind, ranks=ranks, partners=MANY_PARTNERS)
+
+        def crowd_of(when: Any, y: Tensor, masses: Tensor | None = None, **known: Any) -> Any:
+            others = None
+            if among is not None:
+                others, masses = among.paths[when], _during(among.inside, when)
+            elif problem.is_game:
+                others, masses = y.detach(), None if masses is None else masses.detach()
+            return kind(y, ranks=ranks, partners=MANY_PARTNERS, others=others, masses=masses, **known)
+
         on_grid = policy.on_grid(times)
         controls = [partial(noted, control) for control in on_grid]
-        states = follow(problem, controls, batch.start, times, batch.noise, self.scheme, crowd_of)
+        crowds = [partial(crowd_of, k) for k in range(steps + 1)]
+        states = follow(
+            problem, controls, batch.start, times, batch.noise, self.scheme, crowds, absorbs=False
+        )
         x, v = (torch.stack(each) for each in zip(*states, strict=True))
+        inside = leaving.chances(problem, times, x, self._margin) if problem.exits else None
 
         # A Heun step also applies the control at its predicted end. Unless that is paid for too,
         # the network learns to steer from there for free.
@@ -107,7 +127,7 @@ class Simulator:
 
         # Pair sums need everyone. The ranks wait at each exchange, so one serves all times.
         felt, log_m = problem.cost_coupling | problem.end.coupling, None
-        if problem.structure.carries_density:
+        if problem.structure.carries_density and not problem.is_game:
             felt -= {"density"}
             shadowed = [partial(call, control) for control in on_grid]
             log_m = self._volumes.log_density(times, x, shadowed, hash(batch.shift), ranks)
@@ -116,7 +136,7 @@ class Simulator:
         def crowd_during(chunk: slice, bandwidth: Tensor | None = None) -> ParticleCrowd:
             whole = None if everyone is None else everyone[chunk]
             own = x[chunk] if whole is None else ranks.share(whole, -2)
-            crowd = crowd_of(own, bandwidth=bandwidth, everyone=whole)
+            crowd = crowd_of(chunk, own, _during(inside, chunk), bandwidth=bandwidth, everyone=whole)
             if log_m is not None:
                 crowd.log_density = log_m[chunk]
             return crowd
@@ -132,7 +152,8 @@ class Simulator:
         def cost_of(chunk: slice) -> tuple[Tensor, Tensor]:
             crowd = crowd_during(chunk, chosen[chunk].to(policy.last))
             paid = [(a[chunk], w[chunk]) for a, w in stages]
-            return self._costs(times[chunk], crowd, paid, [each[chunk] for each in within])
+            rough = [each[chunk] for each in within]
+            return self._costs(times[chunk], crowd, paid, rough, _during(inside, chunk))
 
         costs, rates = zip(*(call(cost_of, chunk) for chunk in chunks), strict=True)
         state = torch.cat(rates)
@@ -143,13 +164,15 @@ class Simulator:
         total = eased[:, None] * torch.stack(costs).sum(0)
         if problem.end.terms:
             crowd = crowd_during(slice(-1, None), chosen[-1:].to(policy.last))
-            if "density" in felt & problem.end.coupling:
+            if "density" in felt & problem.end.coupling and not (problem.is_game or problem.exits):
                 crowd.log_density = self._final_log_density(crowd)
-            total = torch.cat([total, problem.end.costs(crowd.x, crowd)[:, 0]])
+            last = problem.end.costs(crowd.x, crowd)[:, 0]
+            total = torch.cat([total, last if inside is None else last * inside[-1]])
         late = v[-1 if policy.frame else -1 - steps // _LATE].detach()
-        return Rollout(total, ranks.gather(x[-1]), late, spread, chosen, self._contact(x))
+        contact = self._contact(x, inside)
+        return Rollout(total, ranks.gather(x[-1]), late, spread, chosen, contact, x, inside)
 
-    def _contact(self, x: Tensor) -> Tensor | float:
+    def _contact(self, x: Tensor, inside: Tensor | None) -> Tensor | float:
         """A soft margin along a domain's walls, for training alone.
 
         A reflected path has no derivative that says "a little to the side, and you would have hit
@@ -158,6 +181,7 @@ class Simulator:
         if (domain := self.problem.domain) is None or not torch.is_grad_enabled():
             return 0.0
         nearness = torch.nn.functional.softplus(1 + domain.floor.depth(x) / self._margin)
+        nearness = nearness if inside is None else nearness * inside.detach()
         return _AT_WALL * self.problem.dim * nearness.mean()
 
     @cached_property
@@ -206,6 +230,7 @@ class Simulator:
         crowd: ParticleCrowd,
         stages: list[tuple[Tensor, Tensor]],
         within: Sequence[Tensor],
+        inside: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
         """Each term by path over some times, and the rate of those that ignore the control.
 
@@ -213,24 +238,32 @@ class Simulator:
         """
         x, terms, rough = crowd.x, [], self.problem.structure.rough
         t, state = times[:, None].expand(x.shape[:-1]), torch.zeros_like(x[..., 0])
+
+        def total(weights: Tensor, f: Tensor) -> Tensor:
+            return weights @ (f if inside is None else f * inside)
+
         for i, term in enumerate(beside(x, self.problem.cost)):
             on = self.problem.term_dependences[i]
             crowd.partners = MANY_PARTNERS if on.control else FEW_PARTNERS
             if i in rough:
                 f = term.cost(within[1], within[2], stages[0][0], crowd).to(x)
-                state, parts = state + f.detach(), [within[0] @ f]
+                state, parts = state + f.detach(), [total(within[0], f)]
             elif on.control:
-                parts = [w @ term.cost(t, x, v, crowd).to(x) for v, w in stages]
+                parts = [total(w, term.cost(t, x, v, crowd).to(x)) for v, w in stages]
             else:
                 f = term.cost(t, x, stages[0][0], crowd).to(x)
-                state, parts = state + f.detach(), [w @ f for _, w in stages]
+                state, parts = state + f.detach(), [total(w, f) for _, w in stages]
             terms.append(torch.stack(parts).sum(0))
         return torch.stack(terms), state
 
 
+def _during(inside: Tensor | None, when: int | slice) -> Tensor | None:
+    return None if inside is None else inside[when]
+
+
 def _bandwidths(crowds: list[ParticleCrowd], earlier: Tensor | None) -> Tensor:
     if earlier is None or not len(earlier):
-        return torch.cat([kde.choose_bandwidth(crowd.everyone, crowd.block) for crowd in crowds])
+        return torch.cat([crowd.best_bandwidth() for crowd in crowds])
     size = sum(len(crowd.x) for crowd in crowds)
     spread = torch.nn.functional.interpolate(earlier[None, None], size, None, "linear", True)
     return constant(spread[0, 0], crowds[0].x)

@@ -38,6 +38,7 @@ class Measured:
         distance: the gap to the target, relative to the target's spread.
         batch_noise: the distance that sampling error alone gives one training batch.
         worst_noise: the same in the one direction where it is largest, such as a mode's share.
+        level: the `Findings.cost` of the best control.
         scores: the best score after each of the last checks.
     """
 
@@ -45,6 +46,7 @@ class Measured:
     distance: float = math.inf
     batch_noise: float = 0.0
     worst_noise: float = 0.0
+    level: float = 0.0
     scores: list[float] = field(default_factory=list)
 
     def has_settled(self, best_score: float, size: float) -> bool:
@@ -58,6 +60,8 @@ class Findings:
     """In rescaled units.
 
     Attributes:
+        cost: in a game, that is no measure of progress. There it is the best control's, less what
+            this one saves on it in its own crowd.
         size: the absolute sum of the cost's terms.
         miss: the norm of the gap to the target.
         noise: the sampling error of the gap of a single particle.

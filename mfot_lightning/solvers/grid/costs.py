@@ -6,6 +6,9 @@ With x = origin + length z and t = horizon s, and costs counted in `unit`, each 
 
 and at a free end V(z) + f(m). The crowd then pays |w|^2 / 2 mu(m) + V m + F(m) for the momentum w,
 with the mobility mu = m / price and F = m f. That is convex if mu is concave and F is convex.
+
+In the HJB equation, one more agent adds the toll F' and gains the ease mu' times |grad u|^2 / 2.
+A selfish one counts only its own part of each: F / m and mu / m.
 """
 
 from collections.abc import Callable
@@ -29,8 +32,8 @@ EMPTY, PACKED = np.float32(2.0**-40), np.float32(2.0**30)
 FIRST_ROW = int(EMPTY.view(np.int32)) >> SHIFT
 #: No entry is larger, so that products stay within single precision.
 _LARGEST = 1e30
-#: Its columns.
-M, MU, MU_1, MU_2, F, F_1, F_2 = range(7)
+#: Its columns. A number stands for so many derivatives.
+M, MU, MU_1, MU_2, F, F_1, F_2, EASE, EASE_1, TOLL, TOLL_1 = range(11)
 _DENSITIES = (
     np.arange(FIRST_ROW, (int(PACKED.view(np.int32)) >> SHIFT) + 1, dtype=np.int32) << SHIFT
 )
@@ -40,6 +43,8 @@ _ROUNDING = 1e-12
 POWER = 4
 #: A cost of place above this, in these units, keeps everyone out. More would only be rounded.
 _SOLID = 1e5
+#: The greatest gamma of a monotone game, and a little for rounding.
+_LIONS = 2.001
 
 Rate = Callable[[Tensor, Tensor, Tensor], Tensor]
 
@@ -65,6 +70,7 @@ class Costs:
         cap: the greatest density.
         is_timed: whether V changes with the time.
         running, final: the tables on the way and at a free end.
+        alone: the table of an agent to whom its density is nothing, with the price 1.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -96,6 +102,8 @@ class Costs:
             lambda t: [term.cost(t, at.x, at.v, at.crowd) for term in problem.cost], at.t
         )
         self.running, self.final = self._table(self._rate), self._table(self._end_rate)
+        self.alone = np.zeros_like(self.running)
+        self.alone[:, [M, MU]], self.alone[:, [MU_1, EASE]] = self.running[:, [M]], 1
 
     def _cost(self, t: Tensor, x: Tensor, v: Tensor, m: Tensor, *kinds: str) -> Tensor:
         t, crowd = t.expand(m.shape), FieldCrowd(x := x.expand(*m.shape, -1), m.log())
@@ -137,15 +145,26 @@ class Costs:
 
     def _table(self, rate: Rate) -> np.ndarray:
         m = torch.from_numpy(_DENSITIES.view(np.float32)).double()
-        mu = _with_derivatives(lambda m: m * self._R[0] / self._price(m / self.volume), m, 1.0)
         size = self.unit + rate(m.new_zeros(()), self._place, self._usual[None]).abs().item()
-        crowding = _with_derivatives(lambda m: m * self._of_density(rate, m / self.volume), m, size)
-        table = torch.stack([m, *mu, *(each / self.unit for each in crowding)], 1)
+
+        def ease(m: Tensor) -> Tensor:
+            return self._R[0] / self._price(m / self.volume)
+
+        def toll(m: Tensor) -> Tensor:
+            return self._of_density(rate, m / self.volume)
+
+        mu = _with_derivatives(lambda m: m * ease(m), m, 1.0)
+        crowding = [each / self.unit for each in _with_derivatives(lambda m: m * toll(m), m, size)]
+        felt = [*mu[1:], *crowding[1:]]
+        if self.problem.is_game:
+            felt = _with_derivatives(ease, m, 1.0)[:2]
+            felt += [each / self.unit for each in _with_derivatives(toll, m, size)[:2]]
+        table = torch.stack([m, *mu, *crowding, *felt], 1)
         if not table.isfinite().all() or (table[:, MU] <= 0).any():
             raise UnsupportedProblemError(
                 "a cost is not finite, or moving is free, at some density"
             )
-        if (table[:, MU_2] > 0).any() or (table[:, F_2] < 0).any():
+        if not self.problem.is_game and ((table[:, MU_2] > 0).any() or (table[:, F_2] < 0).any()):
             raise UnsupportedProblemError(
                 "the cost is not convex in the flow, as with a gamma above 1 or a negative weight"
             )
@@ -168,8 +187,23 @@ class Costs:
         """The table on the way, with so many times m to the `POWER` added to F."""
         table, m = self.running.astype(float), self.running[:, M].astype(float)
         slopes = [m**POWER, POWER * m ** (POWER - 1), POWER * (POWER - 1) * m ** (POWER - 2)]
-        table[:, F:] += pressure * np.stack(slopes, 1)
+        table[:, [F, F_1, F_2, TOLL, TOLL_1]] += pressure * np.stack([*slopes, *slopes[1:]], 1)
         return table.clip(-_LARGEST, _LARGEST).astype(np.float32)
+
+    @property
+    def is_monotone(self) -> bool:
+        """Whether a denser crowd never draws agents, which is what makes a game settle.
+
+        For the price (c + m)^gamma it takes a gamma up to 2 (Lions's condition).
+        """
+        m, ease, fall = self.running[:, [M, EASE, EASE_1]].astype(float).T
+        is_repelling = all((each[:, TOLL_1] >= 0).all() for each in (self.running, self.final))
+        return is_repelling and bool(((fall <= 0) & (-m * fall <= _LIONS * ease)).all())
+
+    def own(self, table: np.ndarray, m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The price and the f(m) of an agent in a crowd of this density."""
+        rows = table[:, M].astype(float)
+        return np.interp(m, rows, rows / table[:, MU]), np.interp(m, rows, table[:, F] / rows)
 
     def mobility(self, m: Any) -> Any:
         return np.interp(m, self.running[:, M], self.running[:, MU])

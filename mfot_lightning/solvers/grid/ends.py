@@ -29,7 +29,7 @@ def _of_points(law: Samples, mesh: Mesh) -> np.ndarray:
     )
     for _ in range(_STEPS):
         masses = mesh.volumes * step.solve(masses)
-    return masses
+    return masses / masses.sum()  # of which an exit may have taken some
 
 
 def _masses(law: Distribution, mesh: Mesh) -> np.ndarray:

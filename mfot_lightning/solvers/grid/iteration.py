@@ -7,15 +7,17 @@ does a momentum w on each side of each cell. With the mean of u over a step, the
                                        + m (du/dt + nu Lap u) + w . grad u.
 
 A step in (m, w) is one scalar equation in each cell. A step in u is a Poisson problem.
+
+A game has no such Lagrangian, but the same steps solve its equations if they are monotone.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from mfot_lightning.solvers.grid import kernels
-from mfot_lightning.solvers.grid.costs import EMPTY, POWER
+from mfot_lightning.solvers.grid.costs import EMPTY, MU, POWER, Costs, M
 from mfot_lightning.solvers.grid.flow import MeshFlow
 from mfot_lightning.solvers.grid.poisson import Pattern, Poisson
 
@@ -54,20 +56,49 @@ class Convergence:
     scale: float
 
 
+@dataclass(frozen=True)
+class _Prices:
+    """What is paid: V and a factor of the price (cells, steps), V at the end, and both tables."""
+
+    V: np.ndarray
+    V_end: np.ndarray
+    price: np.ndarray
+    running: np.ndarray
+    final: np.ndarray
+
+    def frozen(self, costs: Costs, m: np.ndarray, last: np.ndarray) -> "_Prices":
+        """Those of one agent in a crowd of this density, on the way and at the end."""
+        price, f = costs.own(self.running, m)
+        V_end = self.V_end + costs.own(self.final, last)[1]
+        return _Prices(*map(_single, (self.V + f, V_end, price)), costs.alone, costs.alone)
+
+    def mobility(self, m: np.ndarray) -> np.ndarray:
+        return np.interp(m, self.running[:, M], self.running[:, MU]) / self.price
+
+
 class Iteration:
     """From a `start` whose m is right at the first time, and at the last unless that is free.
 
     `moving` is what the start pays for moving, if that is known. It sets the lengths of the steps.
+    `among` is the density of another crowd, like `start.m`. It then sets the prices, and the flow
+    is the best reply to it.
     """
 
-    def __init__(self, start: MeshFlow, moving: float | None) -> None:
+    def __init__(
+        self, start: MeshFlow, moving: float | None, among: np.ndarray | None = None
+    ) -> None:
         mesh, pattern = start.mesh, Pattern(start.mesh)
         order, self.pressure = pattern.order, 0.0
         self.mesh, self.costs, self.times, self.order = mesh, mesh.costs, start.times, order
-        self.is_free, self.table = self.costs.problem.target is None, self.costs.running
+        self.is_free, self.is_reply = self.costs.problem.target is None, among is not None
         self.volumes, self.dt = _single(pattern.volumes), _single(start.durations)
         V = mesh.potentials([*start.moments[1:-1], None])
-        self.V, self.V_end = _single(V[order, :-1]), _single(V[order, -1])
+        self.prices = _Prices(
+            _single(V[order, :-1]), _single(V[order, -1]), _single(1 + 0 * V[:, :-1]),
+            self.costs.running, self.costs.final,
+        )  # fmt: skip
+        if among is not None:
+            self.prices = self.prices.frozen(self.costs, among[order, 1:-1], among[order, -1])
         self._arrange_sides()
 
         m = _single(start.m[order])
@@ -75,7 +106,7 @@ class Iteration:
         self.density = _single(m[:, 1:-1].clip(EMPTY, self.costs.cap))
         self.final = _single(self.last.clip(EMPTY, self.costs.cap))
         self.m, self.u = self.density.copy(), _single(start.u[order])
-        self.w = _single(-self.costs.mobility(self.m)[self.owners] * (self.rise @ self._middle()))
+        self.w = _single(-self.prices.mobility(self.m)[self.owners] * (self.rise @ self._middle()))
         #: The square of the crowd's usual speed, which weighs momentum against density.
         self.alpha = 1.0 if moving is None else start.usual_speed(moving) ** 2
         self.step = self.costs.mobility(start.usual_density) / self.alpha
@@ -84,20 +115,21 @@ class Iteration:
 
     def _arrange_sides(self) -> None:
         """Each face is a side of both its cells, which share it as their depths are."""
-        mesh, pairs = self.mesh, self.order.argsort()[self.mesh.pairs]
-        by_cell = pairs.ravel().argsort(kind="stable")
+        mesh, cells = self.mesh, len(self.mesh)
+        pairs = np.r_[self.order.argsort(), cells][mesh.neighbours]
+        by_cell = pairs.ravel().argsort(kind="stable")[: np.count_nonzero(mesh.depths)]
         self.owners, others = pairs.ravel()[by_cell], pairs[:, ::-1].ravel()[by_cell]
         shares = mesh.conductances[:, None] * mesh.depths / mesh.depths.sum(1, keepdims=True)
         diffusion = (mesh.conductances * self.costs.nu[mesh.axes]).repeat(2)
-        starts = self.owners.searchsorted(np.arange(len(mesh) + 1))
+        starts = self.owners.searchsorted(np.arange(cells + 1))
         self.shares, self.diffusion = _single(shares.ravel()[by_cell]), _single(diffusion[by_cell])
         self.sides = starts.astype(np.uint32), others.astype(np.uint32), self.shares, self.diffusion
-        sides, shape = np.arange(len(others)), (len(others), len(mesh))
+        sides, shape = np.arange(len(others)), (len(others), cells + 1)
         own, other = (
-            sparse.csr_array((np.ones_like(self.shares), (sides, each)), shape)
+            sparse.csr_array((np.ones_like(self.shares), (sides, each)), shape)[:, :cells]
             for each in (self.owners, others)
         )
-        self.rise, self.gather = other - own, own.T.tocsr()
+        self.rise, self.gather, self.is_exit = other - own, own.T.tocsr(), others == cells
 
     def _poisson(self, pattern: Pattern) -> Poisson:
         """An operator no less than A A', for the constraint A in the metric of the steps."""
@@ -123,7 +155,7 @@ class Iteration:
     def press(self, factor: float, first: float) -> None:
         """Multiply an artificial pressure by this factor. If there is none, let it cost `first`."""
         self.pressure = self.pressure * factor or first / self._packing()
-        self.table = self.costs.pressed(self.pressure)
+        self.prices = replace(self.prices, running=self.costs.pressed(self.pressure))
 
     def scale_step(self, factor: float) -> None:
         """Longer steps in m and w close the gap sooner, and longer ones in u the defect."""
@@ -134,14 +166,14 @@ class Iteration:
     def advance(self) -> None:
         step, step_w = np.float32(self.step), np.float32(self.step * self.alpha)
         cap, relaxation = np.float32(self.costs.cap), np.float32(_RELAXATION)
-        residual, last = np.zeros_like(self.u), self.last
+        residual, last, prices = np.zeros_like(self.u), self.last, self.prices
         kernels.descend(
-            self.sides, self.volumes, self.dt, self.V, self.table, self.u, self.m, self.w,
-            self.density, residual, step, step_w, cap, relaxation,
+            self.sides, self.volumes, self.dt, prices.V, prices.price, prices.running, self.u,
+            self.m, self.w, self.density, residual, step, step_w, cap, relaxation,
         )  # fmt: skip
         if self.is_free:
-            wanted = last + step * (self.u[:, -1] - self.V_end)
-            kernels.descend_at_end(self.costs.final, wanted, self.final, step, cap)
+            wanted = last + step * (self.u[:, -1] - prices.V_end)
+            kernels.descend_at_end(prices.final, wanted, self.final, step, cap)
             last, self.last = 2 * self.final - last, last + relaxation * (self.final - last)
         residual[:, 0] += self.volumes * self.first
         residual[:, -1] -= self.volumes * last
@@ -149,10 +181,26 @@ class Iteration:
         self._unmet = residual, change
         self.u += change * (relaxation / step)
 
-    def progress(self) -> Convergence:
-        volumes, m, rise = self.volumes[:, None], self.density, self.rise @ self._middle()
-        energy = self.gather @ (self.shares[:, None] * rise**2) / (2 * volumes)
+    def _hjb(self, prices: _Prices) -> tuple[np.ndarray, np.ndarray]:
+        """du/dt + nu Lap u + V, and |grad u|^2 / 2 over the price's factor."""
+        volumes, rise = self.volumes[:, None], self.rise @ self._middle()
         rate = np.diff(self.u) / self.dt + self.gather @ (self.diffusion[:, None] * rise) / volumes
+        rise[self.is_exit] = rise[self.is_exit].clip(max=0)
+        energy = self.gather @ (self.shares[:, None] * rise**2) / (2 * volumes)
+        return rate + prices.V, energy / prices.price
+
+    def surplus(self) -> np.ndarray:
+        """Of a best reply: what u has not counted, for each unit of m. It is like `flow().m`."""
+        rate, energy = self._hjb(self.prices)
+        at_end = (self.prices.V_end - self.u[:, -1]) * self.is_free
+        return np.c_[0 * at_end, (rate - energy) * self.dt, at_end][self.order.argsort()]
+
+    def progress(self) -> Convergence:
+        """A game's gap is what agents could save if the crowd stayed as it is."""
+        volumes, m, prices = self.volumes[:, None], self.density, self.prices
+        if self.costs.problem.is_game and not self.is_reply:
+            prices = prices.frozen(self.costs, m, self.final)
+        rate, energy = self._hjb(prices)
         weights = volumes.astype(float) * self.dt
 
         def totals(
@@ -168,16 +216,17 @@ class Iteration:
             )
             return np.stack(both) @ weights.ravel()
 
-        own, least = totals(self.table, rate + self.V, energy, m, weights)
+        own, least = totals(prices.running, rate, energy, m, weights)
         exact, end = self.volumes.astype(float), self.u[:, -1]
         if self.is_free:
-            at_end = totals(self.costs.final, self.V_end - end, 0 * end, self.final, exact)
+            at_end = totals(prices.final, prices.V_end - end, 0 * end, self.final, exact)
         else:
             at_end = np.full(2, -exact @ (end * self.last))
         value, bound = exact @ (self.u[:, 0] * self.first) + at_end + [own, least]
         cost = value - self.pressure * self._packing()
-        mobility = self.costs.mobility(m)
-        moving, standing = np.vdot(weights, energy * mobility), np.vdot(weights, self.V * m)
+        mobility = prices.mobility(m)
+        moving = np.vdot(weights, energy * prices.price * mobility)
+        standing = np.vdot(weights, self.prices.V * m)
         scale = moving + abs(standing) + abs(cost - moving - standing) + _LEAST_SCALE
         defect = np.vdot(*self._unmet) * self.alpha / np.vdot(weights * m, mobility)
         return Convergence(*map(float, (cost, value - bound, abs(defect) ** 0.5, moving, scale)))

@@ -4,6 +4,8 @@ import numba
 import numpy as np
 
 from mfot_lightning.solvers.grid.costs import (
+    EASE,
+    EASE_1,
     EMPTY,
     F_1,
     F_2,
@@ -12,13 +14,15 @@ from mfot_lightning.solvers.grid.costs import (
     MU_1,
     MU_2,
     SHIFT,
+    TOLL,
+    TOLL_1,
     F,
     M,
 )
 
 _compiled = numba.njit(cache=True, fastmath=True, error_model="numpy")
 _inlined = numba.njit(inline="always", fastmath=True, error_model="numpy")
-_ZERO, _HALF, _ONE, _TWO = map(np.float32, (0, 0.5, 1, 2))
+_ZERO, _HALF, _ONE, _TWO, _ANY = map(np.float32, (0, 0.5, 1, 2, -1e38))
 #: Newton's iteration ends with a step under this share of m, which leaves its square as the error.
 _SETTLED, _MOST_STEPS = np.float32(0.03), 40
 
@@ -46,16 +50,20 @@ def _proximal(
     table: np.ndarray, m: np.float32, wanted: np.float32, energy: np.float32,
     step: np.float32, step_w: np.float32, cap: np.float32,
 ) -> np.float32:  # fmt: skip
-    """The least of (m - wanted)^2 / 2 step + F(m) + energy / (mu(m) + step_w), sought from m."""
+    """The least of (m - wanted)^2 / 2 step + F(m) + energy / (mu(m) + step_w), sought from m.
+
+    In a game it is the root of the same equation, with the game's toll and ease for F' and mu'.
+    """
     for _ in range(_MOST_STEPS):
         row = _row(m)
         beyond = m - table[row, M]
         slope = table[row, MU_1] + beyond * table[row, MU_2]
         inverse = _ONE / (table[row, MU] + beyond * slope + step_w)
         pull = energy * inverse * inverse
-        first = m - wanted + step * (table[row, F_1] + beyond * table[row, F_2] - pull * slope)
-        bend = table[row, F_2] + pull * (_TWO * slope * slope * inverse - table[row, MU_2])
-        last, m = m, min(max(m - first / (_ONE + step * bend), EMPTY), cap)
+        ease = table[row, EASE] + beyond * table[row, EASE_1]
+        first = m - wanted + step * (table[row, TOLL] + beyond * table[row, TOLL_1] - pull * ease)
+        bend = table[row, TOLL_1] + pull * (_TWO * ease * slope * inverse - table[row, EASE_1])
+        last, m = m, min(max(m - first / (_ONE + step * max(bend, _ZERO)), EMPTY), cap)
         if abs(m - last) <= _SETTLED * last:
             break
     return m
@@ -63,18 +71,20 @@ def _proximal(
 
 @_compiled
 def descend(
-    sides: tuple, volumes: np.ndarray, dt: np.ndarray, V: np.ndarray, table: np.ndarray,
-    u: np.ndarray, m: np.ndarray, w: np.ndarray, density: np.ndarray, residual: np.ndarray,
-    step: np.float32, step_w: np.float32, cap: np.float32, relaxation: np.float32,
+    sides: tuple, volumes: np.ndarray, dt: np.ndarray, V: np.ndarray, price: np.ndarray,
+    table: np.ndarray, u: np.ndarray, m: np.ndarray, w: np.ndarray, density: np.ndarray,
+    residual: np.ndarray, step: np.float32, step_w: np.float32, cap: np.float32,
+    relaxation: np.float32,
 ) -> None:  # fmt: skip
     """One proximal step in m and w against u. Adds to `residual` that of twice the step.
 
-    The step ends at `density`, and m and w go `relaxation` times as far.
+    The step ends at `density`, and m and w go `relaxation` times as far. The table's mobility
+    is divided by the `price`. The neighbour after the last cell is an exit, and nothing flows back.
     """
     starts, neighbours, shares, diffusion = sides
     steps, per_time = len(dt), _ONE / dt
-    middle = _HALF * (u[:, 1:] + u[:, :-1])
-    outflow = np.zeros_like(m)
+    middle, outflow = np.zeros((2, len(m) + 1, steps), np.float32)
+    middle[:-1] = _HALF * (u[:, 1:] + u[:, :-1])
     rate, energy, kept, ahead = np.empty((4, steps), np.float32)
     for i in range(len(m)):
         per_volume = _ONE / volumes[i]
@@ -82,20 +92,20 @@ def descend(
             rate[k], energy[k] = (u[i, k + 1] - u[i, k]) * per_time[k] + V[i, k], _ZERO
         for side in range(starts[i], starts[i + 1]):
             j = neighbours[side]
+            least = _ZERO if j == len(m) else _ANY
             share = _HALF * shares[side] * per_volume
             nu = diffusion[side] * per_volume
             for k in range(steps):
                 rise = middle[j, k] - middle[i, k]
-                pushed = w[side, k] - step_w * rise
+                pushed = max(w[side, k] - step_w * rise, least)
                 rate[k] += nu * rise
                 energy[k] += share * pushed * pushed
         for k in range(steps):
-            new = _proximal(
-                table, density[i, k], m[i, k] - step * rate[k], energy[k], step, step_w, cap
-            )
+            wanted, dear = m[i, k] - step * rate[k], price[i, k]
+            new = _proximal(table, density[i, k], wanted, dear * energy[k], step, dear * step_w, cap)
             density[i, k], kept[k] = new, _mobility(table, new)
         for k in range(steps):
-            kept[k] = kept[k] / (kept[k] + step_w)
+            kept[k] = kept[k] / (kept[k] + price[i, k] * step_w)
             ahead[k] = _TWO * density[i, k] - m[i, k]
             m[i, k] += relaxation * (density[i, k] - m[i, k])
         for k in range(steps):
@@ -104,8 +114,9 @@ def descend(
             residual[i, k + 1] += volumes[i] * ahead[k]
         for side in range(starts[i], starts[i + 1]):
             j, share, nu = neighbours[side], shares[side], diffusion[side]
+            least = _ZERO if j == len(m) else _ANY
             for k in range(steps):
-                new = kept[k] * (w[side, k] - step_w * (middle[j, k] - middle[i, k]))
+                new = kept[k] * max(w[side, k] - step_w * (middle[j, k] - middle[i, k]), least)
                 energy[k] = _HALF * dt[k] * (share * (_TWO * new - w[side, k]) + nu * ahead[k])
                 w[side, k] += relaxation * (new - w[side, k])
             for k in range(steps):

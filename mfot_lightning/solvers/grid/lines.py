@@ -24,10 +24,11 @@ _PLACES = 2048
 
 
 def _walls_across(costs: Costs, axis: int) -> np.ndarray:
-    """Their coordinates, the longest first. Both sides of a hairline count as one."""
+    """Their coordinates, the longest first. A hairline's two sides are one, and exits count."""
     if (domain := costs.problem.domain) is None:
         return np.zeros(0)
-    where, extents = (each.numpy() for each in domain.floor.faces(axis))
+    faces = [each.faces(axis) for each in (domain.floor, *(domain.exits or ()))]
+    where, extents = (np.concatenate(each) for each in zip(*faces, strict=True))
     order = where.argsort()
     group = np.cumsum(np.diff(where[order], prepend=-np.inf) > 4 * HAIRLINE * domain.floor.size) - 1
     extents = np.bincount(group, extents[order])

@@ -2,10 +2,13 @@
 
 Each rectangle is split into pixels. A cell is a set of one rectangle's pixels that can reach one
 another within it, so a wall of any thickness parts two cells.
+
+A face may also lead into an exit, where the density and the adjoint are 0. Its own cell then stands
+on both sides of it, with the depth 0 on the exit's.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 
 import numpy as np
 import torch
@@ -13,10 +16,13 @@ from scipy import ndimage, sparse
 from scipy.sparse.csgraph import connected_components
 
 from mfot_lightning.numerics import watch
+from mfot_lightning.problem import Domain
 from mfot_lightning.solvers.grid.lines import Spacing
 
 #: Geometry is asked about so many points at once.
 _CHUNK = 2**18
+#: This share of the way from a cell's centroid to a face is still in the cell.
+_NEARLY = 0.99
 
 
 def _middles(lines: np.ndarray) -> np.ndarray:
@@ -27,6 +33,11 @@ def _sides(axis: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     """The indices of the lower and of the upper one of all pairs of neighbours along an axis."""
     before = (slice(None),) * axis
     return (*before, slice(-1)), (*before, slice(1, None))
+
+
+def _is_open(domain: Domain, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+    is_clear = domain.is_clear(x, y)
+    return is_clear & domain.exits.first_hit(x, y)[0].isinf() if domain.exits else is_clear
 
 
 class Mesh:
@@ -65,7 +76,7 @@ class Mesh:
             links.append(link := free[lower] & free[upper])
             if domain is not None:
                 ends = (x[side][torch.from_numpy(link)].split(_CHUNK) for side in (lower, upper))
-                link[link] = torch.cat([*map(domain.is_clear, *ends)]).numpy()
+                link[link] = torch.cat([*map(partial(_is_open, domain), *ends)]).numpy()
         return free, links
 
     def _cells(self, rectangles: np.ndarray, links: Sequence[np.ndarray]) -> np.ndarray:
@@ -105,9 +116,32 @@ class Mesh:
             depths = np.abs(self.centres[pairs, axis] - where[:, None])
             depths = np.maximum(depths, (self.high - self.low)[pairs, axis] / 4)
             found.append((pairs, np.full(len(pairs), axis), areas, depths))
+            if self.costs.problem.exits:
+                found += [self._exit_faces(axis, link, side) for side in (0, 1)]
         self.pairs, self.axes, self.areas, self.depths = map(
             np.concatenate, zip(*found, strict=True)
         )
+
+    def _exit_faces(self, axis: int, link: np.ndarray, side: int) -> tuple[np.ndarray, ...]:
+        """Those on the cells' lower (0) or upper (1) side, where a look ahead meets an exit."""
+        exits, lines, sign = self.costs.problem.exits, self.lines[axis], 2 * side - 1
+        assert exits
+        is_last = self._free.copy()
+        is_last[_sides(axis)[1 - side]] &= ~link
+        index, z = is_last.nonzero()[axis], self._pixels[is_last]
+        ahead = z.copy()
+        ahead[:, axis] = np.r_[2 * lines[0] - lines[1], _middles(lines), 2 * lines[-1] - lines[-2]][
+            index + 1 + sign
+        ]
+        share = exits.first_hit(*map(self.costs.position, (z, ahead)))[0].numpy()
+        is_hit = np.isfinite(share)
+        area = (self._sizes[is_last] / np.diff(lines)[index])[is_hit]
+        where = (z[:, axis] + share * (ahead - z)[:, axis])[is_hit]
+        cells, face = np.unique(self.labels[is_last][is_hit], return_inverse=True)
+        areas, depths = np.bincount(face, area), np.zeros((len(cells), 2))
+        depth = np.abs(self.centres[cells, axis] - np.bincount(face, area * where) / areas)
+        depths[:, 1 - side] = np.maximum(depth, (self.high - self.low)[cells, axis] / 4)
+        return np.stack([cells, cells], 1), np.full(len(cells), axis), areas, depths
 
     def __len__(self) -> int:
         return len(self.volumes)
@@ -141,12 +175,34 @@ class Mesh:
         """Each face's area over the distance between its cells."""
         return self.areas / self.depths.sum(1)
 
+    @property
+    def outward(self) -> np.ndarray:
+        """(faces,): 1 if an exit is above a face, -1 if one is below it, and else 0."""
+        return np.sign(self.depths) @ [1, -1]
+
+    @property
+    def neighbours(self) -> np.ndarray:
+        """`pairs`, with one more cell for all exits."""
+        return np.where(self.depths > 0, self.pairs, len(self))
+
+    @property
+    def face_points(self) -> np.ndarray:
+        """(faces, d): about the middle of each face, but on the floor if an exit is beyond it."""
+        z, rows = self.centres[self.pairs].mean(1), np.arange(len(self.pairs))
+        each = self.centres[self.pairs, self.axes[:, None]] + _NEARLY * self.depths * [1, -1]
+        z[rows, self.axes] = np.average(each, 1, self.depths > 0)
+        return z
+
+    def across(self, weights: np.ndarray) -> sparse.csr_array:
+        """(faces, cells): adds up the values below and above each face, by weights (faces, 2)."""
+        faces = len(self.pairs)
+        entries = weights.ravel(), (np.arange(faces).repeat(2), self.pairs.ravel())
+        return sparse.csr_array(entries, (faces, len(self)))
+
     @cached_property
     def difference(self) -> sparse.csr_array:
         """(faces, cells): the value above each face less that below."""
-        faces = len(self.pairs)
-        entries = np.tile([-1.0, 1.0], faces), (np.arange(faces).repeat(2), self.pairs.ravel())
-        return sparse.csr_array(entries, (faces, len(self)))
+        return self.across(np.sign(self.depths) * [-1, 1])
 
     @cached_property
     def stiffness(self) -> sparse.csc_array:
@@ -165,7 +221,8 @@ class Mesh:
         runs along it, and both sides have the same. So they do at the rim of open space.
         """
         side = (self.pairs * self.dim + self.axes[:, None]) * 2 + [1, 0]
-        entries = self.areas.repeat(2), (side.ravel(), np.arange(len(side)).repeat(2))
+        own = (self.areas[:, None] * (self.depths > 0)).ravel()
+        entries = own, (side.ravel(), np.arange(len(side)).repeat(2))
         weights = sparse.csr_array(entries, (len(self) * self.dim * 2, len(side)))
         areas = weights.sum(1).reshape(len(self), self.dim, 2, 1)
         means = (weights @ values).reshape(*areas.shape[:3], -1) / np.where(areas > 0, areas, 1)

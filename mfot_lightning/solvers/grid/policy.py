@@ -104,10 +104,17 @@ class GridPolicy(ReferencePolicy):
     def score(self, t: Tensor, x: Tensor) -> Tensor:
         return self._look_up(self.densities, t, self._cell(x))[:, 1:]
 
+    def _cell_densities(self, t: float) -> Tensor:
+        cells = torch.arange(len(self.volumes), device="cpu")
+        return self._look_up(self.densities, self.times.new_tensor(t), cells)[:, 0]
+
+    def mass(self, t: Tensor) -> float:
+        has_exits = self.domain is not None and self.domain.exits
+        return (self._cell_densities(t.item()) @ self.volumes).item() if has_exits else 1.0
+
     def sample(self, t: float, n: int, generator: torch.Generator) -> Tensor:
         """A point that falls in the wall of a cut cell is drawn again."""
-        cells = torch.arange(len(self.volumes), device="cpu")
-        m = self._look_up(self.densities, self.times.new_tensor(t), cells)[:, 0]
+        m = self._cell_densities(t)
         total, found = (m * (self.high - self.low).prod(1)).cumsum(0), self.low[:0]
         while len(found) < n:
             level = sampling.uniform((n, 1 + found.shape[1]), generator)

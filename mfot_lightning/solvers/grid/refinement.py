@@ -10,7 +10,7 @@ import numpy as np
 from mfot_lightning.errors import NoOptimumError, UnsupportedProblemError
 from mfot_lightning.numerics import sde, watch
 from mfot_lightning.solvers import grids
-from mfot_lightning.solvers.base import Result
+from mfot_lightning.solvers.base import CYCLING, Result
 from mfot_lightning.solvers.grid import ends, sizes
 from mfot_lightning.solvers.grid.costs import Costs
 from mfot_lightning.solvers.grid.flow import MeshFlow
@@ -85,12 +85,16 @@ class Refinement:
             found = iteration.progress()
             cost, gap = found.cost * self.costs.unit, found.gap / found.scale
             if not math.isfinite(cost + gap):
-                raise UnsupportedProblemError("its iteration has overflowed")
+                why = "" if self.costs.is_monotone else f": {CYCLING}"
+                raise UnsupportedProblemError(f"its iteration has overflowed{why}")
             watch.tick(f"{len(iteration.mesh):,} cells, cost {cost:.5g}, gap {gap:.1e}")
             is_closed, is_feasible = gap <= self.accuracy, found.defect <= defect
             if is_closed != is_feasible:
                 iteration.scale_step(1 / 2 if is_closed else 2)
             yield found, is_closed and is_feasible
+
+    def _begin(self, start: MeshFlow, moving: float | None) -> Iteration:
+        return Iteration(start, moving)
 
     def _solve(self, mesh: Mesh) -> Iteration:
         """Add a level, starting from the last one if that had a route."""
@@ -101,7 +105,7 @@ class Refinement:
         else:
             start, moving = MeshFlow.at_rest(mesh, times, first), None
         start.m[:, 0], start.m[:, -1] = first, start.m[:, -1] if last is None else last
-        iteration = Iteration(start, moving)
+        iteration = self._begin(start, moving)
         for progress, is_settled in self._checks(iteration):  # noqa: B007
             if is_settled:
                 break
@@ -164,7 +168,8 @@ class Refinement:
             for mesh in meshes:
                 del iteration  # which frees its factors first
                 iteration = self._solve(mesh)
-            if self._has_corners and iteration.peclet > _PECLET:
+            # A crowd under an artificial pressure would be no equilibrium.
+            if self._has_corners and iteration.peclet > _PECLET and not self.costs.problem.is_game:
                 self._widen(iteration)
         except watch.Stopped:
             return self._conclusion(self.levels[-1].flow, stopped=True)
@@ -207,6 +212,8 @@ class Refinement:
                 f"On {cells:,} cells, no route leads {last.lost:.0%} of the crowd to the target. "
                 "Open a door in the walls; or if one is very narrow, give a smaller cell_size."
             )
+        elif not last.is_settled and not self.costs.is_monotone:
+            reason = f"After {self.max_iterations} steps, {CYCLING}"
         elif not last.is_settled:
             reason = f"It had not settled after {self.max_iterations} steps. Raise max_iterations."
         elif error > _USELESS * self._scale:

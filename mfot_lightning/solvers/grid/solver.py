@@ -4,6 +4,7 @@ from typing import Any
 
 from mfot_lightning import checks
 from mfot_lightning.errors import UnsupportedProblemError
+from mfot_lightning.networks.policy import Policy
 from mfot_lightning.problem import Problem
 from mfot_lightning.solvers.base import Offer, Result, Solver
 from mfot_lightning.solvers.grid.costs import Costs
@@ -12,18 +13,21 @@ from mfot_lightning.solvers.grid.costs import Costs
 _CELLS = {1: 10_000, 2: 40_000, 3: 12_000}
 #: Those for a report that is not patient, which take seconds.
 _FEW_CELLS = 4000
+#: The share of the cost that is aimed at by default, and the most iterations on one mesh.
+_ACCURACY, _ITERATIONS = 5e-3, 600
 
 
 def _is_only_way(problem: Problem) -> bool:
-    """Whether no other solver takes it: it has constraints, or congestion among penalty walls."""
-    return bool(problem.constraints) or problem.structure.has_jams
+    """Whether no other solver takes it: it has constraints, or a jam or a game among obstacles."""
+    structure = problem.structure
+    return bool(problem.constraints) or structure.has_jams or (problem.is_game and structure.has_walls)
 
 
 class Grid(Solver):
     """A primal-dual iteration on finer and finer meshes."""
 
     name, rank = "grid", 7
-    keeps = ("domain", "max_density")
+    keeps = ("domain", "max_density", "equilibrium")
     advice = (
         "Lower accuracy and raise max_cells. If there is little or no noise, an error at a corner "
         "is never made good, and a larger sigma helps more."
@@ -41,13 +45,11 @@ class Grid(Solver):
     @classmethod
     def offer(cls, problem: Problem) -> Offer | None:
         if _is_only_way(problem):
-            why = "walls or a limit hold the crowd back, and the cost is local and convex"
+            why = "walls or a limit hold the crowd back, and the cost is local"
             return Offer(25, why, "finishes")
         if "density" not in problem.cost_coupling:
             return None
-        return Offer(
-            15 if problem.dim < 3 else 50, "the cost is local and convex, and fits on a grid"
-        )
+        return Offer(15 if problem.dim < 3 else 50, "the cost is local, and fits on a grid")
 
     @classmethod
     def for_report(cls, problem: Problem, patient: bool) -> dict[str, Any] | None:
@@ -56,12 +58,20 @@ class Grid(Solver):
         return {} if patient else {"max_cells": _FEW_CELLS}
 
     @staticmethod
+    def saving(problem: Problem, policy: Policy) -> tuple[float, float]:
+        """What one agent saves by its best reply to a crowd under this policy, and its error."""
+        from mfot_lightning.solvers.grid.reply import Replies
+
+        replies = Replies(Costs(problem), _ACCURACY, _ITERATIONS, policy=policy)
+        return replies.saving(_CELLS[problem.dim])
+
+    @staticmethod
     def solve(
         problem: Problem,
-        accuracy: float = 5e-3,
+        accuracy: float = _ACCURACY,
         max_cells: int | None = None,
         cell_size: float | None = None,
-        max_iterations: int = 600,
+        max_iterations: int = _ITERATIONS,
     ) -> Result:
         from mfot_lightning.solvers.grid.refinement import Refinement  # Numba is slow to load
 

@@ -1,8 +1,8 @@
 """The adjoint where there is no crowd.
 
 The optimum leaves u open there, so an agent that fell behind would find no slope, and stay. It is
-raised to the least cost of joining the crowd again: the Hamilton-Jacobi equation is solved
-backwards in time, by implicit upwind steps, each of them by fast marching.
+raised to the least cost of joining the crowd again, or of leaving: the Hamilton-Jacobi equation is
+solved backwards in time, by implicit upwind steps, each of them by fast marching.
 """
 
 import heapq
@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from scipy import sparse
 
-from mfot_lightning.solvers.grid.costs import F_1, M
+from mfot_lightning.solvers.grid.costs import TOLL, M
 from mfot_lightning.solvers.grid.flow import THIN, MeshFlow
 
 #: Those who would miss the target hurry to it at so many times the crowd's usual speed.
@@ -54,20 +54,19 @@ def with_way_back(flow: MeshFlow, speed: float) -> MeshFlow:
     shares = np.r_[np.full(len(flow.durations), _EDGE), THIN]  # a target's own tails are real
     is_empty, mobility = m < shares * np.minimum(usual[1:], usual[:-1]), costs.mobility(thin) / thin
     weights = (mobility / 2 / mesh.depths.sum(1) ** 2).repeat(2)
-    links = sparse.csr_array(
-        (weights, (mesh.pairs.ravel(), mesh.pairs[:, ::-1].ravel())), (len(u),) * 2
-    )
+    ends = mesh.neighbours.ravel(), mesh.neighbours[:, ::-1].ravel()
+    links = sparse.csr_array((weights, ends), (len(u) + 1,) * 2)
     graph = links.indptr, links.indices.astype(np.int64), links.data
     V = mesh.potentials([*flow.moments[1:-1], None])
-    alone = np.interp(thin, costs.running[:, M], costs.running[:, F_1])
+    alone = np.interp(thin, costs.running[:, M], costs.running[:, TOLL])
 
     def raise_to(k: int, staying: np.ndarray, rate: float, source: np.ndarray) -> None:
-        found = np.where(is_empty[:, k], staying, u[:, k])
-        _march(graph, found, is_empty[:, k].copy(), rate, source)
-        u[:, k] = np.maximum(u[:, k], np.where(np.isfinite(found), found, -np.inf))
+        found = np.r_[np.where(is_empty[:, k], staying, u[:, k]), 0]  # the last is the exits'
+        _march(graph, found, np.r_[is_empty[:, k], False], rate, source)
+        u[:, k] = np.maximum(u[:, k], np.where(np.isfinite(found), found, -np.inf)[:-1])
 
     if costs.problem.target is None:
-        alone_at_end = V[:, -1] + np.interp(thin, costs.final[:, M], costs.final[:, F_1])
+        alone_at_end = V[:, -1] + np.interp(thin, costs.final[:, M], costs.final[:, TOLL])
         u[:, -1] = np.where(is_empty[:, -1], np.maximum(u[:, -1], alone_at_end), u[:, -1])
     else:
         hurry = (_HURRY * speed) ** 2 / (2 * mobility) + V[:, -2] - V[:, -2].min()

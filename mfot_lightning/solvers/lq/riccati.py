@@ -28,15 +28,21 @@ class Regulator:
     """dx = (A x + B v) dt at the cost rate (x, v)' weight (x, v).
 
     With the adjoint p, the best control is v = -direct x - gain p, and (x, p)' = system (x, p).
+
+    In a game x is the crowd's mean, which one agent cannot move. Its adjoint then follows only the
+    parts of A and of the weight that are `seen` as its own doing, and nothing is symmetric.
     """
 
-    def __init__(self, A: Array, B: Array, weight: Array) -> None:
+    def __init__(
+        self, A: Array, B: Array, weight: Array, seen: tuple[Array, Array] | None = None
+    ) -> None:
         d = self.dim = len(A)
-        self.weight = weight
-        Q, S, R = weight[:d, :d], weight[:d, d:], weight[d:, d:]
-        self.direct, self.gain = np.linalg.solve(R, S.T), np.linalg.solve(R, B.T) / 2
-        A, Q = A - B @ self.direct, Q - S @ self.direct
-        self.system = np.block([[A, -B @ self.gain], [-2 * Q, -A.T]])
+        self.weight, self.is_symmetric = weight, seen is None
+        own_A, own = seen or (A, weight)
+        Q, S, R = own[:d, :d], own[:d, d:], own[d:, d:]
+        self.direct, self.gain = np.linalg.solve(R, own[d:, :d]), np.linalg.solve(R, B.T) / 2
+        A, Q, own_A = A - B @ self.direct, Q - S @ self.direct, own_A - B @ np.linalg.solve(R, S.T)
+        self.system = np.block([[A, -B @ self.gain], [-2 * Q, -own_A.T]])
         self._steps: dict[float, Array] = {}
 
     @cached_property
@@ -55,27 +61,35 @@ class Regulator:
 class Sweep:
     """Every solution with p(1) = base x(1) + y obeys, at each node (panels, ORDER),
 
-    x(1) = F x - G y   and   p = H x + F' y.
+    x(1) = F x - G y   and   p = H x + E y.
+
+    Unless it is a game, G and H are symmetric, and E = F'.
     """
 
     F: Array
     G: Array
     H: Array
+    E: Array
     base: float
 
 
 def _sweep(regulator: Regulator, edges: Array, base: float) -> Sweep:
     d = regulator.dim
     F, G, H = (np.empty((len(edges) - 1, panels.ORDER, d, d)) for _ in range(3))
-    f, g, h = np.eye(d), np.zeros((d, d)), base * np.eye(d)
+    E = transposed(F) if regulator.is_symmetric else np.empty_like(F)
+    f, g, h, e = np.eye(d), np.zeros((d, d)), base * np.eye(d), np.eye(d)
     for k, width in reversed(list(enumerate(np.diff(edges)))):
         back = regulator.steps_back(width)
         both = back[..., :d] + back[..., d:] @ h
         inverse = np.linalg.inv(both[:, :d])
-        F[k], H[k] = f @ inverse, symmetrised(both[:, d:] @ inverse)
-        G[k] = symmetrised(g + F[k] @ back[:, :d, d:] @ f.T)
-        f, g, h = F[k, 0], G[k, 0], H[k, 0]
-    return Sweep(F, G, H, base)
+        F[k], H[k] = f @ inverse, both[:, d:] @ inverse
+        G[k] = g + F[k] @ back[:, :d, d:] @ e
+        if regulator.is_symmetric:
+            G[k], H[k] = symmetrised(G[k]), symmetrised(H[k])
+        else:
+            E[k] = (back[:, d:, d:] - H[k] @ back[:, :d, d:]) @ e
+        f, g, h, e = F[k, 0], G[k, 0], H[k, 0], E[k, 0]
+    return Sweep(F, G, H, E, base)
 
 
 def _is_regular(G: Array) -> bool:
@@ -91,6 +105,6 @@ def sweep(regulator: Regulator, edges: Array) -> Sweep:
     """Sweep from the smallest terminal weight that keeps the Riccati matrix finite."""
     for base in (1.0, 30.0, 1000.0):
         result = _sweep(regulator, edges, base)
-        if _is_regular(result.G):
+        if not regulator.is_symmetric or _is_regular(result.G):
             return result
     raise NoOptimumError(NO_MINIMUM)

@@ -4,6 +4,7 @@ The end is a Gaussian target, or a quadratic terminal cost with any positive mul
 
 The mean and the deviations from it are two separate regulators. Their paths are matrix
 exponentials; only the noise and the cost are integrated, on panels that are halved until smooth.
+Deviations do not move the mean, so a game differs only in the mean's regulator.
 """
 
 import math
@@ -77,21 +78,26 @@ class _Scaled:
         self.cost_unit = 2 / (B @ np.linalg.solve(v.T @ weight @ v, B.T)).diagonal().max()
         self.constant = horizon * model.constant.item()
 
-        def regulator(state: Array, rows: Array) -> Regulator:
-            both = np.hstack([state, v])
-            return Regulator(rows @ state, rows @ v, both.T @ weight @ both / self.cost_unit)
+        def regulator(state: Array, rows: Array, own: Array | None = None) -> Regulator:
+            both, scaled = np.hstack([state, v]), weight / self.cost_unit
+            seen = None if own is None else (rows @ own, np.hstack([own, v]).T @ scaled @ both)
+            return Regulator(rows @ state, rows @ v, both.T @ scaled @ both, seen)
 
         self.deviations = regulator(x, drift)
-        self.means = regulator(np.hstack([x + mean, one]), np.vstack([drift, 0 * units]))
+        own = np.hstack([x, one]) if problem.is_game else None
+        self.means = regulator(np.hstack([x + mean, one]), np.vstack([drift, 0 * units]), own)
 
-        #: A terminal cost's weight for the mean; and for the deviations, with that of log m.
+        #: A terminal cost's weight for the mean, and as much of it as steers the mean; and that
+        #: for the deviations, with that of log m.
         self.on_mean: Array | None = None
+        self.steering: Array | None = None
         self.on_spread: tuple[Array, float] | None = None
         if end:
             units, eye = np.append(units[: 2 * d], 1.0), np.eye(2 * d + 1)
             weight = end.weight.numpy() * units * units[:, None] / self.cost_unit
             both = np.hstack([eye[:, :d] + eye[:, d:-1], eye[:, -1:]])
-            self.on_mean = both.T @ weight @ both
+            own = np.hstack([eye[:, :d], eye[:, -1:]]) if problem.is_game else both
+            self.on_mean, self.steering = both.T @ weight @ both, own.T @ weight @ both
             self.on_spread = weight[:d, :d], end.entropy / self.cost_unit
 
     def _at_end(self, mean: Array, cov: Array) -> float:
@@ -119,7 +125,7 @@ class _Scaled:
         size = 8 * 16 * panels.ORDER * len(edges) * len(self.start) ** 2
         memory.require(size, f"The LQ solver's {len(edges) - 1} time panels", "a shorter horizon")
         mean, push = steering.steer_mean(
-            self.means, riccati.sweep(self.means, edges), edges, self.start, self.on_mean
+            self.means, riccati.sweep(self.means, edges), edges, self.start, self.steering
         )
         sweep = riccati.sweep(self.deviations, edges)
         Y, left = steering.terminal_weight(
@@ -163,6 +169,7 @@ class LinearQuadratic(Solver):
     """The closed form."""
 
     name, rank = "reference/lq", 1
+    keeps = ("equilibrium",)
     finds_global_optimum = True
 
     @classmethod
@@ -176,7 +183,8 @@ class LinearQuadratic(Solver):
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer:
-        return Offer(0.1 + (problem.dim / 64) ** 3, "the problem has a closed form", "proved")
+        seconds, why = 0.1 + (problem.dim / 64) ** 3, "the problem has a closed form"
+        return Offer(seconds, why, "finishes" if problem.is_game else "proved")
 
     @classmethod
     def for_report(cls, problem: Problem, patient: bool) -> dict[str, Any] | None:

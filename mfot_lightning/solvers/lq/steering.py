@@ -26,6 +26,10 @@ from mfot_lightning.solvers.lq.riccati import (
 
 #: Directions whose Gramian is this small, relative to the largest, count as out of reach.
 _UNREACHABLE = 1e-14
+_NO_EQUILIBRIUM = (
+    "The game has no equilibrium, or many: each agent's best reply moves the mean on by as much as "
+    "it has moved. Weaken the terms that draw agents after the mean, or change the horizon."
+)
 
 
 def _beyond_base(sweep: Sweep, weight: Array) -> Array:
@@ -37,14 +41,16 @@ def _beyond_base(sweep: Sweep, weight: Array) -> Array:
     return Y
 
 
-def _last_adjoint(sweep: Sweep, start: Array, weight: Array | None) -> Array:
-    G, free = sweep.G[0, 0], sweep.F[0, 0] @ start
+def _last_adjoint(sweep: Sweep, start: Array, weight: Array | None, is_symmetric: bool) -> Array:
+    G, free, eye = sweep.G[0, 0], sweep.F[0, 0] @ start, np.eye(len(start))
     if weight is not None:
-        Y = _beyond_base(sweep, weight)
-        return Y @ np.linalg.solve(np.eye(len(G)) + G @ Y, free)
+        Y = _beyond_base(sweep, weight) if is_symmetric else 2 * weight - sweep.base * eye
+        if not is_symmetric and np.linalg.cond((eye + G @ Y)[:-1, :-1]) > 1 / _UNREACHABLE:
+            raise NoOptimumError(_NO_EQUILIBRIUM)
+        return Y @ np.linalg.solve(eye + G @ Y, free)
     G = G[:-1, :-1]
-    size = np.sqrt(np.maximum(G.diagonal(), 1e-24 * G.max()) + 1e-300)
-    inverse = np.linalg.pinv(G / size / size[:, None], _UNREACHABLE, hermitian=True)
+    size = np.sqrt(np.maximum(np.abs(G.diagonal()), 1e-24 * np.abs(G).max()) + 1e-300)
+    inverse = np.linalg.pinv(G / size / size[:, None], _UNREACHABLE, hermitian=is_symmetric)
     return np.append(inverse @ (free[:-1] / size) / size, 0.0)
 
 
@@ -53,12 +59,12 @@ def steer_mean(
 ) -> tuple[Array, Array]:
     """States and controls at the nodes, from `start` to 0, or else at the cost x' weight x.
 
-    The last coordinate is a constant 1.
+    The last coordinate is a constant 1. In a game, `weight` is the part that an agent sees.
     """
-    n, y = regulator.dim, _last_adjoint(sweep, start, weight)
+    n, y = regulator.dim, _last_adjoint(sweep, start, weight, regulator.is_symmetric)
     path, x = np.empty((len(edges) - 1, panels.ORDER, 2 * n)), start
     for k, width in enumerate(np.diff(edges)):
-        back, H, push = regulator.steps_back(width), sweep.H[k, -1], y @ sweep.F[k, -1]
+        back, H, push = regulator.steps_back(width), sweep.H[k, -1], sweep.E[k, -1] @ y
         x = np.linalg.solve(back[0, :n, :n] + back[0, :n, n:] @ H, x - back[0, :n, n:] @ push)
         path[k] = back @ np.concatenate([x, H @ x + push])
     states, adjoints = path[..., :n], path[..., n:]

@@ -1,0 +1,107 @@
+"""What one agent saves by its best reply to the crowd that follows a control.
+
+On each mesh, the Fokker-Planck equation gives the crowd, and the iteration gives the adjoint u of
+an agent in it. With a target, u holds the toll that brings the replies there too. The saving is
+
+    the integral of m (price |v - reply|^2 / 2 + the HJB residual),
+
+whose error is of second order in those of u and m. A difference of two costs would be of first.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from mfot_lightning.errors import UnsupportedProblemError
+from mfot_lightning.networks.policy import Policy
+from mfot_lightning.numerics import watch
+from mfot_lightning.solvers.grid.flow import THIN, MeshFlow
+from mfot_lightning.solvers.grid.iteration import Iteration
+from mfot_lightning.solvers.grid.mesh import Mesh
+from mfot_lightning.solvers.grid.refinement import Refinement
+
+#: Crank-Nicolson steps within each step of the mesh. They share one factorisation.
+_SUBSTEPS = 8
+#: Above this Péclet number of a cell, central fluxes would ripple, and the prices with them.
+_PECLET = 4
+#: A saving is known well enough once it changes by under this share of itself from mesh to mesh.
+_AGREEMENT = 0.25
+
+
+def _speeds(policy: Policy, mesh: Mesh, moments: np.ndarray) -> np.ndarray:
+    """dz/ds (faces, moments) across each face. None leads out of an exit."""
+    costs, axes, found = mesh.costs, torch.from_numpy(mesh.axes), []
+    x = costs.position(mesh.face_points)
+    for s in moments:
+        watch.tick()
+        v = policy.control(x.new_tensor(s * costs.problem.horizon), x) / costs.gain
+        found.append(v.gather(1, axes[:, None])[:, 0].nan_to_num(0, 0, 0).numpy())
+    speeds = np.stack(found, 1)
+    return np.where(speeds * mesh.outward[:, None] < 0, 0, speeds)
+
+
+def _followed(start: MeshFlow, speeds: np.ndarray) -> np.ndarray:
+    """The density, like `start.m`, of a crowd that has these speeds.
+
+    Fluxes are central, as the iteration's are, but spread where a cell's Péclet number is large.
+    """
+    mesh, m = start.mesh, start.m[:, 0].astype(float)
+    widths, volumes, found = mesh.depths.sum(1), sparse.diags_array(mesh.volumes), [m]
+    mean = mesh.across(mesh.depths / widths[:, None])
+    for v, dt in zip(speeds.T, start.durations / _SUBSTEPS, strict=True):
+        watch.tick()
+        spread = np.maximum(mesh.costs.nu[mesh.axes] / widths, np.abs(v) / _PECLET)
+        flux = mean * (mesh.areas * v)[:, None] - mesh.difference * (mesh.areas * spread)[:, None]
+        half = splu((volumes - dt / 2 * mesh.difference.T @ flux).tocsc(), "MMD_AT_PLUS_A")
+        for k in range(1, _SUBSTEPS + 1):
+            m = 2 * half.solve(mesh.volumes * m) - m
+            m = m.clip(0) * max(mesh.volumes @ m, 0) / (mesh.volumes @ m.clip(0) + 1e-300)
+            found += [m] * (2 * k == _SUBSTEPS)
+    return np.stack([*found, m], 1)
+
+
+@dataclass
+class Replies(Refinement):
+    """`savings` has one for each mesh, in the units of `Costs`."""
+
+    policy: Policy = field(kw_only=True)
+    savings: list[float] = field(default_factory=list)
+
+    def _begin(self, start: MeshFlow, moving: float | None) -> Iteration:
+        self._speeds = _speeds(self.policy, start.mesh, start.moments[1:-1])
+        self._crowd = _followed(start, self._speeds)
+        # Where the mesh sees nobody, a cost such as log m would draw the reply without limit.
+        self._felt = self._crowd.clip(THIN * start.usual_density)
+        return Iteration(start, moving, among=self._felt)
+
+    def _solve(self, mesh: Mesh) -> Iteration:
+        iteration = super()._solve(mesh)
+        reply, costs, widths = self.levels[-1].flow, self.costs, mesh.depths.sum(1, keepdims=True)
+        mean = mesh.across(mesh.depths / widths)
+        price = costs.own(costs.running, mean @ self._felt[:, 1:-1])[0]
+        best = -mesh.slopes((reply.u[:, 1:] + reply.u[:, :-1]) / 2) / price
+        best = np.where(best * mesh.outward[:, None] < 0, 0, best)
+        masses = mesh.areas[:, None] * widths * (mean @ self._crowd[:, 1:-1]) * reply.durations
+        moving = np.vdot(masses, price * (self._speeds - best) ** 2) / 2
+        standing = mesh.volumes @ ((self._crowd - reply.m) * iteration.surplus()).sum(1)
+        self.savings.append(float(moving + standing))
+        return iteration
+
+    def saving(self, max_cells: int) -> tuple[float, float]:
+        """In the user's units, with its error: a third of its last change, as for second order."""
+        iteration, spacing = self._first(least_width=0)
+        for mesh in self._following(spacing, max_cells):
+            del iteration
+            iteration = self._solve(mesh)
+            before, last = self.savings[-2:]
+            least = self.accuracy * self._scale
+            if self.levels[2:] and (last < least or abs(last - before) < _AGREEMENT * last):
+                break
+        if not (self.levels[1:] and self.levels[-1].is_connected and self.levels[-1].is_settled):
+            raise UnsupportedProblemError("the best reply has not settled")
+        return self.costs.unit * max(last, 0), self.costs.unit * abs(last - before) / 3
+
+
