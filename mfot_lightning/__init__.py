@@ -42,8 +42,8 @@ __all__ = [
     "PenaltyAnnealing", "Polygon", "Potential", "PowerKernel", "Problem", "ProblemError",
     "Progress", "QuadraticState", "Quadric", "RadialKernel", "RationalKernel", "RelativeEntropy",
     "RelativeError", "Report", "Samples", "Solution", "StateCost", "TerminalWasserstein",
-    "TotalCost", "Uniform", "UnsupportedProblemError", "__version__", "leave_one_out", "load",
-    "read_points", "read_problem", "solve",
+    "TotalCost", "Uniform", "UnsupportedProblemError", "Waiting", "__version__", "leave_one_out",
+    "load", "read_points", "read_problem", "solve",
 ]  # fmt: skip
 
 # The quickest to import come first.

@@ -130,6 +130,11 @@ mixture:
   optimum: 49.21
   limits:
     direct: [0.03, .inf, 2.0]
+lq_nash_2d:
+  optimum: 10.0923  # the cost at the equilibrium
+  limits:
+    direct: [0.01, 0.02, 0.05]
+    dgm: [0.002, 0.002, 0.02]
 lq_terminal_2d:
   optimum: 3.15307
   quick: [dgm]

@@ -15,7 +15,7 @@ from mfot_lightning.solvers import dispatch
 from mfot_lightning.solvers.grid import Grid
 
 #: An agent may save this share of its cost. Half of what a planner's answer is allowed, since the
-#: planner's own optimum can be exploited by as little as 3%.
+#: planner's own optimum can be exploited by as little as 2%.
 TOLERANCE = 0.01
 
 
@@ -37,7 +37,9 @@ def _on_grid(solution: ControlledProcess) -> _Reply | None:
 
 def _by_rivals(e: Evidence, outcome: Outcome, seed: int) -> _Reply | None:
     rival = rivals.best(e.solution, outcome.steps, e.size, seed)
-    return rival and _Reply(max(rival.share, 0) * outcome.size, 0.0, is_best=False)
+    if rival is None:
+        return None
+    return _Reply(max(rival.estimate, 0) * outcome.size, rival.error * outcome.size, is_best=False)
 
 
 def _by_closed_form(
@@ -55,7 +57,9 @@ def _by_closed_form(
     return _Reply(torch.trapezoid(torch.stack(rates), times).item(), 0.0, is_best=False)
 
 
-def judge(e: Evidence, outcome: Outcome, seed: int) -> tuple[dict, ControlledProcess | None]:
+def judge(
+    e: Evidence, outcome: Outcome, seed: int
+) -> tuple[dict[str, float], ControlledProcess | None]:
     """Add the finding to the evidence. Returns its figures, and a trusted equilibrium if any."""
     found = dispatch.estimate(e.solution.problem, patient=False)
     reference = found.solution if found and found.is_trusted else None
@@ -64,14 +68,16 @@ def judge(e: Evidence, outcome: Outcome, seed: int) -> tuple[dict, ControlledPro
         e.doubts.append("no reply to the crowd could be tried, so nothing shows an equilibrium")
         return {}, reference
     share, error = reply.saving / e.size, reply.error / e.size
-    saves = f"one agent saves {'' if reply.is_best else 'about '}{percent(share)} of its cost"
+    saves = f"one agent saves {percent(share)} of its cost"
     by = "by its best reply to the crowd" if reply.is_best else "by the best reply that was found"
     if share > TOLERANCE + error:
         e.faults.append(f"it is no equilibrium, since {saves} {by}")
     elif not share + error <= TOLERANCE * 2:
-        e.doubts.append(f"{saves} {by}, but the grid leaves that uncertain by {percent(error)}")
+        e.doubts.append(f"{saves} {by}, but that is uncertain by {percent(error)}")
     e.is_equilibrium = reply.is_best and share <= TOLERANCE
     e.finding = f"It is an equilibrium: {saves} {by}."
     if not reply.is_best:
-        e.finding = f"No reply to the crowd that was tried saves over {percent(share)} of the cost."
-    return {"exploitability": share} | ({"exploitability_stderr": error} if error else {}), reference
+        e.finding = f"Nothing shows that it is no equilibrium: {saves} {by}."
+    return {"exploitability": share} | (
+        {"exploitability_stderr": error} if error else {}
+    ), reference

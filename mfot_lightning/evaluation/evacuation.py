@@ -39,5 +39,7 @@ class Departures:
             k = left.searchsorted(share)
             found[name] = math.inf
             if k < len(left):
-                found[name] = np.interp(share, left[k - 1 : k + 1], self.times[k - 1 : k + 1]).item()
+                found[name] = np.interp(
+                    share, left[k - 1 : k + 1], self.times[k - 1 : k + 1]
+                ).item()
         return found | {"exit_shares": self.gone[-1].tolist()}

@@ -184,8 +184,9 @@ def _advice(e: Evidence, is_poor: bool) -> str:
     if not is_poor or "reason" in e.solution.info:  # which has its own advice
         return ""
     if e.is_settled:
-        may_cycle = e.solution.problem.is_game and not e.solution.problem.structure.is_convex
-        return e.solution.advice + f" If that does not help, {CYCLING}" * may_cycle
+        cycling = f" If that does not help, training cycles. {CYCLING}"
+        is_trained = "history" in e.solution.info
+        return e.solution.advice + cycling * (e.solution.problem.is_game and is_trained)
     how = "raise iterations" if e.solution.info.get("finished", True) else "resume the run"
     return f"Train for longer: {how}."
 

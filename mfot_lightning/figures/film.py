@@ -35,7 +35,8 @@ def _layers(backdrop: Backdrop) -> list[Layer]:
     scene, first = backdrop.scene, backdrop.layer()
     if scene.problem.dim == 1:  # its one layer spans time, so each frame is a strip of it
         rows = np.linspace(0, _STILL_CELLS - 1, FRAMES + 1).astype(int)
-        return [Layer(first.depth[i, :, None], first.shade[i, :, None]) for i in rows]
+        parts = [each for each in vars(first).values() if each is not None]
+        return [Layer(*(each[i, :, None] for each in parts)) for i in rows]
     if backdrop.moves:
         return list(map(Backdrop(scene, _MOVING_CELLS).layer, range(FRAMES + 1)))
     return [first]

@@ -1,14 +1,14 @@
 """What the agents cross: obstacles, and other costs of position as shading."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap, to_rgb
+from matplotlib.colors import LinearSegmentedColormap, to_rgb, to_rgba
 from matplotlib.patches import Patch
 from scipy.ndimage import binary_dilation
 from torch import Tensor
@@ -19,7 +19,9 @@ from mfot_lightning.figures.scene import FRAMES, SNAPSHOTS, Scene, finite_or_nan
 from mfot_lightning.problem import Domain, Obstacle, Problem, StateCost
 from mfot_lightning.problem.crowd import ParticleCrowd
 
-_SHADE = "#c9a66b"
+_SHADE, _EXIT = "#c9a66b", "#8fd19e"
+#: An exit is drawn so many cells wider than it is.
+_EXIT_CELLS = 3
 #: From white to half of the shade. An opaque picture takes far less room in a PDF.
 _GROUND = LinearSegmentedColormap.from_list("ground", ["white", "#e4d3b5"])
 #: The cells over which a wall fades in a picture.
@@ -30,13 +32,14 @@ _FAR = 1e50
 
 @dataclass(frozen=True)
 class Layer:
-    """On a grid (across, up): the `depth` in the walls, and the `shade` from 0 to 1.
+    """On a grid (across, up): the `depth` in the walls, the `shade` from 0 to 1, and `exits`.
 
     The depth's zero places a wall's edge between the cells' middles, so that it has no steps.
     """
 
     depth: np.ndarray
     shade: np.ndarray
+    exits: np.ndarray | None = None
 
     @property
     def walls(self) -> np.ndarray:
@@ -50,7 +53,10 @@ class Layer:
         tint = (1 - cover) * 0.5 * self.shade[..., None]
         wall, shade = np.array(to_rgb(style.WALL)), np.array(to_rgb(_SHADE))
         colour = wall + (shade - wall) * tint / np.maximum(cover + tint, 1e-9)
-        return np.concatenate([colour, cover + tint], -1).clip(0, 1).swapaxes(0, 1)[::-1]
+        picture = np.concatenate([colour, cover + tint], -1).clip(0, 1)
+        if self.exits is not None:
+            picture[self.exits] = to_rgba(_EXIT)
+        return picture.swapaxes(0, 1)[::-1]
 
 
 def _potentials(problem: Problem) -> list[StateCost]:
@@ -64,7 +70,7 @@ def _potentials(problem: Problem) -> list[StateCost]:
 
 def _depth_off(domain: Domain, x: Tensor) -> Tensor:
     """For a mesh (across, up, d): above 0 off the floor, and beside a wall too thin to be seen."""
-    is_free = domain.contains(x)
+    is_free = domain.floor.contains(x.flatten(0, 1)).view(x.shape[:-1])
     is_wall = ~is_free
     for axis in range(2 - domain.dim, 2):
         y, free, wall = (each.transpose(0, axis) for each in (x, is_free, is_wall))
@@ -72,6 +78,17 @@ def _depth_off(domain: Domain, x: Tensor) -> Tensor:
         wall[:-1] |= parted
         wall[1:] |= parted
     return (is_wall.to(x) - 0.5) * (x[0, 1] - x[0, 0]).norm()
+
+
+def _at_exits(domain: Domain, x: Tensor) -> Tensor:
+    """For the same mesh: whether each point is in an exit, or beside one too thin to be seen."""
+    assert domain.exits
+    points, is_free = x.flatten(0, 1), domain.contains(x)
+    found = (domain.exits.taken(points) >= 0) & domain.floor.contains(points)
+    steps = torch.stack([x[1, 0] - x[0, 0], x[0, 1] - x[0, 0]])[2 - domain.dim :]
+    for step in _EXIT_CELLS * torch.cat([steps, -steps]):
+        found |= is_free.flatten() & domain.exits.first_hit(points, points + step)[0].isfinite()
+    return found.view(x.shape[:-1])
 
 
 class Backdrop:
@@ -98,6 +115,9 @@ class Backdrop:
             for a, b in zip(coarse[0], later, strict=True)
         )
         self._has_walls = any(depth.max() > 0 for depth, _ in coarse)
+        self._exits = None
+        if problem.domain and problem.exits:
+            self._exits = _at_exits(problem.domain, self._mesh[..., 2 - problem.dim :]).numpy()
         self._layers: dict[int, Layer] = {}
 
     @torch.no_grad()
@@ -129,7 +149,7 @@ class Backdrop:
         if frame not in self._layers:
             depth, cost = self._look(self._mesh, frame)
             shade = np.nan_to_num((cost - self._least) / (self._range or np.inf)).clip(0, 1)
-            self._layers[frame] = Layer(depth, shade)
+            self._layers[frame] = Layer(depth, shade, self._exits)
         return self._layers[frame]
 
     def _paint(self, ax: Axes, layer: Layer) -> None:
@@ -144,6 +164,9 @@ class Backdrop:
             ax.contourf(
                 *grid, depth, [0, 2 * depth.max()], colors=style.WALL, zorder=0.5, antialiased=True
             )
+        if layer.exits is not None and layer.exits.any():
+            grid, within = self._to_the_rim(layer.exits.astype(float))
+            ax.contourf(*grid, within, [0.5, 2], colors=_EXIT, zorder=0.6, antialiased=True)
 
     def _to_the_rim(self, depth: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         """A grid and its depths for a contour, which would otherwise stop half a cell short."""
@@ -157,9 +180,8 @@ class Backdrop:
     def draw_throughout(self, ax: Axes, frames: Sequence[int] = SNAPSHOTS) -> None:
         """Fill what never moves, and outline the rest at each of the frames, in its colour."""
         layers = {frame: self.layer(frame) for frame in frames}
-        fixed = Layer(
-            np.min([each.depth for each in layers.values()], 0), self.layer(FRAMES // 2).shade
-        )
+        depth = np.min([each.depth for each in layers.values()], 0)
+        fixed = replace(self.layer(FRAMES // 2), depth=depth)
         self._paint(ax, fixed)
         for frame, layer in layers.items():
             if (moved := layer.walls & ~fixed.walls).any() and not layer.walls.all():
@@ -172,6 +194,8 @@ class Backdrop:
         entries: dict[str, Artist] = {}
         if self._has_walls:
             entries["obstacle" if self._obstacles else "wall"] = Patch(color=style.WALL)
+        if self._exits is not None:
+            entries["exit"] = Patch(color=_EXIT)
         if self._range:
             entries["costlier ground"] = Patch(color=_SHADE, alpha=0.5, linewidth=0)
         return entries

@@ -25,6 +25,7 @@ from mfot_lightning.problem.costs.terms import (
     Potential,
     QuadraticState,
     StateCost,
+    Waiting,
 )
 from mfot_lightning.problem.crowd import Crowd
 from mfot_lightning.problem.domain import Domain
@@ -45,7 +46,7 @@ __all__ = [
     "GaussianKernel", "GaussianMixture", "Hill", "ImageDensity", "Interaction", "Kinetic",
     "LinearDynamics", "Mask", "MovingObstacle", "Obstacle", "Polygon", "Potential", "PowerKernel",
     "Problem", "QuadraticState", "Quadric", "RadialKernel", "RationalKernel", "RelativeEntropy",
-    "Samples", "StateCost", "Uniform", "read_points", "read_problem",
+    "Samples", "StateCost", "Uniform", "Waiting", "read_points", "read_problem",
 ]  # fmt: skip
 
 # Reading a config belongs to a layer above this one, and is offered here too.

@@ -154,8 +154,14 @@ class Domain(Part):
     def reflect(self, x: Tensor, y: Tensor) -> Tensor:
         """Where steps from x (..., d) to y end, if walls are mirrors and exits stop them.
 
-        Each end is in sight of x.
+        Each end is in sight of x. An agent that has left stays where it is.
         """
+        if not self.exits:
+            return self._mirrored(x, y)
+        is_inside = self.exits.taken(x) < 0
+        return x.detach().index_put((is_inside,), self._mirrored(x[is_inside], y[is_inside]))
+
+    def _mirrored(self, x: Tensor, y: Tensor) -> Tensor:
         start = self._rows(x)
         for bounce in range(_BOUNCES + 1):
             y = self.exits.stop(x, y) if self.exits else y

@@ -1,8 +1,9 @@
-"""The parts of a domain where agents leave. One that has left stands still, just inside its exit."""
+"""Where agents leave a domain. One that has left stands still, just inside its exit."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import shapely
 import torch
 from torch import Tensor
@@ -37,16 +38,16 @@ class Exits:
 
     Attributes:
         others: for each exit, all the space that is not in it. So its walls are the exit's edges.
-        places: (exits, d), a point in each.
+        boxes: (exits, 2, d), the corners of a box round the part of each that is on the floor.
     """
 
-    def __init__(self, floor: Floor, others: Sequence[Floor], places: Tensor) -> None:
-        self.floor, self.others, self.places = floor, others, places
+    def __init__(self, floor: Floor, others: Sequence[Floor], boxes: Tensor) -> None:
+        self.floor, self.others, self.boxes = floor, others, boxes
 
     @classmethod
     def on_plan(cls, floor: Plan, parts: Sequence[tuple[Any, Any]]) -> "Exits":
         """From the areas and the lines of each."""
-        hairline, others, places = HAIRLINE * floor.size, [], []
+        hairline, others, boxes = HAIRLINE * floor.size, [], []
         around = shapely.box(*_surroundings(floor).bounds().flatten().tolist())
         for number, part in enumerate(parts):
             grown = zip(part, (_AREA_GROWTH, _LINE_GROWTH), strict=True)
@@ -58,12 +59,12 @@ class Exits:
             if floor.region.difference(region).area == 0:
                 raise ProblemError(f"Domain exits[{number}] covers the whole floor. Shrink it.")
             others.append(Plan(around.difference(region)))
-            places.append(shapely.get_coordinates(opening.representative_point())[0].tolist())
-        return cls(floor, others, floor.bounds.new_tensor(places))
+            boxes.append(opening.bounds)
+        return cls(floor, others, floor.bounds.new_tensor(boxes).view(-1, 2, 2))
 
     @classmethod
     def among_solids(cls, floor: Solids, parts: Sequence[Box | Disc]) -> "Exits":
-        growth, others, places = _AREA_GROWTH * HAIRLINE * floor.size, [], []
+        growth, others, boxes = _AREA_GROWTH * HAIRLINE * floor.size, [], []
         for number, part in enumerate(parts):
             low, high = part.bounds()
             grown: Box | Disc = Box(low - growth, high + growth)
@@ -73,8 +74,8 @@ class Exits:
             if (common[0] == common[1]).any():
                 raise _unreachable(number)
             others.append(Solids(_surroundings(floor), [grown]))
-            places.append(common.mean(0))
-        return cls(floor, others, torch.stack(places))
+            boxes.append(common)
+        return cls(floor, others, torch.stack(boxes))
 
     def __len__(self) -> int:
         return len(self.others)
@@ -85,43 +86,65 @@ class Exits:
     def _rows(self, x: Tensor) -> Tensor:
         return x.detach().reshape(-1, x.shape[-1]).cpu().double()
 
+    def _near(self, x: Tensor, y: Tensor, reach: float = 0.0) -> Iterator[tuple[int, Tensor]]:
+        """Each exit's number, with the rows whose step from x to y comes near its box, if any."""
+        low, high = (f(x.numpy(), y.numpy()).T for f in (np.minimum, np.maximum))
+        for number, (first, last) in enumerate(self.boxes.numpy()[..., None]):
+            (rows,) = ((high >= first - reach) & (low <= last + reach)).all(0).nonzero()
+            if len(rows):
+                yield number, torch.from_numpy(rows)
+
     def taken(self, x: Tensor) -> Tensor:
         """The number (...) of the exit that each point is in, or -1."""
-        is_in = ~torch.stack([each.contains(self._rows(x)) for each in self.others])
-        return is_in.int().argmax(0).where(is_in.any(0), -1).to(x.device).view(x.shape[:-1])
+        points = self._rows(x)
+        found = torch.full_like(points[:, 0], -1, dtype=torch.long)
+        for number, rows in self._near(points, points):
+            found[rows[~self.others[number].contains(points[rows])]] = number
+        return found.to(x.device).view(x.shape[:-1])
 
     def first_hit(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """As `Floor.first_hit`, for an exit that no wall stands before."""
-        shares, normals = map(
-            torch.stack, zip(*(each.first_hit(x, y) for each in self.others), strict=True)
-        )
-        share, number = shares.min(0)
-        rows = share.isfinite().nonzero()[:, 0]
-        share[rows[self.floor.first_hit(x[rows], y[rows])[0] < share[rows]]] = torch.inf
-        return share, normals.take_along_dim(number[None, :, None], 0)[0]
+        shares, normals = torch.full_like(x[:, 0], torch.inf), torch.zeros_like(x)
+        for number, rows in self._near(x, y):
+            share, normal = self.others[number].first_hit(x[rows], y[rows])
+            first = share < shares[rows]
+            first[first.clone()] = (
+                share[first] <= self.floor.first_hit(x[rows[first]], y[rows[first]])[0]
+            )
+            shares[rows[first]], normals[rows[first]] = share[first], normal[first]
+        return shares, normals
 
     def stop(self, x: Tensor, y: Tensor) -> Tensor:
-        """Where straight steps from x to y end, if they stop in the first exit that they meet."""
+        """Where straight steps from x (n, d) to y end, if an exit on the way stops them."""
         start, end = self._rows(x), self._rows(y)
         share, normal = self.first_hit(start, end)
-        stopped = start.lerp(end, share[:, None]) - _INSIDE * HAIRLINE * self.floor.size * normal
-        has_left = self.taken(start) >= 0
-        stopped = start.where(has_left[:, None], stopped).to(y).view_as(y)
-        return stopped.where((has_left | share.isfinite()).to(y.device).view_as(y[..., :1]), y)
+        if not len(rows := share.isfinite().nonzero()[:, 0]):
+            return y
+        depth = _INSIDE * HAIRLINE * self.floor.size
+        stopped = start[rows].lerp(end[rows], share[rows, None]) - depth * normal[rows]
+        return y.index_copy(0, rows.to(y.device), stopped.to(y))
 
     def nearest(self, x: Tensor, within: float) -> tuple[Tensor, Tensor]:
         """The distance (...) to the nearest exit, with a gradient; and the direction (..., d).
 
         It counts as infinitely far if a wall is in the way, or if it is not `within` this distance.
         """
-        with torch.enable_grad():
-            y = x.detach().requires_grad_()
-            depth = torch.stack([each.depth(y) for each in self.others]).amax(0)
-            direction = derivatives.gradient(depth, y).detach().nan_to_num()
-        distance = -depth.detach()
-        is_near = (distance > 0) & (distance < within)
-        start, reach = self._rows(x[is_near]), self._rows((2 * within * direction)[is_near])
-        is_seen = self.first_hit(start, start + reach)[0].isfinite().to(x.device)
-        is_seen = is_near.masked_scatter(is_near, is_seen)
-        moved = distance - ((x - x.detach()) * direction).sum(-1)
-        return moved.where(is_seen, torch.inf).where(distance > 0, 0.0), direction
+        points = self._rows(x)
+        has_left = self.taken(points) >= 0
+        distances = torch.full_like(points[:, 0], torch.inf).where(~has_left, 0.0)
+        directions = torch.zeros_like(points)
+        for number, rows in self._near(points, points, within):
+            rows = rows[~has_left[rows]]
+            with torch.enable_grad():
+                depth = self.others[number].depth(y := points[rows].requires_grad_())
+                direction = derivatives.gradient(depth, y).detach().nan_to_num()
+            y, distance = y.detach(), -depth.detach()
+            is_seen = self.first_hit(y, y + within * direction)[0].isfinite()
+            is_best = is_seen & (distance < distances[rows])
+            distances[rows[is_best]], directions[rows[is_best]] = (
+                distance[is_best],
+                direction[is_best],
+            )
+        directions = directions.to(x).view_as(x)
+        closer = ((x - x.detach()) * directions).sum(-1)
+        return distances.to(x).view_as(closer) - closer, directions

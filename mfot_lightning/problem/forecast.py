@@ -236,9 +236,9 @@ def _forecast(problem: Model) -> Distribution:
 def final_law(problem: Model) -> Distribution:
     """For a problem of one leg. If no guess can be made, it is the initial law."""
     if exits := problem.exits:  # which may draw the crowd for reasons that no terminal cost shows
-        shares, cov = torch.ones_like(exits.places[:, 0]), problem.initial.moments()[1]
+        shares, cov = torch.ones_like(exits.boxes[:, 0, 0]), problem.initial.moments()[1]
         cov = cov + _FLOOR * exits.floor.size**2 * identity(problem.dim, cov)
-        return GaussianMixture(shares, exits.places, cov.expand(len(exits), -1, -1))
+        return GaussianMixture(shares, exits.boxes.mean(1), cov.expand(len(exits), -1, -1))
     with probe.unless_declined(), torch.device("cpu"):
         return _forecast(problem)
     return problem.initial

@@ -200,8 +200,7 @@ class Problem(Model, Part):
             if domain.exits and (self.target or self.snapshots):
                 raise ProblemError(
                     "Agents leave by the domain's exits, so the crowd cannot have a target or "
-                    "snapshots. Give terminal_cost=[], and a cost for each unit of time inside, "
-                    "such as Potential(lambda x: 1 + 0 * x[..., 0])."
+                    "snapshots. Give terminal_cost=[], and add Waiting(weight) to the cost."
                 )
         if max_density is not None:
             max_density = checks.number(max_density, "max_density", 0, strict=True)
@@ -318,7 +317,7 @@ class Problem(Model, Part):
 
         cost, last = ([later(f, f.cost) for f in terms] for terms in (self.cost, given[end].terms))
         dynamics = later(self.dynamics, self.dynamics.drift)
-        parts = {"terminal_cost": last} | {name: getattr(self, name) for name in DEMANDS}
+        parts: dict[str, Any] = {"terminal_cost": last} | {name: getattr(self, name) for name in DEMANDS}
         return Problem(self.laws[start], given[end].law, dynamics, cost, end - start, **parts)
 
     @cached_property

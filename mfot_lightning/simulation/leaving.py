@@ -27,7 +27,9 @@ def absorb(problem: Problem, dt: Tensor, x: Tensor) -> Tensor:
     shift = _OVERSHOOT * dt.sqrt().item()
     distance, direction = problem.exits.nearest(x, most := shift * problem.sigma.norm().item())
     is_close = (distance > 0) & (distance < shift * _noise_towards(problem, direction))
-    return x.index_put((is_close,), problem.exits.stop(x[is_close], (x + most * direction)[is_close]))
+    return x.index_put(
+        (is_close,), problem.exits.stop(x[is_close], (x + most * direction)[is_close])
+    )
 
 
 def chances(problem: Problem, times: Tensor, x: Tensor, least: float) -> Tensor | None:

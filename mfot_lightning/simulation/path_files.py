@@ -36,12 +36,13 @@ class PathWriter:
         labels, done = results.with_index(self.labels), 0
         for batch in self.batches:
             size = max(1, _CELLS // batch.positions[:, 0].numel())
-            for x, v in zip(
-                *(z.split(size, 1) for z in (batch.positions, batch.controls)), strict=True
-            ):
+            for first in range(0, batch.positions.shape[1], size):
+                some = slice(first, first + size)
+                x, v = batch.positions[:, some], batch.controls[:, some]
                 own = None if labels is None else labels.iloc[done : done + x.shape[1]]
                 own = None if own is None else own.reset_index(drop=True)
-                frame = Paths(batch.times, x, v, self.columns, own).to_frame(self.ends)
+                exits = None if batch.exits is None else batch.exits[:, some]
+                frame = Paths(batch.times, x, v, self.columns, own, exits).to_frame(self.ends)
                 if not self.ends:
                     frame["agent"] += done
                 done += x.shape[1]

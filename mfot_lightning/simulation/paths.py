@@ -78,7 +78,7 @@ class Paths:
     def to_frame(self, ends: bool = False) -> "DataFrame":
         """A row for each agent and time: agent, time, the coordinates, the controls, the labels.
 
-        Where there are exits, the column "exit" is -1 until an agent's last row, in which it leaves.
+        Where there are exits, the column "exit" is -1 until the row in which an agent leaves.
 
         Args:
             ends: give one row for each agent instead, with its labels and its last position, and

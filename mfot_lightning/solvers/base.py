@@ -12,11 +12,10 @@ from mfot_lightning.problem.model import DEMANDS
 from mfot_lightning.problem.probe import where_defined
 from mfot_lightning.problem.problem import on_leg
 
-#: What a method says of a game that it cannot settle.
+#: What to do about an iteration that cannot settle a game.
 CYCLING = (
-    "the iteration cycles: each reply to the crowd calls for another. A game does that if agents "
-    "are drawn to the crowd, or if Congestion has a gamma above 2. Weaken those terms, add noise or "
-    "Aversion, or shorten the horizon."
+    "Each reply to the crowd can call for another if agents are drawn to it, or if Congestion has "
+    "a gamma above 2. Weaken those terms, add noise or Aversion, or shorten the horizon."
 )
 
 

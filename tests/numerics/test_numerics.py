@@ -72,21 +72,25 @@ def test_a_kernel_estimate_of_a_gaussian_is_never_far_above_it(dim):
 @pytest.mark.parametrize("n", [2, 37, 64, 131])
 def test_no_point_is_its_own_partner(n):
     x = torch.arange(n)[:, None]
-    assert kde.over_partners(lambda blocks, _: blocks[..., 0], x, 16).tolist() == list(range(n))
-    assert not kde.over_partners(lambda blocks, others: (blocks == others.mT).any(-1), x, 16).any()
+    own = kde.over_partners(lambda blocks, *_: blocks[..., 0], x, x, None, 16)
+    assert own.tolist() == list(range(n))
+    met = kde.over_partners(lambda blocks, others, _: (blocks == others.mT).any(-1), x, x, None, 16)
+    assert not met.any()
 
 
 @pytest.mark.parametrize(("n", "size"), [(64, 2), (128, 4), (66, 2), (75, 3), (130, 5)])
 def test_each_rank_sums_over_about_its_own_share_of_the_pairs(n, size):
     x, asked = sampling.normal((3, n, 2), sampling.generator(0)), []
 
-    def distances(blocks, partners):
+    def distances(blocks, partners, _):
         asked.append(blocks.shape[1] * blocks.shape[2])
         return torch.cdist(blocks, partners).sum(-1)
 
-    shares = [kde.over_partners(distances, x, 8, Ranks(rank, size)) for rank in range(size)]
+    shares = [
+        kde.over_partners(distances, x, x, None, 8, Ranks(rank, size)) for rank in range(size)
+    ]
     assert max(asked) < n / size + 16
-    torch.testing.assert_close(torch.cat(shares, -1), kde.over_partners(distances, x, 8))
+    torch.testing.assert_close(torch.cat(shares, -1), kde.over_partners(distances, x, x, None, 8))
 
 
 def test_sinkhorn_measures_a_shift_in_the_papers_units_far_from_the_origin():

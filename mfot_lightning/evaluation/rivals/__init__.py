@@ -15,18 +15,30 @@ from mfot_lightning.solvers.mixture_bridge.policy import BridgePolicy
 _ESTIMATED = 0.75
 
 
-@dataclass(frozen=True, order=True)
+@dataclass(frozen=True)
 class Rival:
-    """It saves at least this `share` of the agents' costs, taken term by term in absolute value."""
+    """It saves about this `estimate`, as a share of the agents' costs in absolute value.
 
-    share: float
+    `counted` is how much of that is certain but for its standard `error`.
+    """
+
     how: str
+    estimate: float = 0.0
+    error: float = 0.0
+    counted: float = 1.0
 
+    @classmethod
+    def of(cls, how: str, saved: Tensor, size: Tensor, counted: float) -> "Rival":
+        """The error is that of the ratio, which a few very dear agents do not inflate."""
+        share = saved.sum() / size.sum()
+        error = (saved - share * size).norm() / size.sum()
+        is_known = bool((share + error).isfinite())
+        return cls(how, share.item(), error.item(), counted) if is_known else cls(how)
 
-def _share(saved: Tensor, size: Tensor) -> float:
-    """Less three standard errors of the ratio, which a few very dear agents do not inflate."""
-    share = saved.sum() / size.sum()
-    return (share - 3 * (saved - share * size).norm() / size.sum()).nan_to_num(0, 0, 0).item()
+    @property
+    def share(self) -> float:
+        """The least that it saves."""
+        return self.counted * (self.estimate - 3 * self.error)
 
 
 def _rivals(solution: ControlledProcess, steps: int, size: float, seed: int) -> Iterator[Rival]:
@@ -38,10 +50,10 @@ def _rivals(solution: ControlledProcess, steps: int, size: float, seed: int) -> 
     counted = _ESTIMATED if "density" in solution.problem.coupling else 1
     same = " between the same ends" if solution.problem.target else ""
     for saved in bent:
-        yield Rival(counted * _share(saved, own), f"other paths{same}")
+        yield Rival.of(f"other paths{same}", saved, own, counted)
     if solution.problem.dim > 1:
         saved = swirl.savings(paths, seed)[-len(own) :]
-        yield Rival(_ESTIMATED * _share(saved, own), "the same flow without its swirl")
+        yield Rival.of("the same flow without its swirl", saved, own, _ESTIMATED)
 
 
 def _is_bridge(solution: ControlledProcess) -> bool:
@@ -55,8 +67,8 @@ def _is_bridge(solution: ControlledProcess) -> bool:
 def best(solution: ControlledProcess, steps: int, size: float, seed: int) -> Rival | None:
     """The one that saves most, or None if none can be tried. `size` is that of the cost."""
     if _is_bridge(solution):
-        return Rival(0.0, "")
+        return Rival("")
     found: list[Rival] = []
     with unless_declined():
         found.extend(_rivals(solution, steps, size, seed))
-    return max(found, default=None)
+    return max(found, key=lambda each: each.share, default=None)

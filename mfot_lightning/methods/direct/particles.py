@@ -87,7 +87,7 @@ class Simulator:
     ) -> Rollout:
         """`bandwidths` from an earlier run save choosing them; `state_weight` eases walls in.
 
-        In a game, no gradient flows to the crowd. It is that of another run, if they are `among` it.
+        In a game, no gradient flows to the crowd. `among` makes it that of another run.
         """
         problem, shift = self.problem, batch.shift if self.jitter else 0.0
         steps, n, _ = batch.noise.shape
@@ -107,7 +107,9 @@ class Simulator:
                 others, masses = among.paths[when], _during(among.inside, when)
             elif problem.is_game:
                 others, masses = y.detach(), None if masses is None else masses.detach()
-            return kind(y, ranks=ranks, partners=MANY_PARTNERS, others=others, masses=masses, **known)
+            return kind(
+                y, ranks=ranks, partners=MANY_PARTNERS, others=others, masses=masses, **known
+            )
 
         on_grid = policy.on_grid(times)
         controls = [partial(noted, control) for control in on_grid]
@@ -136,7 +138,9 @@ class Simulator:
         def crowd_during(chunk: slice, bandwidth: Tensor | None = None) -> ParticleCrowd:
             whole = None if everyone is None else everyone[chunk]
             own = x[chunk] if whole is None else ranks.share(whole, -2)
-            crowd = crowd_of(chunk, own, _during(inside, chunk), bandwidth=bandwidth, everyone=whole)
+            crowd = crowd_of(
+                chunk, own, _during(inside, chunk), bandwidth=bandwidth, everyone=whole
+            )
             if log_m is not None:
                 crowd.log_density = log_m[chunk]
             return crowd

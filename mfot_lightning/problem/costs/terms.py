@@ -231,6 +231,25 @@ class Entropy(StateCost):
         return self.weight * crowd.log_density
 
 
+class Waiting(StateCost):
+    """A cost of time, which makes agents hurry to an exit. Without exits, it is a constant.
+
+        f = weight
+
+    Args:
+        weight: the cost of each unit of time inside. As a terminal cost, that of not having left.
+
+    >>> Waiting(2.0).state_cost(t=0, x=torch.zeros(3, 1), crowd=None).tolist()
+    [2.0, 2.0, 2.0]
+    """
+
+    def __init__(self, weight: float) -> None:
+        self.weight = checks.number(weight, "Waiting weight")
+
+    def state_cost(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor:
+        return torch.full_like(x[..., 0], self.weight)
+
+
 def _function(value: Any, name: str) -> Any:
     if not callable(value):
         raise ProblemError(f"{name} must be a function of a torch tensor; got {value!r:.80}.")

@@ -37,6 +37,7 @@ M, MU, MU_1, MU_2, F, F_1, F_2, EASE, EASE_1, TOLL, TOLL_1 = range(11)
 _DENSITIES = (
     np.arange(FIRST_ROW, (int(PACKED.view(np.int32)) >> SHIFT) + 1, dtype=np.int32) << SHIFT
 )
+LAST_ROW = np.uint32(len(_DENSITIES) - 1)
 #: Slopes that differ by under this share are equal but for rounding.
 _ROUNDING = 1e-12
 #: The artificial pressure is this power of the density, so that it acts only where that peaks.
@@ -196,6 +197,8 @@ class Costs:
 
         For the price (c + m)^gamma it takes a gamma up to 2 (Lions's condition).
         """
+        if not self.problem.is_game:  # which is convex
+            return True
         m, ease, fall = self.running[:, [M, EASE, EASE_1]].astype(float).T
         is_repelling = all((each[:, TOLL_1] >= 0).all() for each in (self.running, self.final))
         return is_repelling and bool(((fall <= 0) & (-m * fall <= _LIONS * ease)).all())

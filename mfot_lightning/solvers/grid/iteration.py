@@ -70,7 +70,8 @@ class _Prices:
         """Those of one agent in a crowd of this density, on the way and at the end."""
         price, f = costs.own(self.running, m)
         V_end = self.V_end + costs.own(self.final, last)[1]
-        return _Prices(*map(_single, (self.V + f, V_end, price)), costs.alone, costs.alone)
+        V, V_end, price = map(_single, (self.V + f, V_end, price))
+        return _Prices(V, V_end, price, costs.alone, costs.alone)
 
     def mobility(self, m: np.ndarray) -> np.ndarray:
         return np.interp(m, self.running[:, M], self.running[:, MU]) / self.price
@@ -94,7 +95,7 @@ class Iteration:
         self.volumes, self.dt = _single(pattern.volumes), _single(start.durations)
         V = mesh.potentials([*start.moments[1:-1], None])
         self.prices = _Prices(
-            _single(V[order, :-1]), _single(V[order, -1]), _single(1 + 0 * V[:, :-1]),
+            _single(V[order, :-1]), _single(V[order, -1]), np.ones_like(V[:, :-1], np.float32),
             self.costs.running, self.costs.final,
         )  # fmt: skip
         if among is not None:

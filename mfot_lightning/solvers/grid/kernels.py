@@ -10,6 +10,7 @@ from mfot_lightning.solvers.grid.costs import (
     F_1,
     F_2,
     FIRST_ROW,
+    LAST_ROW,
     MU,
     MU_1,
     MU_2,
@@ -29,7 +30,8 @@ _SETTLED, _MOST_STEPS = np.float32(0.03), 40
 
 @_inlined
 def _row(m: np.float32) -> int:
-    return np.uint32((np.float32(m).view(np.int32) >> SHIFT) - FIRST_ROW)  # type: ignore[return-value]
+    """It is within the table even for a density that has overflowed."""
+    return min(np.uint32((np.float32(m).view(np.int32) >> SHIFT) - FIRST_ROW), LAST_ROW)  # type: ignore[return-value]
 
 
 @_inlined
@@ -102,7 +104,9 @@ def descend(
                 energy[k] += share * pushed * pushed
         for k in range(steps):
             wanted, dear = m[i, k] - step * rate[k], price[i, k]
-            new = _proximal(table, density[i, k], wanted, dear * energy[k], step, dear * step_w, cap)
+            new = _proximal(
+                table, density[i, k], wanted, dear * energy[k], step, dear * step_w, cap
+            )
             density[i, k], kept[k] = new, _mobility(table, new)
         for k in range(steps):
             kept[k] = kept[k] / (kept[k] + price[i, k] * step_w)

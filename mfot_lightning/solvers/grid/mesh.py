@@ -103,7 +103,7 @@ class Mesh:
             np.maximum.at(self.high[:, axis], cell, self.lines[axis][index + 1])
 
     def _measure_faces(self, links: Sequence[np.ndarray]) -> None:
-        found, count = [], len(self.volumes)
+        found, count = list[tuple[np.ndarray, ...]](), len(self.volumes)
         for axis, link in enumerate(links):
             (lower, upper), lines = _sides(axis), self.lines[axis]
             between = link & (self.labels[lower] != self.labels[upper])

@@ -85,7 +85,7 @@ class Refinement:
             found = iteration.progress()
             cost, gap = found.cost * self.costs.unit, found.gap / found.scale
             if not math.isfinite(cost + gap):
-                why = "" if self.costs.is_monotone else f": {CYCLING}"
+                why = "" if self.costs.is_monotone else f". {CYCLING}"
                 raise UnsupportedProblemError(f"its iteration has overflowed{why}")
             watch.tick(f"{len(iteration.mesh):,} cells, cost {cost:.5g}, gap {gap:.1e}")
             is_closed, is_feasible = gap <= self.accuracy, found.defect <= defect
@@ -121,7 +121,8 @@ class Refinement:
             with watch.watching(None):  # it is quick, and there is then always an answer
                 iteration = self._solve(Mesh(spacing, h))
             (level,) = self.levels
-            if not is_open.any() or level.lost + level.flow.at_rim(is_open) < _NEGLIGIBLE:
+            has_room = not is_open.any() or level.lost + level.flow.at_rim(is_open) < _NEGLIGIBLE
+            if has_room or self._cycles:
                 return iteration, replace(spacing, widest=h)
         raise NoOptimumError(
             "The crowd spreads out, or finds no route, however much room it has. So there may be "
@@ -195,6 +196,10 @@ class Refinement:
                 return
 
     @property
+    def _cycles(self) -> bool:
+        return not (self.levels[-1].is_settled or self.costs.is_monotone)
+
+    @property
     def _has_corners(self) -> bool:
         return self.costs.problem.dim > 1 and self.costs.problem.structure.has_walls
 
@@ -212,8 +217,8 @@ class Refinement:
                 f"On {cells:,} cells, no route leads {last.lost:.0%} of the crowd to the target. "
                 "Open a door in the walls; or if one is very narrow, give a smaller cell_size."
             )
-        elif not last.is_settled and not self.costs.is_monotone:
-            reason = f"After {self.max_iterations} steps, {CYCLING}"
+        elif self._cycles:
+            reason = f"After {self.max_iterations} steps, the iteration still cycles. {CYCLING}"
         elif not last.is_settled:
             reason = f"It had not settled after {self.max_iterations} steps. Raise max_iterations."
         elif error > _USELESS * self._scale:

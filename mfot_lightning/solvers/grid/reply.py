@@ -90,12 +90,15 @@ class Replies(Refinement):
         self.savings.append(float(moving + standing))
         return iteration
 
+    @property
+    def _cycles(self) -> bool:
+        """A reply to a given crowd is a convex problem."""
+        return False
+
     def saving(self, max_cells: int) -> tuple[float, float]:
         """In the user's units, with its error: a third of its last change, as for second order."""
-        iteration, spacing = self._first(least_width=0)
-        for mesh in self._following(spacing, max_cells):
-            del iteration
-            iteration = self._solve(mesh)
+        for mesh in self._following(self._first(least_width=0)[1], max_cells):
+            self._solve(mesh)
             before, last = self.savings[-2:]
             least = self.accuracy * self._scale
             if self.levels[2:] and (last < least or abs(last - before) < _AGREEMENT * last):
@@ -103,5 +106,3 @@ class Replies(Refinement):
         if not (self.levels[1:] and self.levels[-1].is_connected and self.levels[-1].is_settled):
             raise UnsupportedProblemError("the best reply has not settled")
         return self.costs.unit * max(last, 0), self.costs.unit * abs(last - before) / 3
-
-

@@ -20,7 +20,9 @@ _ACCURACY, _ITERATIONS = 5e-3, 600
 def _is_only_way(problem: Problem) -> bool:
     """Whether no other solver takes it: it has constraints, or a jam or a game among obstacles."""
     structure = problem.structure
-    return bool(problem.constraints) or structure.has_jams or (problem.is_game and structure.has_walls)
+    return (
+        bool(problem.constraints) or structure.has_jams or (problem.is_game and structure.has_walls)
+    )
 
 
 class Grid(Solver):

@@ -28,27 +28,27 @@ class LatticeCrowd(Crowd):
     def __init__(
         self, window: Window, frame: Tensor, masses: Tensor, spectrum: Callable[..., Tensor]
     ) -> None:
-        self.x, self.masses = window.points().flatten(0, 1) @ frame.T, masses
+        self.x, self._masses = window.points().flatten(0, 1) @ frame.T, masses
         self.cell, self.spectrum = window.cell, spectrum
         self.area = window.cell**2 * frame.diagonal().prod()
 
     @property
     def mean(self) -> Tensor:
-        centre = self.masses.detach().view(1, -1) @ self.x
-        return centre + self.masses.view(1, -1) @ (self.x - centre)
+        centre = self._masses.detach().view(1, -1) @ self.x
+        return centre + self._masses.view(1, -1) @ (self.x - centre)
 
     @cached_property
     def density(self) -> Tensor:
-        return self.masses.flatten() / self.area
+        return self._masses.flatten() / self.area
 
     @property
     def log_density(self) -> Tensor:
         return self.density.log()
 
     def convolve(self, kernel: Kernel) -> Tensor:
-        rows, columns = self.masses.shape
+        rows, columns = self._masses.shape
         size = tuple(next_fast_len(2 * n - 1, real=True) for n in (rows, columns))
-        product = torch.fft.rfft2(self.masses, size) * self.spectrum(kernel, self.cell, size)
+        product = torch.fft.rfft2(self._masses, size) * self.spectrum(kernel, self.cell, size)
         return torch.fft.irfft2(product, size)[:rows, :columns].flatten()
 
 
