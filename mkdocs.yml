@@ -20,6 +20,7 @@ nav:
   - gallery.md
   - Guides:
       - rooms.md
+      - games.md
       - own-data.md
       - snapshots.md
       - own-cost.md

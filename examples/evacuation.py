@@ -24,13 +24,13 @@ anarchy = runs["selfish"].report()["cost"] / runs["planned"].report()["cost"]
 figure = Figure(figsize=(9, 5.6), layout="constrained")
 figure.suptitle(f"The price of anarchy is {anarchy:.2f}")
 for (name, solution), (plan, curves) in zip(runs.items(), figure.subplots(2, 2).T, strict=True):
-    paths, gone = solution.simulate(n=1500), solution.departures()
-    plan.scatter(*paths.positions[20].T, c=[f"C{k % 3}" for k in paths.exits[-1].tolist()], s=4)
+    paths, gone = solution.simulate(n=1000, steps=30), solution.departures()
+    plan.scatter(*paths.positions[8].T, c=[f"C{k % 3}" for k in paths.exits[-1].tolist()], s=4)
     for k, (door, ends) in enumerate(doors.items()):
         plan.plot(*zip(*ends, strict=True), color=f"C{k}", linewidth=7)
         curves.plot(gone["time"], gone[f"exit_{k}"], label=f"left by the {door} door")
     curves.plot(gone["time"], gone["inside"], color="black", label="inside")
     plan.set(title=f"{name}, at t = 0.8", xlim=(0, 6), ylim=(0, 4), aspect="equal")
     curves.set(xlabel="t", ylabel="share of the crowd")
-curves.legend()
+figure.legend(*curves.get_legend_handles_labels(), loc="outside lower center", ncols=3)
 figure.savefig("evacuation.png")

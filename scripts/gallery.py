@@ -52,9 +52,12 @@ def run(script: Path, docs: Path) -> bool:
         shrink(Path(folder, f"{script.stem}.png"), docs / "gallery" / f"{script.stem}.png")
     report = dict(re.findall(r"(?m)^(\w+)  +(.*)", done.stdout))
     converged = report["converged"] == "True"
+    merit = f'optimality "{report["optimality"]}"'
+    if "exploitability" in report:
+        merit = f"exploitability {float(report['exploitability']):.2%}"
     outcome = (
         f"takes {seconds:.0f} seconds. The report is {'' if converged else '**not** '}converged, "
-        f'with the cost {float(report["cost"]):#.3g} and the optimality "{report["optimality"]}".'
+        f"with the cost {float(report['cost']):#.3g} and the {merit}."
     )
     print(f"{script.stem} {outcome}\n    {report['reason']}", flush=True)
     page, link = docs / "gallery.md", f"[examples/{script.name}](../examples/{script.name})"

@@ -18,8 +18,6 @@ from mfot_lightning.simulation.simulator import draw_start_and_noise
 FIRST_TIME_STEPS = 12
 #: The grid moves by less than half a step, so that its first and last steps keep a length.
 _JITTER = 0.98
-#: The particles in a batch. Stratified points cover a line far better than they cover space.
-_PARTICLES, _ON_A_LINE = 512, 256
 
 
 @dataclass
@@ -53,7 +51,7 @@ class ParticleDataModule(StreamDataModule):
 
     Args:
         problem: the problem to solve.
-        particles: the size of the population, over all devices; by default 512, or 256 in 1-D.
+        particles: the size of the population, over all devices.
         quasi_random: stratify the points and the noise, and match their first two moments.
         seed: the seed of all batches.
     """
@@ -61,13 +59,11 @@ class ParticleDataModule(StreamDataModule):
     def __init__(
         self,
         problem: Problem | Mapping[str, Any],
-        particles: int | None = None,
+        particles: int = 512,
         quasi_random: bool = True,
         seed: int = 0,
     ) -> None:
         super().__init__(problem, seed)
-        if particles is None:
-            particles = _ON_A_LINE if self.problem.dim == 1 else _PARTICLES
         self.particles, self.quasi_random = checks.count(particles, "particles", 8), quasi_random
         self.save_options(particles=self.particles, quasi_random=bool(quasi_random))
 

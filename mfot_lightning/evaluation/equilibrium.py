@@ -13,6 +13,7 @@ from mfot_lightning.problem.probe import unless_declined
 from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.solvers import dispatch
 from mfot_lightning.solvers.grid import Grid
+from mfot_lightning.solvers.lq import LinearQuadratic
 
 #: An agent may save this share of its cost. Half of what a planner's answer is allowed, since the
 #: planner's own optimum can be exploited by as little as 2%.
@@ -46,7 +47,7 @@ def _by_closed_form(
     solution: ControlledProcess, reference: ControlledProcess | None, outcome: Outcome
 ) -> _Reply | None:
     """The equilibrium's control is the best reply, as far as the crowd is the equilibrium's."""
-    if reference is None:
+    if reference is None or LinearQuadratic.refusal(solution.problem):
         return None
     hamiltonian, rates = Hamiltonian(solution.problem), []
     times = outcome.final.new_tensor([*outcome.snapshots])

@@ -158,9 +158,11 @@ def _against(
     relative = RelativeError(least, sync_on_compute=False)
     relative.update(costs)
     control, rng = ControlError(horizon, sync_on_compute=False), sampling.generator(seed, -7)
+    flow: Any = reference.policy
     for t in (horizon * (k + 0.5) / _TIMES for k in range(_TIMES)):
-        x = reference.policy.sample(t, n, rng)  # type: ignore[operator]
-        control.update(*(each.policy.control(x.new_tensor(t), x) for each in (solution, reference)))
+        x = flow.sample(t, n, rng)
+        both = (each.policy.control(x.new_tensor(t), x) for each in (solution, reference))
+        control.update(*(v * flow.mass(x.new_tensor(t)) ** 0.5 for v in both))
     is_planned = solution.problem.equilibrium == "social"
     figures = Report({"optimal_cost" if is_planned else "equilibrium_cost": least})
     if least != 0:

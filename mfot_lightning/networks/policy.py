@@ -37,6 +37,10 @@ class Policy(nn.Module, ABC):
         """log m (n,), if the solver has a density of its own."""
         return None
 
+    def mass(self, t: Tensor) -> float:
+        """The total of its own density, which falls as agents leave."""
+        return 1.0
+
     @torch.enable_grad()
     def score(self, t: Tensor, x: Tensor) -> Tensor | None:
         """The gradient of log m (n, d), if the solver knows it. Noise is run backwards with it."""

@@ -107,11 +107,10 @@ class Exits:
         shares, normals = torch.full_like(x[:, 0], torch.inf), torch.zeros_like(x)
         for number, rows in self._near(x, y):
             share, normal = self.others[number].first_hit(x[rows], y[rows])
-            first = share < shares[rows]
-            first[first.clone()] = (
-                share[first] <= self.floor.first_hit(x[rows[first]], y[rows[first]])[0]
-            )
-            shares[rows[first]], normals[rows[first]] = share[first], normal[first]
+            is_sooner = share < shares[rows]
+            rows, share, normal = rows[is_sooner], share[is_sooner], normal[is_sooner]
+            is_open = share <= self.floor.first_hit(x[rows], y[rows])[0]
+            shares[rows[is_open]], normals[rows[is_open]] = share[is_open], normal[is_open]
         return shares, normals
 
     def stop(self, x: Tensor, y: Tensor) -> Tensor:
@@ -141,10 +140,8 @@ class Exits:
             y, distance = y.detach(), -depth.detach()
             is_seen = self.first_hit(y, y + within * direction)[0].isfinite()
             is_best = is_seen & (distance < distances[rows])
-            distances[rows[is_best]], directions[rows[is_best]] = (
-                distance[is_best],
-                direction[is_best],
-            )
+            distances[rows[is_best]] = distance[is_best]
+            directions[rows[is_best]] = direction[is_best]
         directions = directions.to(x).view_as(x)
         closer = ((x - x.detach()) * directions).sum(-1)
         return distances.to(x).view_as(closer) - closer, directions

@@ -317,7 +317,9 @@ class Problem(Model, Part):
 
         cost, last = ([later(f, f.cost) for f in terms] for terms in (self.cost, given[end].terms))
         dynamics = later(self.dynamics, self.dynamics.drift)
-        parts: dict[str, Any] = {"terminal_cost": last} | {name: getattr(self, name) for name in DEMANDS}
+        parts: dict[str, Any] = {"terminal_cost": last} | {
+            name: getattr(self, name) for name in DEMANDS
+        }
         return Problem(self.laws[start], given[end].law, dynamics, cost, end - start, **parts)
 
     @cached_property

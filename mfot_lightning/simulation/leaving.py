@@ -27,19 +27,17 @@ def absorb(problem: Problem, dt: Tensor, x: Tensor) -> Tensor:
     shift = _OVERSHOOT * dt.sqrt().item()
     distance, direction = problem.exits.nearest(x, most := shift * problem.sigma.norm().item())
     is_close = (distance > 0) & (distance < shift * _noise_towards(problem, direction))
-    return x.index_put(
-        (is_close,), problem.exits.stop(x[is_close], (x + most * direction)[is_close])
-    )
+    ahead = (x + most * direction)[is_close]
+    return x.index_put((is_close,), problem.exits.stop(x[is_close], ahead))
 
 
-def chances(problem: Problem, times: Tensor, x: Tensor, least: float) -> Tensor | None:
+def chances(problem: Problem, times: Tensor, x: Tensor, least: float) -> Tensor:
     """Each agent's chance (times, n) of being inside, given paths (times, n, d) never absorbed.
 
     Between two times a path is a Brownian bridge, whose deviation is taken as no less than `least`.
     Unlike a count of those inside, the chances have a gradient, which shows what leaving saves.
     """
-    if not problem.exits:
-        return None
+    assert problem.exits
     root = times.diff().sqrt()[:, None]
     within = _REACH * max(least, problem.sigma.norm().item() * root.max().item())
     distance, direction = problem.exits.nearest(x, within)

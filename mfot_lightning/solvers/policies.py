@@ -26,10 +26,6 @@ class ReferencePolicy(Policy):
     def sample(self, t: float, n: int, generator: torch.Generator) -> Tensor:
         """`n` independent points (n, d) of the optimal flow at time t."""
 
-    def mass(self, t: Tensor) -> float:
-        """The share of the crowd that has not left by this time."""
-        return 1.0
-
     def _allocate(self, **shapes: tuple[int, ...]) -> None:
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64, device="cpu"))

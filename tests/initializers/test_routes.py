@@ -142,7 +142,7 @@ def test_training_in_a_domain_takes_steps_on_the_crowds_cost():
 
 def test_a_start_from_a_stand_in_is_never_taken_as_finished():
     too_sharp = Findings(1.0, 1.0, 0.0, 0.0, 0.0, 0.0, grid_error=1.0)
-    run = Rollout(torch.ones(2, 4), *[torch.zeros(4, 2)] * 4)
+    run = Rollout(torch.ones(2, 4), *[torch.zeros(4, 2)] * 7)
     problem = crossing(mfot.Congestion(0.5, 0.1, 1.0))
     for is_optimal in (True, False):
         flow = base.SampledFlow(None, None, None, None, is_optimal)

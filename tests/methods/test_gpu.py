@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support.floors import tiny_run
+from support.floors import evacuation, tiny_run
 from support.marks import slow_except
 from support.pretend_gpu import DEVICE, pretend_gpu
 from support.runs import CASES, DIRECT, FIELDS, FOUR_STEPS, Watch, assert_same, run
@@ -48,6 +48,17 @@ def test_a_route_is_learnt_and_polished_as_on_the_cpu():
     with pretend_gpu():
         solution = tiny_run().solution()
     assert_same(solution.policy.state_dict(), on_cpu.policy.state_dict(), 1e-3)
+
+
+@pytest.mark.parametrize("equilibrium", ["social", "nash"])
+def test_agents_leave_as_on_the_cpu(equilibrium):
+    def trained():
+        options = STRAIGHT | {"iterations": 3, "progress": False}
+        return mfot.solve(evacuation(equilibrium), "direct", **options).policy.state_dict()
+
+    on_cpu = trained()
+    with pretend_gpu():
+        assert_same(trained(), on_cpu, 1e-3)
 
 
 def waits_in_an_iteration(problem, method, **options):

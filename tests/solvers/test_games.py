@@ -106,11 +106,15 @@ def test_a_method_that_cannot_play_says_why():
         mfot.solve(jam(), "reference", solver="quantile")
 
 
-def test_an_iteration_that_cycles_says_what_to_change():
-    drawn = averse(-8.0, equilibrium="nash", terminal_cost=[], horizon=3.0)
-    solution = mfot.solve(drawn, "grid", max_iterations=100, progress=False)
-    assert "cycles" in solution.info["reason"]
-    assert "add noise" in solution.info["reason"]
+@pytest.mark.parametrize("cost", [mfot.Aversion(-1.0), mfot.Aversion(-8.0), jam(4.0).cost[0]])
+def test_an_iteration_that_cycles_says_what_to_change(cost):
+    drawn = jam().replace(target=mfot.Gaussian([3.0], 0.04), cost=[mfot.Kinetic(0.01), cost])
+    try:
+        said = mfot.solve(drawn, "grid", max_iterations=100, progress=False).info["reason"]
+    except UnsupportedProblemError as overflow:
+        said = str(overflow)
+    assert "cycles" in said
+    assert "add noise" in said
 
 
 def test_agents_who_ignore_the_crowd_are_solved_by_any_method():

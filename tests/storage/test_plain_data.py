@@ -86,6 +86,7 @@ def test_every_built_in_part_returns_exactly_without_trust_or_its_files(tmp_path
         parts.Congestion(0.5, 0.1, 1, 0.2),
         parts.QuadraticState(range(1, 3), 0.1),
         parts.Aversion(1),
+        parts.Waiting(2),
         parts.Entropy(np.int64(2)),
         parts.Potential(kernels[0]),
         parts.Attraction([[0, 0], [1, 1]], times=(0, 1)),

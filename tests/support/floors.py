@@ -66,3 +66,12 @@ def tiny_run(steps=None, callbacks=(), **options):
     watch = Watch()
     mfot.solve(_hill(), "direct", max_steps=steps, callbacks=[watch, *callbacks], **tiny | options)
     return watch.module
+
+
+def evacuation(equilibrium):
+    """Agents feel the crowd in every way, and many leave within the horizon."""
+    domain = mfot.Domain(mfot.Box([0, 0], [2, 2]), exits=["LINESTRING (0 0.5, 0 1.5)"])
+    cost = [mfot.Congestion(1, 0.5, 1), mfot.Waiting(1), mfot.Interaction(mfot.GaussianKernel(), 1)]
+    start, dynamics = mfot.Gaussian([0.5, 1.0], 0.1), mfot.LinearDynamics(A_bar=-0.2, sigma=0.5)
+    parts = {"terminal_cost": mfot.Aversion(1), "domain": domain, "equilibrium": equilibrium}
+    return mfot.Problem(start, None, dynamics, cost, **parts)

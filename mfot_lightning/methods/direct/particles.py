@@ -99,18 +99,7 @@ class Simulator:
             used.append(call(control, y.detach() if self._is_lean else y))
             return used[-1]
 
-        kind = partial(EnclosedCrowd, domain=problem.domain) if problem.domain else ParticleCrowd
-
-        def crowd_of(when: Any, y: Tensor, masses: Tensor | None = None, **known: Any) -> Any:
-            others = None
-            if among is not None:
-                others, masses = among.paths[when], _during(among.inside, when)
-            elif problem.is_game:
-                others, masses = y.detach(), None if masses is None else masses.detach()
-            return kind(
-                y, ranks=ranks, partners=MANY_PARTNERS, others=others, masses=masses, **known
-            )
-
+        crowd_of = partial(self._crowd, ranks, among)
         on_grid = policy.on_grid(times)
         controls = [partial(noted, control) for control in on_grid]
         crowds = [partial(crowd_of, k) for k in range(steps + 1)]
@@ -175,6 +164,24 @@ class Simulator:
         late = v[-1 if policy.frame else -1 - steps // _LATE].detach()
         contact = self._contact(x, inside)
         return Rollout(total, ranks.gather(x[-1]), late, spread, chosen, contact, x, inside)
+
+    def _crowd(
+        self,
+        ranks: Ranks,
+        among: Rollout | None,
+        when: int | slice,
+        x: Tensor,
+        inside: Tensor | None = None,
+        **known: Any,
+    ) -> ParticleCrowd:
+        """What particles at x feel at these steps."""
+        known |= {"ranks": ranks, "partners": MANY_PARTNERS, "masses": inside}
+        if among is not None:
+            known |= {"others": among.paths[when], "masses": _during(among.inside, when)}
+        elif self.problem.is_game:
+            known |= {"others": x.detach(), "masses": None if inside is None else inside.detach()}
+        domain = self.problem.domain
+        return EnclosedCrowd(x, domain, **known) if domain else ParticleCrowd(x, **known)
 
     def _contact(self, x: Tensor, inside: Tensor | None) -> Tensor | float:
         """A soft margin along a domain's walls, for training alone.

@@ -197,8 +197,6 @@ class Costs:
 
         For the price (c + m)^gamma it takes a gamma up to 2 (Lions's condition).
         """
-        if not self.problem.is_game:  # which is convex
-            return True
         m, ease, fall = self.running[:, [M, EASE, EASE_1]].astype(float).T
         is_repelling = all((each[:, TOLL_1] >= 0).all() for each in (self.running, self.final))
         return is_repelling and bool(((fall <= 0) & (-m * fall <= _LIONS * ease)).all())

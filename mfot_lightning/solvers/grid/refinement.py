@@ -85,7 +85,7 @@ class Refinement:
             found = iteration.progress()
             cost, gap = found.cost * self.costs.unit, found.gap / found.scale
             if not math.isfinite(cost + gap):
-                why = "" if self.costs.is_monotone else f". {CYCLING}"
+                why = f" in ever wider cycles. {CYCLING}" * self._may_cycle
                 raise UnsupportedProblemError(f"its iteration has overflowed{why}")
             watch.tick(f"{len(iteration.mesh):,} cells, cost {cost:.5g}, gap {gap:.1e}")
             is_closed, is_feasible = gap <= self.accuracy, found.defect <= defect
@@ -97,10 +97,10 @@ class Refinement:
         return Iteration(start, moving)
 
     def _solve(self, mesh: Mesh) -> Iteration:
-        """Add a level, starting from the last one if that had a route."""
+        """Add a level, starting from the last one if that had a route, and did not cycle."""
         count = min(_FIRST_TIMES * 2 ** len(self.levels), sizes.MOST_TIMES[mesh.dim])
         times, (first, last, lost) = sde.time_grid(1, count - 1, _GRADING).numpy(), ends.on(mesh)
-        if self.levels and self.levels[-1].is_connected:
+        if self.levels and self.levels[-1].is_connected and not self._has_cycled:
             start, moving = self.levels[-1].flow.on(mesh, times), self.levels[-1].progress.moving
         else:
             start, moving = MeshFlow.at_rest(mesh, times, first), None
@@ -122,7 +122,7 @@ class Refinement:
                 iteration = self._solve(Mesh(spacing, h))
             (level,) = self.levels
             has_room = not is_open.any() or level.lost + level.flow.at_rim(is_open) < _NEGLIGIBLE
-            if has_room or self._cycles:
+            if has_room or self._has_cycled:
                 return iteration, replace(spacing, widest=h)
         raise NoOptimumError(
             "The crowd spreads out, or finds no route, however much room it has. So there may be "
@@ -196,8 +196,12 @@ class Refinement:
                 return
 
     @property
-    def _cycles(self) -> bool:
-        return not (self.levels[-1].is_settled or self.costs.is_monotone)
+    def _may_cycle(self) -> bool:
+        return self.costs.problem.is_game and not self.costs.is_monotone
+
+    @property
+    def _has_cycled(self) -> bool:
+        return self._may_cycle and not self.levels[-1].is_settled
 
     @property
     def _has_corners(self) -> bool:
@@ -217,7 +221,7 @@ class Refinement:
                 f"On {cells:,} cells, no route leads {last.lost:.0%} of the crowd to the target. "
                 "Open a door in the walls; or if one is very narrow, give a smaller cell_size."
             )
-        elif self._cycles:
+        elif self._has_cycled:
             reason = f"After {self.max_iterations} steps, the iteration still cycles. {CYCLING}"
         elif not last.is_settled:
             reason = f"It had not settled after {self.max_iterations} steps. Raise max_iterations."

@@ -25,8 +25,6 @@ from mfot_lightning.solvers.grid.refinement import Refinement
 
 #: Crank-Nicolson steps within each step of the mesh. They share one factorisation.
 _SUBSTEPS = 8
-#: Above this Péclet number of a cell, central fluxes would ripple, and the prices with them.
-_PECLET = 4
 #: A saving is known well enough once it changes by under this share of itself from mesh to mesh.
 _AGREEMENT = 0.25
 
@@ -46,21 +44,21 @@ def _speeds(policy: Policy, mesh: Mesh, moments: np.ndarray) -> np.ndarray:
 def _followed(start: MeshFlow, speeds: np.ndarray) -> np.ndarray:
     """The density, like `start.m`, of a crowd that has these speeds.
 
-    Fluxes are central, as the iteration's are, but spread where a cell's Péclet number is large.
+    Fluxes are central, but upwind where noise is too weak to keep m positive.
     """
     mesh, m = start.mesh, start.m[:, 0].astype(float)
     widths, volumes, found = mesh.depths.sum(1), sparse.diags_array(mesh.volumes), [m]
-    mean = mesh.across(mesh.depths / widths[:, None])
+    mean = mesh.across(shares := mesh.depths / widths[:, None])
     for v, dt in zip(speeds.T, start.durations / _SUBSTEPS, strict=True):
         watch.tick()
-        spread = np.maximum(mesh.costs.nu[mesh.axes] / widths, np.abs(v) / _PECLET)
+        downwind = np.maximum(v * shares[:, 1], -v * shares[:, 0])
+        spread = np.maximum(mesh.costs.nu[mesh.axes] / widths, downwind)
         flux = mean * (mesh.areas * v)[:, None] - mesh.difference * (mesh.areas * spread)[:, None]
         half = splu((volumes - dt / 2 * mesh.difference.T @ flux).tocsc(), "MMD_AT_PLUS_A")
         for k in range(1, _SUBSTEPS + 1):
             m = 2 * half.solve(mesh.volumes * m) - m
-            m = m.clip(0) * max(mesh.volumes @ m, 0) / (mesh.volumes @ m.clip(0) + 1e-300)
             found += [m] * (2 * k == _SUBSTEPS)
-    return np.stack([*found, m], 1)
+    return np.stack([*found, m], 1).clip(0)
 
 
 @dataclass
@@ -91,12 +89,12 @@ class Replies(Refinement):
         return iteration
 
     @property
-    def _cycles(self) -> bool:
+    def _may_cycle(self) -> bool:
         """A reply to a given crowd is a convex problem."""
         return False
 
     def saving(self, max_cells: int) -> tuple[float, float]:
-        """In the user's units, with its error: a third of its last change, as for second order."""
+        """In the user's units, with its error. It is extrapolated, but to no less than half."""
         for mesh in self._following(self._first(least_width=0)[1], max_cells):
             self._solve(mesh)
             before, last = self.savings[-2:]
@@ -105,4 +103,5 @@ class Replies(Refinement):
                 break
         if not (self.levels[1:] and self.levels[-1].is_connected and self.levels[-1].is_settled):
             raise UnsupportedProblemError("the best reply has not settled")
-        return self.costs.unit * max(last, 0), self.costs.unit * abs(last - before) / 3
+        left = (last - before) / 3  # of an error of second order
+        return self.costs.unit * max(last + left, last / 2, 0), self.costs.unit * abs(left)
