@@ -87,7 +87,7 @@ class DirectControlModule(MethodModule):
         seed: the seed of the weights.
         routes: where there are walls or other hills, warm-start on routes round them, which in the
             plane come from a coarse grid. The run then has one more hidden layer, five times
-            `warm_start`, and with a target at most a sixteenth of `iterations`.
+            `warm_start`, and with a target or a domain at most a sixteenth of `iterations`.
         initializer: what the warm start learns: one of `mfot_lightning.initializers`, or its name.
             By default it suits the problem.
 
@@ -187,8 +187,9 @@ class DirectControlModule(MethodModule):
 
     @property
     def polishes(self) -> bool:
-        """Routes to a target need only polishing. Those to a free end lead to a rough forecast."""
-        return bool(self.facts.get("routes")) and self.problem.target is not None
+        """Routes need only polishing, unless they lead to the rough forecast of a free end."""
+        is_known = self.problem.target is not None or self.problem.domain is not None
+        return bool(self.facts.get("routes")) and is_known
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer:
