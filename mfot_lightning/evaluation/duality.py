@@ -28,7 +28,7 @@ def _least_on_the_way(fields: FieldNetworks, n: int, denser: float, rng: torch.G
         (fields.horizon * s).split(_CHUNK), normals[:, 0].split(_CHUNK), strict=True
     ):
         x, log_proposal = fields.propose(t, normal, fields.widening if is_near else _WIDENING)
-        u = fields.u_jet(place := fields.locate(t, x), [hamiltonian.nu])
+        u = fields.u_jet(place := fields.locate(t, x), [hamiltonian.nu_at(t, x, hamiltonian.nu)])
         at = hamiltonian, t, x, u.rate + u.traces[:, 0], u.gradient
         if is_near:
             K = proximal.limited_conjugate(*at, fields.log_m(place) + math.log(denser))

@@ -130,7 +130,8 @@ def _settled_outcome(
     trained = solution.info.get("time_steps")  # a checkpoint may say anything
     trained = 2 * min(trained, 4 * MAX_STEPS) if isinstance(trained, int) else 0
     first = max(STEPS // 2, 2 * SPANS) if whole.snapshots else STEPS
-    steps = max(first, 2 * SPANS * math.ceil(trained / (2 * SPANS)))
+    least = max(trained, simulator.stable_steps(solution.problem))
+    steps = max(first, 2 * SPANS * math.ceil(least / (2 * SPANS)))
     usual = _agents(whole)
     pilots = min(n or usual, _PILOTS)
     while True:
@@ -219,7 +220,7 @@ def _weigh(evidence: verdict.Evidence, outcome: Outcome, seed: int) -> Report:
         evidence.faults += filter(None, [duality.density_mismatch(solution.policy, outcome, seed)])
     if outcome.contacts:
         evidence.crossing = outcome.contacts.worst_crossing()
-    if solution.problem.constraints:
+    if solution.problem.confines:
         crowded, fault = crowding.figures(solution, outcome.snapshots)
         figures |= crowded
         evidence.faults += filter(None, [fault])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.errors import ProblemError, refuse_unknown, suggestion
-from mfot_lightning.networks.policy import Policy
+from mfot_lightning.networks.control import ControlNetwork
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.ranks import Ranks
@@ -63,7 +63,7 @@ class Flow(ABC):
     def matching_loss(
         self,
         problem: Problem,
-        policy: Policy,
+        policy: ControlNetwork,
         units: Scales,
         n: int,
         rng: torch.Generator,
@@ -71,7 +71,7 @@ class Flow(ABC):
     ) -> Tensor:
         """How far a control is from giving this drift, on n points over all ranks."""
         t, x, wanted = (constant(z, next(policy.buffers())) for z in self.draw(n, rng, ranks))
-        drift = problem.drift(t, x, policy.control(t, x), ParticleCrowd(x, ranks))
+        drift = problem.drift(t, x, policy.free_control(t, x), ParticleCrowd(x, ranks))
         return self.penalty(t, drift - wanted, units).mean()
 
 

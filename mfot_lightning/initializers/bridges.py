@@ -56,12 +56,13 @@ class _Bridges(Flow):
     def draw(self, n: int, rng: torch.Generator, ranks: Ranks) -> tuple[Tensor, Tensor, Tensor]:
         problem, pairs, T = self.problem, n // POINTS_EACH, self.problem.horizon
         start, end = self._ends(int(sampling.uniform((), rng) * self.batches), pairs)
-        normal = sampling.normal((POINTS_EACH, pairs, problem.noise_dim), rng)
+        sigma = problem.sigma if problem.noise_dim else problem.sigma[:, :0]
+        normal = sampling.normal((POINTS_EACH, pairs, sigma.shape[1]), rng)
         start, end, normal = ranks.share(start), ranks.share(end), ranks.share(normal, 1)
         s = (sde.time_grid(1, POINTS_EACH)[:-1] + sampling.uniform((), rng) / POINTS_EACH)[
             :, None, None
         ]
-        noise = normal @ problem.sigma[:, : problem.noise_dim].T * (T * s * (1 - s)).sqrt()
+        noise = normal @ sigma.T * (T * s * (1 - s)).sqrt()
         x = torch.lerp(start, end, s) + noise
         return T * s[..., 0], x, (end - x) / (T * (1 - s))
 
@@ -100,8 +101,9 @@ class SchrodingerBridge(Initializer):
 
     def flow(self, problem: Problem, seed: int) -> Flow:
         most = checks.count(self.components, "SchrodingerBridge components")
-        dynamics, T = LinearDynamics(sigma=problem.dynamics.sigma), problem.horizon
-        free = altered(problem, target=problem.destination, dynamics=dynamics, cost=None)
+        sigma = problem.sigma if problem.noise_varies else problem.dynamics.sigma
+        plain = {"dynamics": LinearDynamics(sigma=sigma), "cost": None, "controls": None}
+        free, T = altered(problem, target=problem.destination, **plain), problem.horizon
         bridge, reach = BridgePolicy(free, seed), scales.measure(problem).reach
         bridge.aim((reach**2 / 2).diag(), identity(problem.dim, reach) / T)
         try:

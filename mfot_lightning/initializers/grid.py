@@ -44,8 +44,8 @@ def _stand_ins(problem: Problem) -> list[Problem]:
     local = [*structure.terms("moving", "place", "local").values(), _as_aversion(problem, units)]
     return [
         altered(problem, cost=local),
-        altered(problem, dynamics=plain, cost=local),
-        altered(problem, dynamics=plain, cost=walls),
+        altered(problem, dynamics=plain, cost=local, controls=None),
+        altered(problem, dynamics=plain, cost=walls, controls=None),
     ]
 
 

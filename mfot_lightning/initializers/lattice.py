@@ -49,7 +49,7 @@ def _stand_in(problem: Problem, units: Scales) -> Problem:
     cost = [_AtSpeed(term, units.control) if on.control else term for term, on in terms]
     cost.append(Kinetic(problem.horizon / units.reach**2))
     dynamics = LinearDynamics(sigma=sigma)
-    return altered(problem, dynamics=dynamics, cost=cost)
+    return altered(problem, dynamics=dynamics, cost=cost, controls=None)
 
 
 def _cost_of_following(problem: Problem, result: Result) -> float:
@@ -87,9 +87,9 @@ class Lattice(Initializer):
 
     def flow(self, problem: Problem, seed: int) -> Flow:
         grids.require_plane(problem)
-        if reason := Plane.ignored(problem):
-            raise UnsupportedProblemError(reason)
         units = scales.measure(problem)
+        if reason := Plane.ignored(_stand_in(problem, units)):
+            raise UnsupportedProblemError(reason)
         solved, result = _solved(problem, units)
         if result is None:
             raise UnsupportedProblemError("no lattice of a moderate size holds the problem")

@@ -83,7 +83,8 @@ def _descend(rates: dict[nn.Module, float], loss_of: Callable[[], Tensor], steps
 class FieldFit:
     """Fits `fields` to a problem with this Hamiltonian and diffusion. Every rank does the same.
 
-    The paths are made likely to give the points of `flow`; or without one, cheap.
+    The paths are made likely to give the points of `flow`; or without one, cheap. They know of no
+    limit on the control, and take the noise as constant.
     """
 
     def __init__(
@@ -126,7 +127,7 @@ class FieldFit:
         place = self.fields.locate(*points.flat, fixed_frame=True)
         log_m, drift = self.fields.base_flow(place, self.nu)
         crowd = Population(t[:, :1], x, torch.full_like(t, 1 / _POINTS), log_m.view_as(t), x)
-        H = self.hamiltonian.in_field(t, x, crowd.log_m, crowd)
+        H = replace(self.hamiltonian.in_field(t, x, crowd.log_m, crowd), limit=None)
         place = replace(place, inputs=replace(place.inputs, z=place.inputs.z.detach()))
         return place, H, _momentum(H, drift.view_as(x))
 

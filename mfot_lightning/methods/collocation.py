@@ -88,7 +88,6 @@ def falling_rate(iteration: int, used: float) -> float:
 class CollocationModule(MethodModule):
     """A method that fits networks for m and u at collocation points."""
 
-    keeps = ("equilibrium",)
     policy: FieldNetworks
 
     def __init__(self, problem: Problem | Mapping[str, Any], options: dict[str, Any]) -> None:

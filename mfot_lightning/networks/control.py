@@ -14,6 +14,7 @@ from mfot_lightning.networks.layers import chebyshev, random_weight, zeros
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem import Problem, scales
+from mfot_lightning.problem.controls import limited
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": nn.functional.silu,
@@ -86,6 +87,7 @@ class ControlNetwork(Policy):
         units, rng = scales.measure(problem), sampling.generator(seed)
         d, k = problem.dim, problem.control_dim
         self.horizon, self.activation = problem.horizon, ACTIVATIONS[activation]
+        self.control_set = problem.control_set
         self.time_terms, self.features = time_terms, max(time_terms, 2)
         self.register_buffer("centres", units.means)
         self.register_buffer("length", units.length)
@@ -157,6 +159,10 @@ class ControlNetwork(Policy):
         return torch.cat([self.activation(smooth), waves.sin() / 2], -1)
 
     def control(self, t: Tensor, x: Tensor) -> Tensor:
+        return limited(self.free_control(t, x), self.control_set)
+
+    def free_control(self, t: Tensor, x: Tensor) -> Tensor:
+        """The network's output, before it is brought into the problem's set of controls."""
         centre, whitening, basis, bias, v = self._in_time(t)
         z = inputs = ((x - centre) / self.length).to(self.last)
         if whitening is not None:
@@ -179,7 +185,7 @@ class ControlNetwork(Policy):
         return (v + h) * self.unit
 
     def on_grid(self, times: Tensor) -> list[Callable[[Tensor], Tensor]]:
-        """`control` at each of these times, with all that depends on time worked out at once.
+        """`free_control` at each of these times, with what depends on time worked out at once.
 
         Layers hold a column for each point, which makes their thin products several times faster.
         """

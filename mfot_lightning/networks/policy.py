@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from mfot_lightning.numerics import derivatives
 from mfot_lightning.problem import Problem
+from mfot_lightning.problem.controls import limited
 
 
 class Policy(nn.Module, ABC):
@@ -31,7 +32,7 @@ class Policy(nn.Module, ABC):
 
     @abstractmethod
     def control(self, t: Tensor, x: Tensor) -> Tensor:
-        """v (n, k)."""
+        """v (n, k), within the problem's `controls`."""
 
     def log_density(self, t: Tensor, x: Tensor) -> Tensor | None:
         """log m (n,), if the solver has a density of its own."""
@@ -56,9 +57,10 @@ class Rest(Policy):
     def __init__(self, problem: Problem) -> None:
         super().__init__()
         self.options, self.control_dim = {}, problem.control_dim
+        self.control_set = problem.control_set
 
     def control(self, t: Tensor, x: Tensor) -> Tensor:
-        return torch.zeros_like(x[:, :1]).repeat(1, self.control_dim)
+        return limited(torch.zeros_like(x[:, :1]).repeat(1, self.control_dim), self.control_set)
 
 
 class Chain(Policy):

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.networks.fields import FieldNetworks, Place
-from mfot_lightning.numerics import derivatives
-from mfot_lightning.numerics.jets import as_matrix
+from mfot_lightning.numerics import derivatives, jets
 from mfot_lightning.numerics.linalg import identity
-from mfot_lightning.problem import Distribution
+from mfot_lightning.problem import Distribution, noise
 from mfot_lightning.problem.hamiltonian import Hamiltonian, Population
 from mfot_lightning.problem.part import beside
 
@@ -92,18 +91,30 @@ def residuals(
 
     hjb = -du/dt - tr(nu Hess u) + H + the mean field term,
     kfp = dl/dt - tr(nu Hess l) - grad l' nu grad l + b . grad l + div b.
+
+    Where the noise varies, kfp also has -2 div nu . grad l - div div nu.
     """
     shape, place = points.x.shape, fields.locate(*points.flat)
+    nu = hamiltonian.nu_at(*points.flat, nu)
     l = fields.log_m_jet(place, nu)  # noqa: E741
     log_m = l.value.view(shape[:2])
-    curvature = hamiltonian.in_field(points.t, points.x, log_m, points.population).curvature()
+    at = hamiltonian.in_field(points.t, points.x, log_m, points.population)
+    if at.limit is None:
+        curvature = at.curvature()
+    else:
+        curvature = at.curvature_at(fields.u_jet(place, []).gradient.view(shape))
     curvature = curvature if curvature.ndim == 2 else curvature.expand(*shape, -1).flatten(0, 1)
     u = fields.u_jet(place, [nu, curvature])
     H, drift, divergence = _hamiltonian_terms(
         hamiltonian, points, log_m, l.gradient.view(shape), u.gradient.view(shape)
     )
     hjb = H.flatten() - u.rate - u.traces[:, 0]
-    carried = ((drift.flatten(0, 1) - l.gradient @ as_matrix(nu)) * l.gradient).sum(-1)
+    spreading = jets.apply(nu, l.gradient.unsqueeze(-1)).squeeze(-1)
+    carried = ((drift.flatten(0, 1) - spreading) * l.gradient).sum(-1)
+    if hamiltonian.problem.noise_varies:
+        where = hamiltonian.problem, *points.flat
+        carried = carried - 2 * (noise.divergence(*where) * l.gradient).sum(-1)
+        carried = carried - noise.second_divergence(*where)
     kfp = (
         l.rate - l.traces[:, 0] + carried + divergence.expand(shape[:2]).flatten() - u.traces[:, 1]
     )

@@ -148,7 +148,7 @@ def over_partners(
 
     theirs = None if masses is None else in_blocks(masses.unsqueeze(-1), count // 2).squeeze(-1)
     values = function(in_blocks(x, 0), in_blocks(sample, count // 2), theirs)
-    return values.flatten(-2)[..., skipped : skipped + rows]
+    return values.flatten(x.ndim - 2, x.ndim - 1).narrow(x.ndim - 2, skipped, rows)
 
 
 def log_density_within(

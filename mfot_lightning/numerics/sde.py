@@ -1,4 +1,4 @@
-"""Time grids and steps for dX = b(t, X) dt + noise, with the noise given by the caller."""
+"""Time grids and steps for dX = b(t, X) dt + sigma(t, X) dW, with the normals given by the caller."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +13,8 @@ from mfot_lightning.numerics import sampling
 Drift = Callable[[Tensor], Tensor]
 #: Beside an even grid, each e-fold of the distance to an end gets this share of steps more.
 _LAYER_SHARE = 0.25
+#: With more sources of noise, sigma's derivatives along each would take most of a step's work.
+MOST_SOURCES = 8
 #: Drawn times are denser near both ends by 1 / (1 - this), since flows change fastest there.
 DRAWN_GRADING = 0.7
 
@@ -82,7 +84,7 @@ def euler_step(drift: Drift, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) ->
 
 
 def heun_step(drift: Drift, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> Tensor:
-    """One step of weak order 2 for additive noise."""
+    """One step of weak order 2, if the noise is constant or is that of `varying_noise`."""
     guess = euler_step(drift, dt, x, b, noise)
     return torch.addcmul(guess, drift(guess) - b, dt / 2)
 
@@ -90,29 +92,58 @@ def heun_step(drift: Drift, dt: Tensor, x: Tensor, b: Tensor, noise: Tensor) -> 
 SCHEMES = {"euler": euler_step, "heun": heun_step}
 
 
+def varying_noise(
+    sigma_at: Callable[[Tensor, Tensor], Tensor], times: Tensor, x: Tensor, b: Tensor, z: Tensor
+) -> Tensor:
+    """What noise adds (n, d) between two times, from x with the drift b, given normals z (n, k).
+
+    These are the terms of weak order 2 (Kloeden and Platen, section 15.1), with differences along
+    each source for the derivatives, and no Lévy area. So the order is 2 where the sources commute,
+    as one source or geometric noise does. Otherwise it is 1, as it is above `MOST_SOURCES`.
+    """
+    sigma, dt = sigma_at(times[0], x), (times[1] - times[0]).abs()
+    root, k = dt.sqrt(), z.shape[-1]
+    if k > MOST_SOURCES:
+        return (sigma * z[:, None]).sum(-1) * root
+    along = sigma.permute(2, 0, 1) * root
+    points = torch.addcmul(x, b, dt) + torch.cat([0 * along[:1], along, -along])
+    later, ahead, behind = sigma_at(times[1], points).split([1, k, k])
+    slopes, bend = (ahead - behind) / 2, (ahead + behind).sum(0) / 2 - k * later[0]
+    mean = (sigma + later[0] + bend + (slopes * z.T[..., None, None]).sum(0)) / 2
+    return ((mean * z[:, None]).sum(-1) - slopes.diagonal(0, 0, 3).sum(-1) / 2) * root
+
+
 def integrate(
     field: Callable[[int, Tensor], tuple[Tensor, Tensor]],
     x: Tensor,
     times: Tensor,
-    noise: Iterable[Tensor],
+    normals: Iterable[Tensor],
+    noise: Callable[[Tensor, Tensor, Tensor, Tensor], Tensor],
     scheme: str = "heun",
     reflect: Callable[[Tensor, Tensor], Tensor] = lambda x, y: y,
-    absorb: Callable[[Tensor, Tensor], Tensor] = lambda dt, x: x,
+    absorb: Callable[[Tensor, Tensor, Tensor], Tensor] = lambda t, dt, x: x,
+    longest: Tensor | None = None,
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield the positions and the controls at each of the times, which may run backwards.
 
-    `field(k, x)` gives the drift and the control at `times[k]`, and `noise` what each step adds.
-    `reflect(x, y)` is where walls let a step from x to y end, and `absorb(dt, x)` is where it
-    ends after all, if it may have touched an exit on the way.
+    `field(k, x)` gives the drift and the control at `times[k]`. `noise(two times, x, drift, z)` is
+    what a step adds, given its `normals` z. `reflect(x, y)` is where walls let a step from x to y
+    end, and `absorb(t, dt, x)` is where it ends after all, if it may have touched an exit on the
+    way. In one step, the drift moves no coordinate by more than its `longest` (d,).
     """
 
-    def drift(k: int, start: Tensor, y: Tensor) -> Tensor:
-        return field(k, reflect(start, y))[0]
+    def tamed(b: Tensor, dt: Tensor) -> Tensor:
+        return b if longest is None else b.clamp(-longest / dt, longest / dt)
 
-    for k, (dt, added) in enumerate(zip(times.diff().abs(), noise, strict=True)):
+    def drift(k: int, dt: Tensor, start: Tensor, y: Tensor) -> Tensor:
+        return tamed(field(k, reflect(start, y))[0], dt)
+
+    for k, (dt, z) in enumerate(zip(times.diff().abs(), normals, strict=True)):
         b, v = field(k, x)
         yield x, v
-        x = absorb(dt, reflect(x, SCHEMES[scheme](partial(drift, k + 1, x), dt, x, b, added)))
+        b = tamed(b, dt)
+        y = SCHEMES[scheme](partial(drift, k + 1, dt, x), dt, x, b, noise(times[k : k + 2], x, b, z))
+        x = absorb(times[k + 1], dt, reflect(x, y))
     yield x, field(len(times) - 1, x)[1]
 
 

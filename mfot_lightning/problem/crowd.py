@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from mfot_lightning.errors import ProblemError
 from mfot_lightning.numerics import kde
 from mfot_lightning.numerics.ranks import ALONE, Ranks
 
@@ -37,7 +38,7 @@ class Crowd(ABC):
 
     @abstractmethod
     def convolve(self, kernel: Kernel) -> Tensor:
-        """E kernel(x - Y) for Y drawn from the population, of shape (..., n)."""
+        """E kernel(x - Y) for Y drawn from the population: (..., n), or (..., n, c) for vectors."""
 
     @property
     def density(self) -> Tensor:
@@ -62,10 +63,25 @@ def weighted_mean(x: Tensor, masses: Tensor | None) -> Tensor:
     return masses @ x / masses.sum(-1, keepdim=True)
 
 
+def _between(kernel: Kernel, x: Tensor, others: Tensor, masses: Tensor | None) -> tuple[Tensor, int]:
+    """Mass times kernel for each pair, and the axis along which the others lie."""
+    z = x.unsqueeze(-2) - others.unsqueeze(-3)
+    values, axis = kernel(z), z.ndim - 2
+    if values.shape[: axis + 1] != z.shape[:-1] or values.ndim > z.ndim:
+        raise ProblemError(
+            "A kernel must give a number (...) or a vector (..., c) for each difference (..., d). "
+            f"For differences of shape {tuple(z.shape)}, it gave {tuple(values.shape)}."
+        )
+    if masses is not None:
+        masses = masses.unsqueeze(-2)
+        values = values * (masses if values.ndim < z.ndim else masses.unsqueeze(-1))
+    return values, axis
+
+
 def mean_kernel(kernel: Kernel, x: Tensor, others: Tensor, masses: Tensor | None) -> Tensor:
     """At each point x (..., n, d), the mean over the others (..., k, d) of mass times kernel."""
-    values = kernel(x.unsqueeze(-2) - others.unsqueeze(-3))
-    return (values if masses is None else values * masses.unsqueeze(-2)).mean(-1)
+    values, axis = _between(kernel, x, others, masses)
+    return values.mean(axis)
 
 
 class ParticleCrowd(Crowd):
@@ -185,7 +201,8 @@ class FieldCrowd(Crowd):
 
     def convolve(self, kernel: Kernel) -> Tensor:
         nodes, weights = self._quadrature()
-        return (kernel(self.x.unsqueeze(-2) - nodes.unsqueeze(-3)) * weights).sum(-1)
+        values, axis = _between(kernel, self.x, nodes, weights.squeeze(-2))
+        return values.sum(axis)
 
 
 class RecordingCrowd(Crowd):

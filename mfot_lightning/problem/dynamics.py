@@ -1,4 +1,4 @@
-"""How an agent moves: dX = drift(t, X, v, crowd) dt + sigma dW."""
+"""How an agent moves: dX = drift(t, X, v, crowd) dt + diffusion(t, X) dW."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -15,9 +15,9 @@ from mfot_lightning.problem.part import Part
 
 
 class Dynamics(Part, ABC):
-    """How an agent moves. A subclass defines `drift`.
+    """How an agent moves. A subclass defines `drift`, and `diffusion` if the noise varies.
 
-        dX = drift(t, X, v, crowd) dt + sigma dW
+        dX = drift(t, X, v, crowd) dt + diffusion(t, X) dW,   in Itô's sense
 
     Args:
         sigma: the constant noise matrix (d, any), or a number for that multiple of the identity.
@@ -45,6 +45,10 @@ class Dynamics(Part, ABC):
     @abstractmethod
     def drift(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         """The drift (..., d) at times t (...), states x (..., d) and controls v (..., k)."""
+
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        """The noise (..., d, any) at times t (...) and states x (..., d). By default, `sigma`."""
+        return dense(self.sigma.to(x), x.shape[-1]).expand(*x.shape, -1)
 
     def check(self, dim: int) -> None:
         """Raise `ProblemError` if the dynamics do not fit a state of this dimension."""
@@ -103,15 +107,19 @@ class LinearDynamics(Dynamics):
         return dense(self.A.to(x), x.shape[-1]).trace()
 
 
-def require_constant_noise(dynamics: Dynamics) -> None:
+def has_own_diffusion(dynamics: Dynamics) -> bool:
+    own = dynamics.diffusion
+    return callable(own) and getattr(own, "__func__", None) is not Dynamics.diffusion
+
+
+def require_stated_noise(dynamics: Dynamics) -> None:
     """Refuse noise that a subclass states in a way that no method would see."""
     cls = type(dynamics)
     is_method = callable(cls.sigma) or callable(dynamics.sigma)
     is_stated = cls.sigma is not Dynamics.sigma and "sigma" in vars(dynamics)
-    is_stated = is_stated or callable(getattr(cls, "diffusion", None))
     if is_method or not torch.is_tensor(dynamics.sigma) or (is_stated and not dynamics.sigma.any()):
         raise ProblemError(
-            f"{cls.__name__} states its noise as a method or an attribute, which would be ignored. "
-            f"The noise must be a constant: give it as {cls.__name__}(sigma=...), or call "
-            "super().__init__(sigma=...) in the constructor."
+            f"{cls.__name__} states sigma as a method or an attribute, which would be ignored. "
+            f"Give constant noise as {cls.__name__}(sigma=...), or by super().__init__(sigma=...) "
+            "in the constructor. For noise that varies, define the method diffusion(t, x)."
         )

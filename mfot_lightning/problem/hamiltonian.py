@@ -1,7 +1,8 @@
 """H(t, x, m, p) = max over v of -f(t, x, v, m) - b(t, x, v, m) . p, and its derivatives.
 
 The maximum has a closed form when the drift is b0 + B v with a constant B and the cost is
-quadratic in v. The optimal drift is -dH/dp.
+quadratic in v. The optimal drift is -dH/dp. If the control must stay in a set, the maximiser is
+the nearest one there to the free maximiser, in the metric of the cost.
 """
 
 import copy
@@ -14,14 +15,32 @@ from torch import Tensor
 
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import derivatives
-from mfot_lightning.numerics.jets import as_operator
+from mfot_lightning.numerics.jets import as_matrix, as_operator
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import linear_quadratic, probe, scales
+from mfot_lightning.problem.controls import ControlSet
 from mfot_lightning.problem.costs.quadratic import Quadratic
 from mfot_lightning.problem.crowd import Crowd, FieldCrowd, ParticleCrowd, RecordingCrowd
 from mfot_lightning.problem.model import Model
 from mfot_lightning.problem.part import beside
+
+#: A soft limit is rounded off over this share of the control. The cost rises by about its cube.
+_SOFTNESS = 0.04
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A set of controls, whose edge has this `softness`, and which holds with this `strength`."""
+
+    controls: ControlSet
+    softness: Tensor | None
+    strength: float
+
+    def nearest(self, v: Tensor) -> Tensor:
+        if self.softness is None:
+            return self.controls.project(v)
+        return self.controls.project_softly(v, self.softness)
 
 
 @dataclass(frozen=True)
@@ -36,22 +55,31 @@ class PointwiseHamiltonian:
     free_drift: Tensor
     B: Tensor
     mobility: Tensor
+    limit: Limit | None = None
     log_m: Tensor | None = None
 
     def _slope(self, p: Tensor) -> Tensor:
         slope = p @ self.B
         return slope if self.cost.linear is None else slope + self.cost.linear
 
-    def control(self, p: Tensor) -> Tensor:
-        """The maximiser, v = -R^-1 (B' p + linear) / 2."""
+    def _free_control(self, p: Tensor) -> Tensor:
         return -self.cost.solve(self._slope(p)) / 2
+
+    def control(self, p: Tensor) -> Tensor:
+        """The maximiser, which with no limit is v = -R^-1 (B' p + linear) / 2."""
+        v = self._free_control(p)
+        return v if self.limit is None else v.lerp(self.limit.nearest(v), self.limit.strength)
 
     def drift(self, p: Tensor) -> Tensor:
         """-dH/dp."""
         return self.free_drift + self.control(p) @ self.B.T
 
     def value(self, p: Tensor) -> Tensor:
-        H = -(self.control(p) * self._slope(p)).sum(-1) / 2 - (self.free_drift * p).sum(-1)
+        v = self._free_control(p)
+        H = -(v * self._slope(p)).sum(-1) / 2 - (self.free_drift * p).sum(-1)
+        if self.limit is not None:
+            forgone = Quadratic(self.cost.scalar, self.cost.matrix)(v - self.limit.nearest(v))
+            H = H - self.limit.strength * forgone
         return H if self.cost.constant is None else H - self.cost.constant
 
     def marginal(self, p: Tensor) -> Tensor:
@@ -60,10 +88,15 @@ class PointwiseHamiltonian:
         return H if self.log_m is None else H + derivatives.gradient(H, self.log_m)
 
     def curvature(self) -> Tensor:
-        """d2H/dp2 = B R^-1 B' / 2, of shape (..., d, d), or (..., d, 1) if it is diagonal."""
+        """d2H/dp2 = B R^-1 B' / 2 with no limit: (..., d, d), or (..., d, 1) if it is diagonal."""
         if self.cost.matrix is None and self.cost.scalar is not None:
             return self.mobility / (2 * self.cost.scalar[..., None, None])
         return self.B @ torch.linalg.inv_ex(self.cost.weight(self.B)).inverse @ self.B.T / 2
+
+    @torch.enable_grad()
+    def curvature_at(self, p: Tensor) -> Tensor:
+        """d2H/dp2 (..., d, d), which a limit makes smaller where it holds the control back."""
+        return -derivatives.jacobian(self.drift(p := derivatives.tracked(p)), p)
 
 
 @dataclass(frozen=True)
@@ -85,15 +118,19 @@ class Hamiltonian:
 
     `strength` below 1 weakens the part of the cost that does not depend on the control, and moves
     the density that the terms see towards the constant exp(`typical_log_m`). Continuation raises
-    it from 0, where the problem is a plain bridge, to 1.
+    it from 0, where the problem is a plain bridge with no limit on the control, to 1.
+
+    With `soft`, the edge of that limit is rounded off, so that smooth networks can follow it.
 
     Without `check` nothing is refused, so that a saved solution always opens.
     """
 
     @computing(gradients=True)
-    def __init__(self, problem: Model, check: bool = True) -> None:
+    def __init__(self, problem: Model, check: bool = True, soft: bool = False) -> None:
         self.problem, self.strength, self._check = problem, 1.0, check
-        units = scales.measure(problem)
+        units, controls, self._softness = scales.measure(problem), problem.control_set, None
+        if soft and controls is not None:
+            self._softness = _SOFTNESS * units.control.minimum(controls.half_widths)
         self.typical_log_m = -(4 * units.length).log().sum().item()
         self.B, near = scales.linearise(problem).B, probe.near(problem, units.control)
         self._require(
@@ -120,6 +157,11 @@ class Hamiltonian:
             not torch.linalg.cholesky_ex(cost.weight(v)).info.any(),
             "The cost is not strictly convex in every component of the control. Add a Kinetic "
             "term.",
+        )
+        self._require(
+            controls is None or controls.suits(cost.weight(v)),
+            "Within these controls the Hamiltonian has no closed form. That takes a Box with a "
+            "diagonal R, or a Disc with an R that is a number.",
         )
 
     def _require(self, holds: bool, refusal: str) -> None:
@@ -151,7 +193,20 @@ class Hamiltonian:
         if self.strength != 1 and cost.constant is not None:
             cost = replace(cost, constant=self.strength * cost.constant)
         free = self.problem.drift(t, x, x.new_zeros((*t.shape, k)), crowd)
-        return PointwiseHamiltonian(cost, free, constant(self.B, x), constant(self.mobility, x))
+        B, mobility = constant(self.B, x), constant(self.mobility, x)
+        return PointwiseHamiltonian(cost, free, B, mobility, self.limit)
+
+    @property
+    def limit(self) -> Limit | None:
+        controls = self.problem.control_set
+        return None if controls is None else Limit(controls, self._softness, self.strength)
+
+    def nu_at(self, t: Tensor, x: Tensor, nu: Tensor) -> Tensor:
+        """The operator at points (n, d), with any noise that `nu` adds to the problem's own."""
+        if not self.problem.noise_varies:
+            return nu
+        added = as_matrix(nu) - constant(self.problem.diffusion, nu)
+        return self.problem.diffusion_at(t, x) + added
 
     def in_field(
         self, t: Tensor, x: Tensor, log_m: Tensor, population: Population | None = None

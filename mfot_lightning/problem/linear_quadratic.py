@@ -93,7 +93,9 @@ def expansion(problem: Model) -> Expansion:
     probe. The search for rough terms looks wider still.
     """
     if problem.constraints:
-        raise UnsupportedProblemError(f"the problem has a {' and a '.join(problem.constraints)}")
+        raise UnsupportedProblemError(f"the problem has {' and '.join(problem.constraints)} set")
+    if problem.noise_varies:
+        raise UnsupportedProblemError("the noise is not constant")
     found = _expand(problem)
     found.verify(problem, probe.wide(problem, scales.measure(problem).control))
     if landscape.explore(problem).rough:

@@ -15,7 +15,10 @@ import torch
 from torch import Tensor
 
 from mfot_lightning.numerics import derivatives
+from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.modes import computing
+from mfot_lightning.problem.controls import ControlSet
+from mfot_lightning.problem.costs.obstacles import Box, Disc
 from mfot_lightning.problem.costs.terms import CostTerm
 from mfot_lightning.problem.crowd import Crowd, FieldCrowd
 from mfot_lightning.problem.domain import Domain
@@ -29,11 +32,13 @@ from mfot_lightning.problem.time_shift import Shifted
 #: own position; and of the crowd elsewhere, through its mean or a kernel.
 CostKind = Literal["moving", "place", "local", "pairwise"]
 #: The parts of a problem that limit what agents may do.
-CONSTRAINTS = ("domain", "max_density")
-#: The parts that only some methods heed, and what a method lacks that does not.
+CONSTRAINTS = ("domain", "max_density", "controls")
+#: What only some methods heed, and what a method lacks that does not.
 DEMANDS = {
     "domain": "works in open space, and has no condition for a domain's walls",
     "max_density": "has no way to hold the density under max_density",
+    "controls": "has no way to keep the control within controls",
+    "diffusion": "needs constant noise, and the dynamics define diffusion(t, x)",
     "equilibrium": "finds a planner's optimum, which selfish agents would not follow",
 }
 _Found = TypeVar("_Found")
@@ -119,6 +124,7 @@ class Model:
 
     Attributes:
         destination: the target; or else a rough forecast of the final law.
+        sigma: the noise (d, k). If `noise_varies`, it is only a typical one, for scales and starts.
         diffusion: sigma sigma' / 2, the matrix that the PDEs call nu.
         end: what holds at the horizon.
         drift_coupling, cost_coupling: which of "mean", "density" and "kernel" each depends on.
@@ -133,10 +139,13 @@ class Model:
     horizon: float
     domain: Domain | None
     max_density: float | None
+    controls: Box | Disc | None
+    control_set: ControlSet | None
     equilibrium: str
     dim: int
     control_dim: int
     noise_dim: int
+    noise_varies: bool
     sigma: Tensor
     diffusion: Tensor
     end: Condition
@@ -154,6 +163,11 @@ class Model:
         return {name: each for name in CONSTRAINTS if (each := getattr(self, name)) is not None}
 
     @property
+    def confines(self) -> bool:
+        """Whether a constraint says where agents may be."""
+        return self.domain is not None or self.max_density is not None
+
+    @property
     def exits(self) -> Exits | None:
         return self.domain.exits if self.domain else None
 
@@ -165,7 +179,8 @@ class Model:
     @property
     def demands(self) -> list[str]:
         """Those of `DEMANDS` that it makes."""
-        return [*self.constraints, *["equilibrium"] * self.is_game]
+        others = {"diffusion": self.noise_varies, "equilibrium": self.is_game}
+        return [*self.constraints, *(name for name, is_made in others.items() if is_made)]
 
     @property
     def coupling(self) -> frozenset[str]:
@@ -198,6 +213,23 @@ class Model:
     def drift(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         """The drift at points x (..., n, d); t broadcasts to (..., n)."""
         return beside(x, self.dynamics).drift(t.expand(x.shape[:-1]), x, v, crowd)
+
+    def sigma_at(self, t: Tensor, x: Tensor) -> Tensor:
+        """The noise (..., d, noise_dim) at points x (..., d); or (d, noise_dim) if it is constant.
+
+        It is 0 where the user's function is not defined, as for a root just below 0.
+        """
+        if not self.noise_varies:
+            return constant(self.sigma[:, : self.noise_dim], x)
+        if x.requires_grad:
+            (x := x.view_as(x)).register_hook(lambda slope: slope.nan_to_num(0, 0, 0))
+        sigma = beside(x, self.dynamics).diffusion(t.expand(x.shape[:-1]), x)
+        return sigma.to(x).nan_to_num(0, 0, 0).expand(*x.shape, self.noise_dim)
+
+    def diffusion_at(self, t: Tensor, x: Tensor) -> Tensor:
+        """nu = sigma sigma' / 2, in the same way."""
+        sigma = self.sigma_at(t, x)
+        return sigma @ sigma.mT / 2
 
     def reflect(self, x: Tensor, y: Tensor) -> Tensor:
         """Where steps from x (..., d) to y end, once any walls have turned them back."""

@@ -30,6 +30,8 @@ _CROWDS = 128
 _FEWEST, _MOST, _COORDINATES = 8, 32, 2**17
 #: The points of a crowd that stand for it in a mean or a convolution.
 _NODES = 8
+#: Noise must be defined at this share of the points between the ends. Their tails may stray out.
+_DEFINED = 0.9
 #: What autograd says of an operation that it cannot differentiate again.
 _NO_DERIVATIVE = ("derivative for", "differentiate twice")
 
@@ -217,6 +219,31 @@ class _Examiner:
         slope = _call(partial(derivatives.gradient, value, v), f"The gradient of {name}")
         control = self._elsewhere(function, crowd.asked) or bool(slope.any())
         return Dependence(control, frozenset(crowd.asked))
+
+
+@computing(gradients=False)
+def typical_noise(problem: Model) -> tuple[Tensor, int]:
+    """Check the dynamics' own `diffusion`. Returns a typical sigma (d, d), and its own columns.
+
+    That sigma builds up the covariance that the noise does, on average between the ends.
+    """
+    (t, x), name = points(problem, 5, 32), f"{type(problem.dynamics).__name__} diffusion"
+    sigma = _call(partial(problem.dynamics.diffusion, t, x), name)
+    if not isinstance(sigma, Tensor) or sigma.shape[:-1] not in (x.shape, x.shape[-1:]):
+        got = f"shape {tuple(sigma.shape)}" if isinstance(sigma, Tensor) else type(sigma).__name__
+        raise ProblemError(
+            f"{name} must return a matrix (..., d, k) for each of the points (..., d), with a "
+            f"column for each source of noise. For points of shape {tuple(x.shape)} it gave {got}. "
+            "If each coordinate has its own noise, return torch.diag_embed(deviations)."
+        )
+    sigma = sigma.to(x).expand(*x.shape, -1)
+    if sigma.isfinite().flatten(2).all(2).double().mean() < _DEFINED:
+        raise ProblemError(f"{name} gives NaN or infinity between the two ends; make it finite.")
+    sigma = sigma.nan_to_num(0, 0, 0)
+    cov = (sigma @ sigma.mT).mean((0, 1))
+    units = cov.diagonal().sqrt().clamp_min(1e-150)  # so that a diagonal stays one, in any units
+    variances, axes = torch.linalg.eigh(cov / units / units[:, None])
+    return units[:, None] * axes * variances.clamp_min(0).sqrt() @ axes.T, sigma.shape[-1]
 
 
 @computing(gradients=True)

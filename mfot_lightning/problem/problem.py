@@ -12,22 +12,30 @@ from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError, refuse_unknown
 from mfot_lightning.numerics.linalg import dense
 from mfot_lightning.problem import feasibility, forecast, probe, time_shift
+from mfot_lightning.problem.controls import control_set
+from mfot_lightning.problem.costs.obstacles import Box, Disc
 from mfot_lightning.problem.costs.terms import CostTerm, Kinetic
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.domain import Domain
-from mfot_lightning.problem.dynamics import Dynamics, LinearDynamics, require_constant_noise
+from mfot_lightning.problem.dynamics import (
+    Dynamics,
+    LinearDynamics,
+    has_own_diffusion,
+    require_stated_noise,
+)
 from mfot_lightning.problem.laws import samples
 from mfot_lightning.problem.laws.distributions import Distribution
 from mfot_lightning.problem.laws.samples import Samples
 from mfot_lightning.problem.laws.torch_distribution import TorchDistribution
-from mfot_lightning.problem.model import DEMANDS, Condition, Model, headed_for
+from mfot_lightning.problem.model import CONSTRAINTS, Condition, Model, headed_for
 from mfot_lightning.problem.part import Part, moved
 from mfot_lightning.problem.restricted import uncut, within
 from mfot_lightning.problem.structure import Structure
 
 _CPU = torch.device("cpu")
-#: The arguments of a problem.
-PARTS = ("initial", "target", "dynamics", "cost", "horizon", "snapshots", "terminal_cost", *DEMANDS)
+#: The arguments of a problem that each of its legs has too; and all of them.
+_SHARED = (*CONSTRAINTS, "equilibrium")
+PARTS = ("initial", "target", "dynamics", "cost", "horizon", "snapshots", "terminal_cost", *_SHARED)
 
 
 def _expect(value: Any, kind: type, name: str, example: str) -> Any:
@@ -107,7 +115,7 @@ class Problem(Model, Part):
     Args:
         initial: the population's law at time 0.
         target: the law that it must have at the horizon.
-        dynamics: the drift and sigma; by default dX = v dt.
+        dynamics: the drift and the noise; by default dX = v dt.
         cost: the terms that add up to f; by default `Kinetic(0.5)`.
         horizon: the final time.
         snapshots: laws that the population must have on the way, by their times.
@@ -116,6 +124,7 @@ class Problem(Model, Part):
         max_density: what the density may never exceed. The whole population has mass 1.
         equilibrium: "social" for a planner, who minimises the mean cost. With "nash", each agent
             minimises its own cost and takes the crowd as given. A target is then met by a toll.
+        controls: a `Box` or a `Disc` in which the control must stay. A disc round 0 is a top speed.
 
     Every part is tried on a few points here, so a mistake is refused before any training.
 
@@ -138,6 +147,7 @@ class Problem(Model, Part):
         domain: Domain | None = None,
         max_density: float | None = None,
         equilibrium: str = "social",
+        controls: Box | Disc | None = None,
     ) -> None:
         _require_one_end(target, terminal_cost)
         self.equilibrium = checks.choice(equilibrium, "equilibrium", ("social", "nash"))
@@ -154,14 +164,12 @@ class Problem(Model, Part):
 
         dynamics = LinearDynamics() if dynamics is None else dynamics
         _expect(dynamics, Dynamics, "dynamics", "LinearDynamics(sigma=1)")
-        require_constant_noise(dynamics)
+        require_stated_noise(dynamics)
         self.dynamics = moved(dynamics, _CPU)
         self.dynamics.check(self.dim)
         self.control_dim = self.dynamics.control_dim or self.dim
-        self.sigma = dense(self.dynamics.sigma, self.dim)
-
-        self.diffusion = self.sigma @ self.sigma.T / 2
-        self.noise_dim = self.sigma.shape[1] if self.sigma.any() else 0
+        self.controls, self.control_set = controls, control_set(controls, self.control_dim)
+        self._measure_noise()
 
         cost = Kinetic(0.5) if cost is None else cost
         self.cost = _terms(cost, "Each cost term", "Kinetic(R=0.5)")
@@ -187,6 +195,16 @@ class Problem(Model, Part):
         if self.snapshots:
             stated["snapshots"] = {t: uncut(law) for t, law in self.snapshots.items()}
         self._save_as(Problem, **stated)
+
+    def _measure_noise(self) -> None:
+        self.noise_varies = has_own_diffusion(self.dynamics)
+        if self.noise_varies:
+            guess = headed_for(self, self.target or self.initial)
+            self.sigma, self.noise_dim = probe.typical_noise(guess)
+        else:
+            self.sigma = dense(self.dynamics.sigma, self.dim)
+            self.noise_dim = self.sigma.shape[1] if self.sigma.any() else 0
+        self.diffusion = self.sigma @ self.sigma.T / 2
 
     def _constrain(self, domain: Domain | None, max_density: float | None) -> None:
         """Cut the laws to the domain, and refuse what no control could meet."""
@@ -235,15 +253,15 @@ class Problem(Model, Part):
             columns: the coordinates, by name or by position; by default all the other columns.
             key: the array of an .npz file, the sheet of a workbook, or the array of an AnnData's
                 `obsm`, such as "X_pca".
-            **options: the problem's `dynamics`, `cost`, `domain`, `max_density` and `equilibrium`;
-                and `weights`, `where` and the options for text, as in `Samples`.
+            **options: the problem's `dynamics`, `cost`, `domain`, `max_density`, `controls` and
+                `equilibrium`; and `weights`, `where` and the options for text, as in `Samples`.
 
         Examples:
             >>> days = Problem.from_snapshots([[2, 0.1], [2, 0.3], [3, 1.2], [7, 2.0]], time=0)
             >>> days.horizon, list(days.snapshots)
             (5.0, [1.0])
         """
-        own = ("dynamics", "cost", *DEMANDS)
+        own = ("dynamics", "cost", *_SHARED)
         refuse_unknown(options, [*own, *samples.OPTIONS], "Problem.from_snapshots")
         parts = {name: options.pop(name) for name in own if name in options}
         laws = samples.by_time(data, time, columns=columns, key=key, **options)
@@ -317,9 +335,9 @@ class Problem(Model, Part):
 
         cost, last = ([later(f, f.cost) for f in terms] for terms in (self.cost, given[end].terms))
         dynamics = later(self.dynamics, self.dynamics.drift)
-        parts: dict[str, Any] = {"terminal_cost": last} | {
-            name: getattr(self, name) for name in DEMANDS
-        }
+        if self.noise_varies and dynamics is self.dynamics:
+            dynamics = later(dynamics, lambda now, *_: self.dynamics.diffusion(now, x))
+        parts = {"terminal_cost": last} | {name: getattr(self, name) for name in _SHARED}
         return Problem(self.laws[start], given[end].law, dynamics, cost, end - start, **parts)
 
     @cached_property

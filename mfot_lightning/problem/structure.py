@@ -9,7 +9,7 @@ from torch import Tensor
 from mfot_lightning.numerics import derivatives
 from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import landscape, linear_quadratic, probe, proximal, scales
+from mfot_lightning.problem import landscape, linear_quadratic, probe, proximal, scales, stiffness
 from mfot_lightning.problem.costs.terms import CostTerm
 from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.hamiltonian import Hamiltonian
@@ -64,6 +64,10 @@ class Structure:
     def B_inverse(self) -> Tensor:
         """The pseudo-inverse (k, d), whatever the coordinates' units."""
         return torch.linalg.pinv(self.B / self._row_sizes) / self._row_sizes.T
+
+    @property
+    def stiffness(self) -> stiffness.Stiffness:
+        return stiffness.measure(self.model)
 
     @property
     def noise(self) -> Literal["none", "degenerate", "full"]:

@@ -7,7 +7,7 @@ from torch import Tensor
 from mfot_lightning.problem.costs.obstacles import Obstacle
 from mfot_lightning.problem.costs.terms import CostTerm, StateCost
 from mfot_lightning.problem.crowd import Crowd
-from mfot_lightning.problem.dynamics import Dynamics
+from mfot_lightning.problem.dynamics import Dynamics, has_own_diffusion
 
 
 class Shifted:
@@ -24,6 +24,11 @@ class _Dynamics(Shifted, Dynamics):
 
     def drift(self, t: Tensor, x: Tensor, v: Tensor, crowd: Crowd) -> Tensor:
         return self.part.drift(t + self.delay, x, v, crowd)
+
+
+class _NoisyDynamics(_Dynamics):
+    def diffusion(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.part.diffusion(t + self.delay, x)
 
 
 class _Term(Shifted, CostTerm):
@@ -54,7 +59,7 @@ class _Obstacle(_StateCost, Obstacle):
 def shifted(part: Dynamics | CostTerm, delay: float) -> Any:
     """A part of the same kind, whose time 0 is this one's time `delay`."""
     if isinstance(part, Dynamics):
-        return _Dynamics(part, delay)
+        return (_NoisyDynamics if has_own_diffusion(part) else _Dynamics)(part, delay)
     if type(part).cost is not StateCost.cost:
         return _Term(part, delay)
     return _Obstacle(part, delay) if isinstance(part, Obstacle) else _StateCost(part, delay)

@@ -6,7 +6,6 @@ import torch
 from scipy.special import zeta
 from torch import Tensor
 
-from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.problem import Problem
 
 #: Looking only after each step is as if the exits were so many of the step's deviations further off
@@ -16,17 +15,21 @@ _OVERSHOOT = -zeta(0.5).item() / math.sqrt(2 * math.pi)
 _REACH = 3.0
 
 
-def _noise_towards(problem: Problem, direction: Tensor) -> Tensor:
-    return (direction @ constant(problem.sigma, direction)).norm(dim=-1)
+def _noise_towards(sigma: Tensor, direction: Tensor) -> Tensor:
+    return (direction.unsqueeze(-2) @ sigma).squeeze(-2).norm(dim=-1)
 
 
-def absorb(problem: Problem, dt: Tensor, x: Tensor) -> Tensor:
+def _most(sigma: Tensor) -> float:
+    return sigma.flatten(-2).norm(dim=-1).max().item()
+
+
+def absorb(problem: Problem, t: Tensor, dt: Tensor, x: Tensor) -> Tensor:
     """Points (n, d) at the end of a step, with those that are close to an exit moved into it."""
     if not (problem.exits and problem.noise_dim):
         return x
-    shift = _OVERSHOOT * dt.sqrt().item()
-    distance, direction = problem.exits.nearest(x, most := shift * problem.sigma.norm().item())
-    is_close = (distance > 0) & (distance < shift * _noise_towards(problem, direction))
+    shift, sigma = _OVERSHOOT * dt.sqrt().item(), problem.sigma_at(t, x)
+    distance, direction = problem.exits.nearest(x, most := shift * _most(sigma))
+    is_close = (distance > 0) & (distance < shift * _noise_towards(sigma, direction))
     ahead = (x + most * direction)[is_close]
     return x.index_put((is_close,), problem.exits.stop(x[is_close], ahead))
 
@@ -38,10 +41,10 @@ def chances(problem: Problem, times: Tensor, x: Tensor, least: float) -> Tensor:
     Unlike a count of those inside, the chances have a gradient, which shows what leaving saves.
     """
     assert problem.exits
-    root = times.diff().sqrt()[:, None]
-    within = _REACH * max(least, problem.sigma.norm().item() * root.max().item())
+    root, sigma = times.diff().sqrt()[:, None], problem.sigma_at(times[1:, None], x[1:].detach())
+    within = _REACH * max(least, _most(sigma) * root.max().item())
     distance, direction = problem.exits.nearest(x, within)
-    deviation = (_noise_towards(problem, direction[1:]) * root).clamp_min(least)
+    deviation = (_noise_towards(sigma, direction[1:]) * root).clamp_min(least)
     before, after = (each.clamp_max(within) / deviation for each in (distance[:-1], distance[1:]))
     missed = -(-2 * before * after).expm1()
     return torch.cat([torch.ones_like(missed[:1]), missed.cumprod(0)])

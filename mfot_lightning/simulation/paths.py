@@ -108,7 +108,7 @@ def integration_grid(leg: ControlledProcess, least: int = 0) -> Tensor:
     """Times to integrate on, which are closer where the control's feedback is strong."""
     trained = leg.info.get("time_steps")  # a checkpoint may say anything
     finer = min(_FINER * trained, _MOST) if isinstance(trained, int) else 0
-    return simulator.time_grid(leg, max(_STEPS, finer, least))
+    return simulator.time_grid(leg, max(_STEPS, finer, least, simulator.stable_steps(leg.problem)))
 
 
 @computing(gradients=False)
@@ -135,7 +135,8 @@ def _at(
         if t < then:
             share = (t - now) / (then - now)
             normal = sampling.normal((len(x), problem.noise_dim), rng)
-            now, x = t, x.lerp(y, share) + noise_over(problem, share * (then - t), normal)
+            now, x = t, x.lerp(y, share)
+            x = x + noise_over(problem, t, x, share * (then - t), normal)
         yield x if t < then else y
 
 

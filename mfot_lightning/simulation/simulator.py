@@ -22,6 +22,8 @@ HOSTS = 2048
 _UNBENT = 6
 #: Steps shrink towards each end over at most this share of the horizon.
 _LAYER = 0.05
+#: The steps in between are then up to so many times as long as even ones.
+_UNEVEN = 4
 #: A control's stiffness is taken between so many pairs of points, this many deviations apart.
 _PAIRS, _APART = 64, 0.1
 #: An agent this far out has run away.
@@ -51,11 +53,35 @@ def draw_start_and_noise(
     return start, sampling.spread_over_time(z[:, law.latent_dim :], steps)
 
 
-def noise_over(problem: Problem, dt: Tensor, normal: Tensor) -> Tensor:
-    """What noise adds (n, d) over a step, from standard normals (n, noise_dim)."""
+def noise_over(problem: Problem, t: Tensor, x: Tensor, dt: Tensor, normal: Tensor) -> Tensor:
+    """What the noise at x (..., d) adds over times dt (..., 1), from normals (..., noise_dim)."""
+    if problem.noise_varies:
+        return (problem.sigma_at(t, x) * normal.unsqueeze(-2)).sum(-1) * dt.sqrt()
     if problem.noise_dim and problem.dynamics.sigma.ndim == 0:  # which needs no matrix product
         return normal * (problem.dynamics.sigma * dt.sqrt()).to(normal)
-    return normal @ (constant(problem.sigma[:, : problem.noise_dim], normal).T * dt.sqrt())
+    return normal @ problem.sigma_at(t, x).T * dt.sqrt()
+
+
+def integrate(
+    problem: Problem,
+    field: Callable[[int, Tensor], tuple[Tensor, Tensor]],
+    x: Tensor,
+    times: Tensor,
+    normals: Iterable[Tensor],
+    scheme: str = "heun",
+    absorbs: bool = True,
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """`sde.integrate`, with the problem's noise, walls and exits."""
+
+    def noise(span: Tensor, y: Tensor, b: Tensor, z: Tensor) -> Tensor:
+        if problem.noise_varies and scheme == "heun":
+            return sde.varying_noise(problem.sigma_at, span, y, b, z)
+        return noise_over(problem, span[0], y, (span[1] - span[0]).abs(), z)
+
+    absorb = partial(leaving.absorb, problem) if absorbs else lambda t, dt, y: y
+    longest = problem.structure.stiffness.longest_step
+    longest = None if longest is None else constant(longest, x)
+    return sde.integrate(field, x, times, normals, noise, scheme, problem.reflect, absorb, longest)
 
 
 def follow(
@@ -83,9 +109,7 @@ def follow(
             crowd.masses = problem.inside(y)
         return problem.drift(times[k], y, v := controls[k](y), crowd), v
 
-    added = map(partial(noise_over, problem), times.diff(), noise)
-    absorb = partial(leaving.absorb, problem) if absorbs else lambda dt, y: y
-    return sde.integrate(field, x, times, added, scheme, problem.reflect, absorb)
+    return integrate(problem, field, x, times, noise, scheme, absorbs)
 
 
 def follow_within_population(
@@ -97,6 +121,11 @@ def follow_within_population(
     noise = (sampling.normal((len(x), problem.noise_dim), rng) for _ in times[1:])
     for y, v in follow(problem, control, x, times, noise, "heun", lambda y: GuestCrowd(y, hosts)):
         yield y[hosts:], v[hosts:]
+
+
+def stable_steps(problem: Problem) -> int:
+    """The fewest with which `time_grid` follows a stiff drift, even at half as many."""
+    return _UNEVEN * problem.structure.stiffness.steps
 
 
 def time_grid(solution: ControlledProcess, steps: int) -> Tensor:
@@ -121,6 +150,6 @@ def within_steps(
     `share` (steps, n) is how far into its step each is. If that is uniform, a cost at these points
     has the right mean however thin a wall is, where the positions themselves may all miss it.
     """
-    dt, sigma = times.diff()[:, None], constant(problem.sigma[:, : problem.noise_dim], x)
-    noise = normal @ sigma.T * (dt * share * (1 - share)).sqrt()[..., None]
-    return times[:-1, None] + dt * share, torch.lerp(x[:-1], x[1:], share[..., None]) + noise
+    dt = times.diff()[:, None]
+    t, y = times[:-1, None] + dt * share, torch.lerp(x[:-1], x[1:], share[..., None])
+    return t, y + noise_over(problem, t, y, (dt * share * (1 - share))[..., None], normal)

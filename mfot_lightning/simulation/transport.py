@@ -1,11 +1,10 @@
 """Move given points from one time to another, forwards or backwards.
 
 Backwards in time, the drift b of a population with the density m and the noise 2 nu becomes
-2 nu grad log m - b (Anderson, "Reverse-time diffusion equation models").
+2 nu grad log m + 2 div nu - b (Anderson, "Reverse-time diffusion equation models").
 """
 
 from collections import deque
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -15,14 +14,14 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError
 from mfot_lightning.networks.policy import Rest
-from mfot_lightning.numerics import sampling, sde
+from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import Problem
+from mfot_lightning.problem import Problem, noise
 from mfot_lightning.problem.crowd import Crowd, GuestCrowd, ParticleCrowd
 from mfot_lightning.problem.domain import moved_in
-from mfot_lightning.simulation import leaving, paths
+from mfot_lightning.simulation import paths
 from mfot_lightning.simulation.process import ControlledProcess
-from mfot_lightning.simulation.simulator import HOSTS, draw_start_and_noise, follow, noise_over
+from mfot_lightning.simulation.simulator import HOSTS, draw_start_and_noise, follow, integrate
 
 #: The most coordinates that are moved at once.
 _CHUNK = 2**20
@@ -63,8 +62,8 @@ class _Passage:
         """The population at each time, if the drift depends on it."""
         if not self.problem.drift_coupling:
             return []
-        x, noise = draw_start_and_noise(self.problem, HOSTS, len(grid) - 1, rng)
-        return [y for y, _ in follow(self.problem, self.policy.control, x, grid, noise)]
+        x, normals = draw_start_and_noise(self.problem, HOSTS, len(grid) - 1, rng)
+        return [y for y, _ in follow(self.problem, self.policy.control, x, grid, normals)]
 
     def _field(self, k: int, x: Tensor) -> tuple[Tensor, Tensor]:
         t, y, problem = self.times[k], torch.cat([*self.hosts[k : k + 1], x]), self.problem
@@ -83,14 +82,12 @@ class _Passage:
                 "With noise, going backwards takes the population's density, which this solution "
                 f'by the "{self.method}" method lacks. Solve with "bridge", "dgm" or "admm".'
             )
-        return 2 * score @ problem.diffusion - b, v
+        back = 2 * (problem.diffusion_at(t, x) @ score.unsqueeze(-1)).squeeze(-1) - b
+        return back + 2 * noise.divergence(problem, t, x) if problem.noise_varies else back, v
 
     def move(self, x: Tensor, rng: torch.Generator) -> Tensor:
-        shape, steps = (len(x), self.problem.noise_dim), self.times.diff().abs()
-        noise = (noise_over(self.problem, dt, sampling.normal(shape, rng)) for dt in steps)
-        walls = self.problem.reflect, partial(leaving.absorb, self.problem)
-        states = sde.integrate(self._field, x, self.times, noise, "heun", *walls)
-        return deque(states, maxlen=1)[0][0]
+        normals = (sampling.normal((len(x), self.problem.noise_dim), rng) for _ in self.times[1:])
+        return deque(integrate(self.problem, self._field, x, self.times, normals), maxlen=1)[0][0]
 
 
 @computing(gradients=False)

@@ -113,7 +113,7 @@ def solve(
         f"No {method} solver applies" if members.keys() - {name} else "This solver does not apply"
     )
     advice = 'Use a neural method: "direct" takes every problem that has no max_density.'
-    if problem.constraints and method != "grid":
+    if problem.confines and method != "grid":
         advice = 'Use the "grid" method, or "auto".'
     raise UnsupportedProblemError("\n".join([f"{opening} to the problem.", *refusals, advice]))
 

@@ -14,6 +14,7 @@ from mfot_lightning.errors import CheckpointError, ProblemError, suggestion
 from mfot_lightning.io import files, points
 from mfot_lightning.io.configs import name_and_arguments
 from mfot_lightning.problem.costs.kernels import RadialKernel
+from mfot_lightning.problem.costs.obstacles import Box, Disc
 from mfot_lightning.problem.costs.terms import CostTerm
 from mfot_lightning.problem.domain import Domain
 from mfot_lightning.problem.dynamics import Dynamics
@@ -162,6 +163,8 @@ class _Builder:
                 return self.part(data, _LAW, where)
             if key == "domain":
                 return self.part(domain_in_full(data), (Domain,), where)
+            if key == "controls":
+                return self.part(data, (Box, Disc), where)
             if key == "snapshots":
                 return self._snapshots(data, where)
             return self._dynamics(data, where) if key == "dynamics" else self._cost(data, where)

@@ -16,6 +16,7 @@ from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Distribution, Dynamics, Problem, scales
 from mfot_lightning.problem.crowd import FieldCrowd
+from mfot_lightning.problem.dynamics import has_own_diffusion
 from mfot_lightning.problem.probe import unless_declined
 from mfot_lightning.problem.restricted import uncut
 from mfot_lightning.storage.saving import has_own_code, to_plain
@@ -47,7 +48,8 @@ def _values(part: Any, t: Tensor, x: Tensor, v: Tensor, log_m: Tensor) -> Tensor
             if isinstance(part, Distribution):
                 values = part.sample(len(x), sampling.generator(0))
             elif isinstance(part, Dynamics):
-                values = torch.cat([part.drift(t, x, v, crowd).flatten(), part.sigma.flatten()])
+                sigma = part.diffusion(t, x) if has_own_diffusion(part) else part.sigma
+                values = torch.cat([part.drift(t, x, v, crowd).flatten(), sigma.flatten()])
             else:
                 values = (
                     t.new_tensor(part) if isinstance(part, float) else part.cost(t, x, v, crowd)

@@ -54,7 +54,7 @@ class _Maximiser(Hamiltonian):
     def at(self, t: Tensor, x: Tensor, crowd: Crowd) -> PointwiseHamiltonian:
         t = t.expand(x.shape[:-1])
         cost = reduce(add, (self._expansion(term, t, x, crowd) for term in self.terms))
-        return PointwiseHamiltonian(cost, torch.zeros_like(x), self.B, self.mobility)
+        return PointwiseHamiltonian(cost, torch.zeros_like(x), self.B, self.mobility, self.limit)
 
 
 class _Control(nn.Module):

@@ -37,8 +37,9 @@ def applies(problem: Problem) -> bool:
 
 def _needs_networks(problem: Problem) -> bool:
     """Whether the global bounds are loose for a reason that rough networks mend."""
-    is_smooth = not problem.structure.has_walls and not problem.constraints
-    return is_smooth and "density" in problem.coupling and problem.dim <= rough.MOST_DIMENSIONS
+    is_smooth = not problem.structure.has_walls and not problem.confines
+    is_loose = "density" in problem.coupling or problem.controls is not None or problem.noise_varies
+    return is_smooth and is_loose and problem.dim <= rough.MOST_DIMENSIONS
 
 
 def bound(solution: ControlledProcess, seed: int) -> NearbyBound | None:

@@ -1,7 +1,7 @@
 """A simpler problem that never costs more, so that its optimum is a lower bound.
 
-Its ends keep only their means and covariances. Quadratic terms stay. Terms that are never negative,
-such as walls, go. A term that depends on the crowd becomes what a lone agent would pay, unless it
+Its ends keep only their means and covariances, and its control has no limit. Quadratic terms stay.
+Terms that are never negative, such as walls, go. A term that depends on the crowd becomes what a lone agent would pay, unless it
 depends on the density and the control alone. All this is found from values on the wide probe.
 A terminal cost keeps the terms that a Gaussian makes cheapest, and loses those never negative.
 """
@@ -46,7 +46,7 @@ class _EvenCrowd(Crowd):
         return torch.full_like(self.x[..., 0], self._log_m)
 
     def convolve(self, kernel: Kernel) -> Tensor:
-        return torch.zeros_like(self.x[..., 0])
+        return torch.zeros_like(kernel(self.x))
 
 
 class _AtLevel(CostTerm):
@@ -84,6 +84,7 @@ class Relaxation:
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
         """None if the drift is not linear, or a term has no floor that can be found."""
+        problem = problem if problem.controls is None else altered(problem, controls=None)
         at = probe.wide(problem, scales.measure(problem).control)
         found = cls(problem, at, [], [], [])
         if not found._is_quadratic([]):

@@ -42,8 +42,8 @@ class Rival:
 
 
 def _rivals(solution: ControlledProcess, steps: int, size: float, seed: int) -> Iterator[Rival]:
-    if solution.problem.constraints:  # which a rival's paths would not obey
-        return
+    if solution.problem.constraints or solution.problem.noise_varies:
+        return  # a rival's paths would not obey the former, and would meet another noise
     if (paths := Trajectories.of(solution, steps, seed)) is None:
         return
     bent, own = bending.savings(paths, size, seed)

@@ -22,6 +22,8 @@ def _describe(problem: Problem) -> str:
     ends = " to ".join(type(law).__name__ for law in problem.laws.values())
     ends += "" if problem.target else " to a free end"
     noise = "with noise" if problem.noise_dim else "without noise"
+    noise += " that varies" * problem.noise_varies
+    noise += ", with a limit on the control" * (problem.controls is not None)
     noise += "" if problem.domain is None else ", within walls"
     noise += "" if problem.max_density is None else f", at densities up to {problem.max_density:g}"
     noise += f", with {len(exits)} exit{'s' * (len(exits) > 1)}" if (exits := problem.exits) else ""

@@ -85,6 +85,7 @@ class DeepADMMModule(CollocationModule):
     """
 
     method = "admm"
+    keeps = ("equilibrium",)
     tags = (
         "loss/total", "loss/u", "loss/q", "loss/lambda", "loss/hjb", "loss/kfp", "mass",
         "loss/initial_bc", "loss/terminal_bc",

@@ -105,6 +105,7 @@ class DGMModule(CollocationModule):
     """
 
     method = "dgm"
+    keeps = ("controls", "diffusion", "equilibrium")
     tags = (
         "loss/total", "loss/hjb", "loss/kfp", "loss/initial_bc", "loss/terminal_bc", "mass",
         "anneal/continuation",
@@ -145,7 +146,7 @@ class DGMModule(CollocationModule):
         counted = (True, True, not exact, not (exact and problem.target))
         #: The weight of each part of the loss that counts, by its tag.
         self.loss_weights = dict(compress(zip(_PARTS, self._given_weights, strict=True), counted))
-        self.hamiltonian, self._kinds = Hamiltonian(problem), len(self.loss_weights)
+        self.hamiltonian, self._kinds = Hamiltonian(problem, soft=True), len(self.loss_weights)
         self._set_policy(crowded="density" in problem.coupling)
         # Full matrices have more weights, which take more points to determine.
         self.default_points = POINTS * (2 if 1 < problem.dim <= FULL_MATRIX_LIMIT else 1)

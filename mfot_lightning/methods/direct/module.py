@@ -69,7 +69,7 @@ class DirectControlModule(MethodModule):
         activation: "silu", "tanh" or "relu".
         time_terms: terms in time of the affine part of the control; 0 for a plain MLP.
         scheme: "heun" or "euler".
-        time_steps: steps of the time grid at first.
+        time_steps: steps of the time grid at first. A stiff drift gets as many as it needs.
         max_time_steps: the grid is refined up to this many steps while its error shows.
         grading: from 0 to 1, how much shorter the steps near both ends are.
         jitter: move the grid at random, so that the control cannot fit it.
@@ -102,7 +102,7 @@ class DirectControlModule(MethodModule):
     """
 
     method = "direct"
-    keeps = ("domain", "equilibrium")
+    keeps = ("domain", "controls", "diffusion", "equilibrium")
     tags = (
         "loss/total", "loss/warm_start", "loss/running", "loss/terminal_penalty",
         "anneal/alpha", "anneal/c_w",
@@ -159,7 +159,8 @@ class DirectControlModule(MethodModule):
     def build(self) -> None:
         problem, options = self.problem, self.options
         self.simulator = Simulator(problem, self.scheme, self.grading, options["jitter"])
-        steps = int(options["time_steps"])
+        stable = problem.structure.stiffness.steps
+        steps = max(int(options["time_steps"]), stable)
         self.grid = TimeGrid(steps, most_steps=max(steps, int(options["max_time_steps"])))
         self.easing, self.clipping, self.measured = Easing(), Clipping(), validation.Measured()
         self.state = (self.grid, self.easing, self.clipping, self.measured)
@@ -245,7 +246,7 @@ class DirectControlModule(MethodModule):
         penalty = penalty + last
         names = [f"The cost term {name}" for name in self.problem.all_names]
         parts = dict(zip([*names, "The terminal penalty"], [*run.terms, penalty], strict=True))
-        loss = running + penalty + run.contact
+        loss = running + penalty + run.restraint
         norm = self.descend(optimiser, loss, "the loss", parts, self.clipping.limit)
         if gap is not None:
             self.gap.ascend(gap, self.c_w, _MULTIPLIER_RATE * factor**0.5)

@@ -11,6 +11,7 @@ from mfot_lightning.methods.direct import validation
 from mfot_lightning.methods.direct.particles import MANY_PARTNERS
 from mfot_lightning.networks.control import ControlNetwork
 from mfot_lightning.numerics import sampling
+from mfot_lightning.numerics.sde import MOST_SOURCES
 from mfot_lightning.problem import Problem, scales
 
 #: Sines resolve fine detail up to this dimension. Above it there are too many directions.
@@ -67,5 +68,8 @@ def bytes_needed(
     each += 5000 * ("density" in problem.coupling)
     each += 40 * MANY_PARTNERS * problem.dim * ("kernel" in problem.coupling)
     each += 200 * problem.dim * steps * (1 + polishes) + 30 * options["ripples"] + 16 * 256 * 4
+    if problem.noise_varies:
+        sources = problem.noise_dim
+        each += 30 * problem.dim * sources * steps * (1 + 2 * sources * (sources <= MOST_SOURCES))
     gains = 100 * (problem.dim * max(options["time_terms"], 4)) ** 2
     return max(particles, validation.PARTICLES // 2) * each + gains

@@ -48,7 +48,7 @@ class Rollout:
     shortly before the end.
     `state_spread` is the deviation of the cost rate that does not depend on the control, and
     `bandwidths` are those of the density estimate at each time (empty if there is none).
-    `contact` is how closely the paths keep to a domain's walls, as a rescaled cost.
+    `restraint` is a rescaled cost for training alone, of pressing on walls or on the control's limit.
     `paths` (times, n, d) are this rank's, and `inside` (times, n) each one's chance of not having
     left, if there are exits.
     """
@@ -58,7 +58,7 @@ class Rollout:
     late: Tensor
     state_spread: Tensor
     bandwidths: Tensor
-    contact: Tensor | float
+    restraint: Tensor | float
     paths: Tensor
     inside: Tensor | None
 
@@ -92,11 +92,12 @@ class Simulator:
         problem, shift = self.problem, batch.shift if self.jitter else 0.0
         steps, n, _ = batch.noise.shape
         times = constant(sde.time_grid(problem.horizon, steps, self.grading, shift), batch.start)
-        used = []
+        used, wanted = [], []
         call: Any = _recomputed if n * steps > _KEPT and torch.is_grad_enabled() else operator.call
 
         def noted(control: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
-            used.append(call(control, y.detach() if self._is_lean else y))
+            wanted.append(call(control, y.detach() if self._is_lean else y))
+            used.append(self._allowed(wanted[-1]))
             return used[-1]
 
         crowd_of = partial(self._crowd, ranks, among)
@@ -120,7 +121,9 @@ class Simulator:
         felt, log_m = problem.cost_coupling | problem.end.coupling, None
         if problem.structure.carries_density and not problem.is_game:
             felt -= {"density"}
-            shadowed = [partial(call, control) for control in on_grid]
+            shadowed = [
+                lambda y, control=control: self._allowed(call(control, y)) for control in on_grid
+            ]
             log_m = self._volumes.log_density(times, x, shadowed, hash(batch.shift), ranks)
         everyone = ranks.gather(x, -2) if felt - {"mean"} else None
 
@@ -162,8 +165,27 @@ class Simulator:
             last = problem.end.costs(crowd.x, crowd)[:, 0]
             total = torch.cat([total, last if inside is None else last * inside[-1]])
         late = v[-1 if policy.frame else -1 - steps // _LATE].detach()
-        contact = self._contact(x, inside)
-        return Rollout(total, ranks.gather(x[-1]), late, spread, chosen, contact, x, inside)
+        restraint = self._contact(x, inside) + self._excess(wanted, used)
+        return Rollout(total, ranks.gather(x[-1]), late, spread, chosen, restraint, x, inside)
+
+    def _allowed(self, v: Tensor) -> Tensor:
+        """The nearest control in the problem's set, with gradients as if there were no limit.
+
+        Those push the network's output beyond the set, until `_excess` balances them. They then
+        stand at a right angle to its edge, which is the optimum (Robinson's normal map). With the
+        true gradients, an output that had once left the set would never return.
+        """
+        controls = self.problem.control_set
+        return v if controls is None else controls.project(v.detach()) + (v - v.detach())
+
+    def _excess(self, wanted: list[Tensor], used: list[Tensor]) -> Tensor | float:
+        """About what moving would cost by the part of the output that is beyond the set."""
+        if (controls := self.problem.control_set) is None:
+            return 0.0
+        unit = scales.measure(self.problem).control
+        unit = unit if controls.suits((unit**-2).diag()) else unit.mean()
+        beyond = torch.stack(wanted) - torch.stack(used).detach()
+        return (beyond / constant(unit, beyond)).square().sum(-1).mean()
 
     def _crowd(
         self,

@@ -23,9 +23,9 @@ MOST_DIMENSIONS = 32
 @torch.enable_grad()
 def rough_fields(problem: Problem) -> FieldNetworks:
     fields = FieldNetworks(problem, "mlp", _WIDTH, 2, _TIME_TERMS, True, None, True, 0, None, True)
-    hamiltonian, units, rng = Hamiltonian(problem), scales.measure(problem), sampling.generator(0)
+    hamiltonian, units = Hamiltonian(problem, soft=True), scales.measure(problem)
     solver, stage = LevenbergMarquardt(), GaussianStage(applies=fields.options["paths"] == 1)
-    continuation = Continuation(0.0)
+    continuation, rng = Continuation(0.0), sampling.generator(0)
     for iteration in range(_ITERATIONS):
         watch.tick()
         hamiltonian.strength = continuation.progress

@@ -6,6 +6,7 @@ With x = origin + length z and t = horizon s, and costs counted in `unit`, each 
 
 and at a free end V(z) + f(m). The crowd then pays |w|^2 / 2 mu(m) + V m + F(m) for the momentum w,
 with the mobility mu = m / price and F = m f. That is convex if mu is concave and F is convex.
+So is a top speed, with which |w| is at most `top` m.
 
 In the HJB equation, one more agent adds the toll F' and gains the ease mu' times |grad u|^2 / 2.
 A selfish one counts only its own part of each: F / m and mu / m.
@@ -20,8 +21,8 @@ from torch import Tensor
 
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.numerics import derivatives
-from mfot_lightning.numerics.linalg import is_diagonal
-from mfot_lightning.problem import Problem, probe, scales
+from mfot_lightning.numerics.linalg import identity, is_diagonal
+from mfot_lightning.problem import Disc, Problem, probe, scales
 from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.solvers import grids
 
@@ -66,7 +67,8 @@ class Costs:
     """Raises `UnsupportedProblemError` unless the problem has the form above.
 
     Attributes:
-        nu: sigma^2 / 2 along each axis.
+        nu: sigma^2 / 2 along each axis; or if that varies, a typical one.
+        top: the greatest |dz/ds|, or 0 if there is none.
         gain: the control is `gain` dz/ds.
         cap: the greatest density.
         is_timed: whether V changes with the time.
@@ -83,8 +85,10 @@ class Costs:
             raise UnsupportedProblemError("the drift is not B v with a diagonal B")
         if problem.drift(at.t, at.x, 0 * at.v, at.crowd).any():
             raise UnsupportedProblemError("agents drift when there is no control")
-        if not is_diagonal(problem.diffusion):
+        if (problem.diffusion_at(at.t, at.x) * (1 - identity(problem.dim, at.x))).any():
             raise UnsupportedProblemError("the noise along one axis depends on that along another")
+        if not probe.agree(*(problem.diffusion_at(t, at.x) for t in (at.t, 0 * at.t))):
+            raise UnsupportedProblemError("the noise changes with the time")
 
         self._place, self._speed, T = units.means[0], units.control, problem.horizon
         self._usual = 1 / (4 * units.length).prod()
@@ -98,6 +102,7 @@ class Costs:
         self.nu = (T * problem.diffusion.diagonal() / self.length**2).numpy()
         self.gain = self.length / (T * structure.B.diagonal())
         self.cap = min((problem.max_density or np.inf) * self.volume, float(PACKED))
+        self.top = self._top_speed()
         self._require_separable()
         self.is_timed = probe.uses_time(
             lambda t: [term.cost(t, at.x, at.v, at.crowd) for term in problem.cost], at.t
@@ -105,6 +110,23 @@ class Costs:
         self.running, self.final = self._table(self._rate), self._table(self._end_rate)
         self.alone = np.zeros_like(self.running)
         self.alone[:, [M, MU]], self.alone[:, [MU_1, EASE]] = self.running[:, [M]], 1
+
+    def _top_speed(self) -> float:
+        if (controls := self.problem.control_set) is None:
+            return 0.0
+        speeds = controls.half_widths / self.gain.abs()
+        is_round = len(speeds) == 1 or isinstance(self.problem.controls, Disc)
+        if controls.centre.any() or not (is_round and probe.agree(speeds, speeds[:1])):
+            raise UnsupportedProblemError(
+                "controls is no top speed: a Disc round 0, with an R that is a number"
+            )
+        return speeds[0].item()
+
+    def nu_at(self, z: np.ndarray) -> np.ndarray:
+        """sigma^2 / 2 (n, d) along each axis, at points (n, d)."""
+        x = self.position(z)
+        nu = self.problem.diffusion_at(x.new_zeros(()), x).diagonal(0, -2, -1)
+        return (self.problem.horizon * nu / self.length**2).expand_as(x).numpy()
 
     def _cost(self, t: Tensor, x: Tensor, v: Tensor, m: Tensor, *kinds: str) -> Tensor:
         t, crowd = t.expand(m.shape), FieldCrowd(x := x.expand(*m.shape, -1), m.log())

@@ -79,7 +79,7 @@ class MeshFlow:
 
     @property
     def speeds(self) -> np.ndarray:
-        """dz/ds (faces, steps). They are finite even where moving through empty space is free."""
+        """dz/ds (faces, steps), before any top speed. They are finite even where moving is free."""
         mesh, m = self.mesh, self.m[:, 1:-1] + np.float32(THIN * self.usual_density)
         mobility = mesh.costs.mobility(m)[mesh.pairs].sum(1) / m[mesh.pairs].sum(1)
         return -mobility * mesh.slopes((self.u[:, 1:] + self.u[:, :-1]) / 2)
@@ -88,7 +88,7 @@ class MeshFlow:
     def crossings(self) -> int:
         """The steps of a simulation in which agents seldom go further than one cell."""
         mesh = self.mesh
-        rates = (np.abs(self.speeds) / mesh.depths.sum(1, keepdims=True)).ravel()
+        rates = (np.abs(self.speeds).clip(max=mesh.costs.top or None) / mesh.depths.sum(1, keepdims=True)).ravel()
         order, weights = rates.argsort(), self._masses[mesh.pairs].sum(1).ravel()
         total = weights[order].cumsum()
         fastest = rates[order[total.searchsorted((1 - _FASTEST) * total[-1])]]

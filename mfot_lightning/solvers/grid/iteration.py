@@ -111,7 +111,7 @@ class Iteration:
         #: The square of the crowd's usual speed, which weighs momentum against density.
         self.alpha = 1.0 if moving is None else start.usual_speed(moving) ** 2
         self.step = self.costs.mobility(start.usual_density) / self.alpha
-        self._first_step = self.step
+        self._first_step, self._doublings = self.step, 0.0
         self.poisson = self._poisson(pattern)
 
     def _arrange_sides(self) -> None:
@@ -121,7 +121,7 @@ class Iteration:
         by_cell = pairs.ravel().argsort(kind="stable")[: np.count_nonzero(mesh.depths)]
         self.owners, others = pairs.ravel()[by_cell], pairs[:, ::-1].ravel()[by_cell]
         shares = mesh.conductances[:, None] * mesh.depths / mesh.depths.sum(1, keepdims=True)
-        diffusion = (mesh.conductances * self.costs.nu[mesh.axes]).repeat(2)
+        diffusion = (mesh.conductances[:, None] * mesh.nu).ravel()
         starts = self.owners.searchsorted(np.arange(cells + 1))
         self.shares, self.diffusion = _single(shares.ravel()[by_cell]), _single(diffusion[by_cell])
         self.sides = starts.astype(np.uint32), others.astype(np.uint32), self.shares, self.diffusion
@@ -134,11 +134,13 @@ class Iteration:
 
     def _poisson(self, pattern: Pattern) -> Poisson:
         """An operator no less than A A', for the constraint A in the metric of the steps."""
-        eye, nu, dt = np.eye(len(self.times)), self.costs.nu.max(), np.diff(self.times)[:, None]
+        eye, nu, dt = np.eye(len(self.times)), self.mesh.nu.max(), np.diff(self.times)[:, None]
         change, mean = eye[1:] - eye[:-1], (eye[1:] + eye[:-1]) / 2
         G, W = change.T @ (change / dt), mean.T @ (mean * dt)
         G[-1, -1] += self.is_free
         W[0, 0] += nu / self.alpha  # for the product of du/dt and nu Lap u
+        if self.costs.problem.noise_varies:  # which is then only under the sum of their squares
+            G, nu = 2 * G, nu * 2**0.5
         return Poisson(pattern, G, W, self.alpha, nu)
 
     def _middle(self) -> np.ndarray:
@@ -158,19 +160,23 @@ class Iteration:
         self.pressure = self.pressure * factor or first / self._packing()
         self.prices = replace(self.prices, running=self.costs.pressed(self.pressure))
 
-    def scale_step(self, factor: float) -> None:
-        """Longer steps in m and w close the gap sooner, and longer ones in u the defect."""
-        self.step = min(
-            max(factor * self.step, self._first_step / _RANGE), self._first_step * _RANGE
-        )
+    def scale_step(self, direction: int) -> None:
+        """Longer steps in m and w (1) close the gap sooner, and longer ones in u (-1) the defect.
+
+        Each change unsettles the iteration, so after each turn the changes are half as large.
+        """
+        self._doublings *= -1 / 2 if direction * self._doublings < 0 else 1
+        self._doublings = self._doublings or direction
+        step = self.step * 2**self._doublings
+        self.step = min(max(step, self._first_step / _RANGE), self._first_step * _RANGE)
 
     def advance(self) -> None:
         step, step_w = np.float32(self.step), np.float32(self.step * self.alpha)
-        cap, relaxation = np.float32(self.costs.cap), np.float32(_RELAXATION)
+        cap, top, relaxation = map(np.float32, (self.costs.cap, self.costs.top, _RELAXATION))
         residual, last, prices = np.zeros_like(self.u), self.last, self.prices
         kernels.descend(
             self.sides, self.volumes, self.dt, prices.V, prices.price, prices.running, self.u,
-            self.m, self.w, self.density, residual, step, step_w, cap, relaxation,
+            self.m, self.w, self.density, residual, step, step_w, cap, top, relaxation,
         )  # fmt: skip
         if self.is_free:
             wanted = last + step * (self.u[:, -1] - prices.V_end)
@@ -190,9 +196,15 @@ class Iteration:
         energy = self.gather @ (self.shares[:, None] * rise**2) / (2 * volumes)
         return rate + prices.V, energy / prices.price
 
+    def _tops(self, prices: _Prices) -> np.ndarray:
+        """The top speed as `_hjb` counts speeds, in which the price's factor is 1."""
+        return self.costs.top * np.sqrt(prices.price)
+
     def surplus(self) -> np.ndarray:
         """Of a best reply: what u has not counted, for each unit of m. It is like `flow().m`."""
         rate, energy = self._hjb(self.prices)
+        if self.costs.top:
+            energy -= (np.sqrt(2 * energy) - self._tops(self.prices)).clip(0) ** 2 / 2
         at_end = (self.prices.V_end - self.u[:, -1]) * self.is_free
         return np.c_[0 * at_end, (rate - energy) * self.dt, at_end][self.order.argsort()]
 
@@ -208,25 +220,29 @@ class Iteration:
             table: np.ndarray,
             rate: np.ndarray,
             energy: np.ndarray,
+            top: np.ndarray,
             m: np.ndarray,
             weights: np.ndarray,
         ) -> np.ndarray:
             most = np.minimum(_DENSER * (m + np.vdot(weights * m, m) * _ELSEWHERE), self.costs.cap)
             both = kernels.values(
-                table, *(_single(each).ravel() for each in (rate, energy, m, most))
+                table, *(_single(each).ravel() for each in (rate, energy, top, m, most))
             )
             return np.stack(both) @ weights.ravel()
 
-        own, least = totals(prices.running, rate, energy, m, weights)
+        own, least = totals(prices.running, rate, energy, self._tops(prices), m, weights)
         exact, end = self.volumes.astype(float), self.u[:, -1]
         if self.is_free:
-            at_end = totals(prices.final, prices.V_end - end, 0 * end, self.final, exact)
+            at_end = totals(prices.final, prices.V_end - end, 0 * end, 0 * end, self.final, exact)
         else:
             at_end = np.full(2, -exact @ (end * self.last))
         value, bound = exact @ (self.u[:, 0] * self.first) + at_end + [own, least]
         cost = value - self.pressure * self._packing()
         mobility = prices.mobility(m)
-        moving = np.vdot(weights, energy * prices.price * mobility)
+        paid = energy * prices.price * mobility
+        if self.costs.top:
+            paid = np.minimum(paid, (self.costs.top * m) ** 2 / (2 * mobility))
+        moving = np.vdot(weights, paid)
         standing = np.vdot(weights, self.prices.V * m)
         scale = moving + abs(standing) + abs(cost - moving - standing) + _LEAST_SCALE
         defect = np.vdot(*self._unmet) * self.alpha / np.vdot(weights * m, mobility)

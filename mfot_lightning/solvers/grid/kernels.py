@@ -50,21 +50,28 @@ def _crowding(table: np.ndarray, m: np.float32) -> np.float32:
 @_inlined
 def _proximal(
     table: np.ndarray, m: np.float32, wanted: np.float32, energy: np.float32,
-    step: np.float32, step_w: np.float32, cap: np.float32,
+    step: np.float32, step_w: np.float32, cap: np.float32, top: np.float32,
 ) -> np.float32:  # fmt: skip
     """The least of (m - wanted)^2 / 2 step + F(m) + energy / (mu(m) + step_w), sought from m.
 
     In a game it is the root of the same equation, with the game's toll and ease for F' and mu'.
+    Where a `top` speed holds the momentum at top m, more room is worth that limit's multiplier.
     """
     for _ in range(_MOST_STEPS):
         row = _row(m)
         beyond = m - table[row, M]
         slope = table[row, MU_1] + beyond * table[row, MU_2]
-        inverse = _ONE / (table[row, MU] + beyond * slope + step_w)
+        mu = table[row, MU] + beyond * slope
+        inverse = _ONE / (mu + step_w)
         pull = energy * inverse * inverse
         ease = table[row, EASE] + beyond * table[row, EASE_1]
         first = m - wanted + step * (table[row, TOLL] + beyond * table[row, TOLL_1] - pull * ease)
         bend = table[row, TOLL_1] + pull * (_TWO * ease * slope * inverse - table[row, EASE_1])
+        if top > _ZERO and _TWO * pull > (top * m / mu) ** 2:
+            held = top * m / mu
+            multiplier = (np.sqrt(_TWO * energy) - top * m) / step_w - held
+            first += step * ((pull - _HALF * held * held) * ease - top * multiplier)
+            bend = table[row, TOLL_1] + top * top * (_ONE / step_w + (_ONE - m * ease / mu) ** 2 / mu)
         last, m = m, min(max(m - first / (_ONE + step * max(bend, _ZERO)), EMPTY), cap)
         if abs(m - last) <= _SETTLED * last:
             break
@@ -76,7 +83,7 @@ def descend(
     sides: tuple, volumes: np.ndarray, dt: np.ndarray, V: np.ndarray, price: np.ndarray,
     table: np.ndarray, u: np.ndarray, m: np.ndarray, w: np.ndarray, density: np.ndarray,
     residual: np.ndarray, step: np.float32, step_w: np.float32, cap: np.float32,
-    relaxation: np.float32,
+    top: np.float32, relaxation: np.float32,
 ) -> None:  # fmt: skip
     """One proximal step in m and w against u. Adds to `residual` that of twice the step.
 
@@ -104,14 +111,17 @@ def descend(
                 energy[k] += share * pushed * pushed
         for k in range(steps):
             wanted, dear = m[i, k] - step * rate[k], price[i, k]
+            own = top * np.sqrt(dear)
             new = _proximal(
-                table, density[i, k], wanted, dear * energy[k], step, dear * step_w, cap
+                table, density[i, k], wanted, dear * energy[k], step, dear * step_w, cap, own
             )
             density[i, k], kept[k] = new, _mobility(table, new)
         for k in range(steps):
             kept[k] = kept[k] / (kept[k] + price[i, k] * step_w)
             ahead[k] = _TWO * density[i, k] - m[i, k]
             m[i, k] += relaxation * (density[i, k] - m[i, k])
+        for k in range(steps if top > _ZERO else 0):
+            kept[k] = min(kept[k], top * density[i, k] / np.sqrt(_TWO * energy[k] + EMPTY * EMPTY))
         for k in range(steps):
             residual[i, k] -= volumes[i] * ahead[k]
         for k in range(steps):
@@ -140,29 +150,45 @@ def descend_at_end(
 ) -> None:
     """The same step for the density (cells,) at a free end."""
     for i in range(len(density)):
-        density[i] = _proximal(table, density[i], wanted[i], _ZERO, step, _ONE, cap)
+        density[i] = _proximal(table, density[i], wanted[i], _ZERO, step, _ONE, cap, _ZERO)
+
+
+@_inlined
+def _gain(table: np.ndarray, m: np.float32, energy: np.float32, top: np.float32) -> np.float32:
+    """m H, which is energy mu(m) unless a top speed holds the crowd back."""
+    mu = _mobility(table, m)
+    over = max(np.sqrt(_TWO * energy) * mu - top * m, _ZERO) if top > _ZERO else _ZERO
+    return energy * mu - _HALF * over * over / mu
+
+
+@_inlined
+def _gain_slope(table: np.ndarray, row: int, energy: np.float32, top: np.float32) -> np.float32:
+    free = np.sqrt(_TWO * energy)
+    held = min(top * table[row, M] / table[row, MU], free) if top > _ZERO else free
+    return (energy if held == free else _HALF * held * held) * table[row, MU_1] + top * (free - held)
 
 
 @_compiled
 def values(
-    table: np.ndarray, rate: np.ndarray, energy: np.ndarray, density: np.ndarray, most: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """F(m) + rate m - energy mu(m): at the `density`, and its least up to `most`. All flat."""
+    table: np.ndarray, rate: np.ndarray, energy: np.ndarray, top: np.ndarray, density: np.ndarray,
+    most: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+    """F(m) + rate m - m H: at the `density`, and its least up to `most`. All flat."""
     own, least = np.empty_like(rate), np.empty_like(rate)
     for i in range(len(rate)):
         low, high = np.int64(0), np.int64(_row(most[i])) + 1
         while high - low > 1:
             row = (low + high) // 2
-            if table[row, F_1] + rate[i] < energy[i] * table[row, MU_1]:
+            if table[row, F_1] + rate[i] < _gain_slope(table, row, energy[i], top[i]):
                 low = row
             else:
                 high = row
-        slope = table[low, F_1] + rate[i] - energy[i] * table[low, MU_1]
+        slope = table[low, F_1] + rate[i] - _gain_slope(table, low, energy[i], top[i])
         bend = max(table[low, F_2] - energy[i] * table[low, MU_2], np.float32(1e-20))
         best = max(min(table[low, M] - slope / bend, most[i]), table[low, M])
         m = density[i]
-        own[i] = _crowding(table, m) + rate[i] * m - energy[i] * _mobility(table, m)
+        own[i] = _crowding(table, m) + rate[i] * m - _gain(table, m, energy[i], top[i])
         least[i] = min(
-            own[i], _crowding(table, best) + rate[i] * best - energy[i] * _mobility(table, best)
+            own[i], _crowding(table, best) + rate[i] * best - _gain(table, best, energy[i], top[i])
         )
     return own, least

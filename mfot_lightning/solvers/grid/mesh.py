@@ -175,6 +175,11 @@ class Mesh:
         """Each face's area over the distance between its cells."""
         return self.areas / self.depths.sum(1)
 
+    @cached_property
+    def nu(self) -> np.ndarray:
+        """(faces, 2): sigma^2 / 2 across each face, in the cell below it and in the cell above."""
+        return self.costs.nu_at(self.centres)[self.pairs, self.axes[:, None]]
+
     @property
     def outward(self) -> np.ndarray:
         """(faces,): 1 if an exit is above a face, -1 if one is below it, and else 0."""

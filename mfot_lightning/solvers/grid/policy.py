@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mfot_lightning.numerics import memory, sampling
 from mfot_lightning.problem import Problem
+from mfot_lightning.problem.controls import limited
 from mfot_lightning.solvers.grid.flow import THIN, MeshFlow
 from mfot_lightning.solvers.policies import ReferencePolicy
 
@@ -40,7 +41,7 @@ class GridPolicy(ReferencePolicy):
         self.options, d = {"slices": slices, "cells": cells, "pixels": list(pixels)}, problem.dim
         size = 4 * slices * cells * (3 * d + 1) + 4 * np.prod(pixels, dtype=float)
         memory.require(size, f"A table of {cells} cells", "fewer")
-        self.domain = problem.domain
+        self.domain, self.control_set = problem.domain, problem.control_set
         self._allocate(times=(slices,), lines=(sum(pixels) - d,), low=(cells, d), high=(cells, d))
         self._allocate(volumes=(cells,))
         self.register_buffer("labels", self.times.new_zeros(list(pixels), dtype=torch.int32))
@@ -91,7 +92,7 @@ class GridPolicy(ReferencePolicy):
         cell = self._cell(x)
         sides = self._look_up(self.controls, t, cell).unflatten(1, (-1, 2))
         across = (x - self.low[cell]) / (self.high[cell] - self.low[cell])
-        return torch.lerp(sides[..., 0], sides[..., 1], across.clamp(0, 1))
+        return limited(sides[..., 0].lerp(sides[..., 1], across.clamp(0, 1)), self.control_set)
 
     def log_density(self, t: Tensor, x: Tensor) -> Tensor:
         """It is even within a cell. Outside the mesh it falls off like a Gaussian one cell wide."""

@@ -90,7 +90,7 @@ class Refinement:
             watch.tick(f"{len(iteration.mesh):,} cells, cost {cost:.5g}, gap {gap:.1e}")
             is_closed, is_feasible = gap <= self.accuracy, found.defect <= defect
             if is_closed != is_feasible:
-                iteration.scale_step(1 / 2 if is_closed else 2)
+                iteration.scale_step(-1 if is_closed else 1)
             yield found, is_closed and is_feasible
 
     def _begin(self, start: MeshFlow, moving: float | None) -> Iteration:

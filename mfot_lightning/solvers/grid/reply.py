@@ -6,6 +6,7 @@ an agent in it. With a target, u holds the toll that brings the replies there to
     the integral of m (price |v - reply|^2 / 2 + the HJB residual),
 
 whose error is of second order in those of u and m. A difference of two costs would be of first.
+Under a top speed, the reply is the one without it, less the square of what that limit takes away.
 """
 
 from dataclasses import dataclass, field
@@ -49,16 +50,26 @@ def _followed(start: MeshFlow, speeds: np.ndarray) -> np.ndarray:
     mesh, m = start.mesh, start.m[:, 0].astype(float)
     widths, volumes, found = mesh.depths.sum(1), sparse.diags_array(mesh.volumes), [m]
     mean = mesh.across(shares := mesh.depths / widths[:, None])
+    noise, sides = mesh.nu / widths[:, None], np.sign(mesh.depths) * [-1, 1]
     for v, dt in zip(speeds.T, start.durations / _SUBSTEPS, strict=True):
         watch.tick()
         downwind = np.maximum(v * shares[:, 1], -v * shares[:, 0])
-        spread = np.maximum(mesh.costs.nu[mesh.axes] / widths, downwind)
-        flux = mean * (mesh.areas * v)[:, None] - mesh.difference * (mesh.areas * spread)[:, None]
+        spread = noise + (downwind - noise.min(1)).clip(0)[:, None]
+        flux = (mean * v[:, None] - mesh.across(sides * spread)) * mesh.areas[:, None]
         half = splu((volumes - dt / 2 * mesh.difference.T @ flux).tocsc(), "MMD_AT_PLUS_A")
         for k in range(1, _SUBSTEPS + 1):
             m = 2 * half.solve(mesh.volumes * m) - m
             found += [m] * (2 * k == _SUBSTEPS)
     return np.stack([*found, m], 1).clip(0)
+
+
+def _forgone(mesh: Mesh, speeds: np.ndarray) -> np.ndarray | float:
+    """The part of speeds (faces, steps) that a top speed takes away."""
+    if not mesh.costs.top:
+        return 0.0
+    whole = mesh.on_sides(speeds).mean(2)[mesh.pairs].mean(1)
+    whole[np.arange(len(speeds)), mesh.axes] = speeds
+    return speeds * (1 - mesh.costs.top / np.linalg.norm(whole, axis=1).clip(mesh.costs.top))
 
 
 @dataclass
@@ -83,7 +94,8 @@ class Replies(Refinement):
         best = -mesh.slopes((reply.u[:, 1:] + reply.u[:, :-1]) / 2) / price
         best = np.where(best * mesh.outward[:, None] < 0, 0, best)
         masses = mesh.areas[:, None] * widths * (mean @ self._crowd[:, 1:-1]) * reply.durations
-        moving = np.vdot(masses, price * (self._speeds - best) ** 2) / 2
+        squares = (self._speeds - best) ** 2 - _forgone(mesh, best) ** 2
+        moving = np.vdot(masses, price * squares) / 2
         standing = mesh.volumes @ ((self._crowd - reply.m) * iteration.surplus()).sum(1)
         self.savings.append(float(moving + standing))
         return iteration

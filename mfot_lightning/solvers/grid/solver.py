@@ -17,19 +17,22 @@ _FEW_CELLS = 4000
 _ACCURACY, _ITERATIONS = 5e-3, 600
 
 
-def _is_only_way(problem: Problem) -> bool:
-    """Whether no other solver takes it: it has constraints, or a jam or a game among obstacles."""
+def _is_hemmed_in(problem: Problem) -> bool:
+    """Whether it has a domain or a limit on the density, or a jam or a game among obstacles."""
     structure = problem.structure
-    return (
-        bool(problem.constraints) or structure.has_jams or (problem.is_game and structure.has_walls)
-    )
+    return problem.confines or structure.has_jams or (problem.is_game and structure.has_walls)
+
+
+def _is_only_way(problem: Problem) -> bool:
+    """Whether no other solver takes it."""
+    return _is_hemmed_in(problem) or problem.controls is not None or problem.noise_varies
 
 
 class Grid(Solver):
     """A primal-dual iteration on finer and finer meshes."""
 
     name, rank = "grid", 7
-    keeps = ("domain", "max_density", "equilibrium")
+    keeps = ("domain", "max_density", "controls", "diffusion", "equilibrium")
     advice = (
         "Lower accuracy and raise max_cells. If there is little or no noise, an error at a corner "
         "is never made good, and a larger sigma helps more."
@@ -46,10 +49,10 @@ class Grid(Solver):
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer | None:
-        if _is_only_way(problem):
+        if _is_hemmed_in(problem):
             why = "walls or a limit hold the crowd back, and the cost is local"
             return Offer(25, why, "finishes")
-        if "density" not in problem.cost_coupling:
+        if "density" not in problem.cost_coupling and not _is_only_way(problem):
             return None
         return Offer(15 if problem.dim < 3 else 50, "the cost is local, and fits on a grid")
 

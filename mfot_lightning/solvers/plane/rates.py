@@ -49,7 +49,7 @@ class LatticeCrowd(Crowd):
         rows, columns = self._masses.shape
         size = tuple(next_fast_len(2 * n - 1, real=True) for n in (rows, columns))
         product = torch.fft.rfft2(self._masses, size) * self.spectrum(kernel, self.cell, size)
-        return torch.fft.irfft2(product, size)[:rows, :columns].flatten()
+        return torch.fft.irfft2(product, size)[..., :rows, :columns].flatten(-2).t()
 
 
 def moving_alone(problem: Problem) -> Problem:
@@ -80,7 +80,8 @@ class Rates:
 
     def _spectrum(self, kernel: Kernel, cell: float, size: tuple[int, ...]) -> Tensor:
         offsets = [torch.fft.fftfreq(n, 1 / n, dtype=torch.float64, device="cpu") for n in size]
-        return torch.fft.rfft2(kernel(cell * grids.points(offsets) @ self.units.frame.T))
+        values = kernel(cell * grids.points(offsets) @ self.units.frame.T)
+        return torch.fft.rfft2(values.movedim((0, 1), (-2, -1)))
 
     def _uses_time(self, term: CostTerm) -> bool:
         x, crowd = self.origin[None], None
