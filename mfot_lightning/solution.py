@@ -1,5 +1,6 @@
 """What every solver returns."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -18,7 +19,7 @@ from mfot_lightning.io.console import showing_ticks
 from mfot_lightning.io.points import is_table
 from mfot_lightning.numerics import kde, memory
 from mfot_lightning.numerics.modes import full_precision
-from mfot_lightning.simulation import enclosed, paths, process
+from mfot_lightning.simulation import enclosed, paths, process, region
 from mfot_lightning.simulation.paths import Paths
 from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.simulation.transitions import transitions
@@ -87,8 +88,33 @@ class Solution(ControlledProcess):
         return result.to(x) if _is_floating(x) else result
 
     def control(self, t: Any, x: Any) -> Tensor:
-        """v (n, k) at a time or times (n,) and points (n, d), in the dtype of x."""
-        return self._evaluate(self.policy.control, t, x)
+        """v (n, k) at a time or times (n,) and points (n, d), in the dtype of x.
+
+        Unless it is a closed form, it is only known near the crowd. A point several times the
+        crowd's range away gets the control at that distance, and a warning.
+        """
+        return self._evaluate(self._control, t, x)
+
+    @cached_property
+    def _least_region(self) -> Tensor:
+        return region.least(self.problem)
+
+    @cached_property
+    def _region(self) -> Tensor:
+        return region.of(self)
+
+    def _control(self, t: Tensor, x: Tensor) -> Tensor:
+        def is_within(box: Tensor) -> bool:
+            return not ((x < box[0]) | (x > box[1])).any()
+
+        if self.policy.is_global or is_within(self._least_region) or is_within(self._region):
+            return self.policy.control(t, x)
+        warnings.warn(
+            "Some points are far from anywhere that the crowd goes, where the control is not "
+            "known. It is held at its value nearer by. Check the points' units.",
+            stacklevel=2,
+        )
+        return self.policy.control(t, x.clamp(*self._region))
 
     def density(self, t: Any, x: Any) -> Tensor:
         """m (n,): the solver's own density, or else an estimate from simulated agents."""

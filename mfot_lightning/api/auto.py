@@ -1,6 +1,5 @@
 """The method "auto": the quickest that suits a problem, and the next if its verdict is bad."""
 
-import math
 import signal
 import time
 from collections.abc import Iterator
@@ -12,10 +11,11 @@ from pathlib import Path
 from lightning.pytorch.callbacks import Timer
 
 from mfot_lightning import methods
-from mfot_lightning.api import folders, recipes, runs, shipped
+from mfot_lightning.api import attempts, folders, recipes, runs, shipped
+from mfot_lightning.api.attempts import Attempt
 from mfot_lightning.api.parsing import listed
 from mfot_lightning.errors import NonFiniteLossError, NoOptimumError, UnsupportedProblemError
-from mfot_lightning.evaluation import diagnosis, report
+from mfot_lightning.evaluation import diagnosis
 from mfot_lightning.io.console import notify
 from mfot_lightning.methods import TRAINED
 from mfot_lightning.numerics.modes import computing
@@ -43,33 +43,6 @@ def offers(
     return dict(sorted(found.items(), key=lambda item: item[1].seconds))
 
 
-def _complaint(solution: Solution, offer: Offer, progress: bool) -> str | None:
-    """Why the solution is not good enough, as a sentence."""
-    if "reason" in solution.info:
-        return str(solution.info["reason"])
-    if offer.trusted_if == "finishes":
-        return None
-    if offer.trusted_if == "arrives" and solution.info.get("settled", True):
-        return report.failure_to_arrive(solution)
-    found = solution.report(progress=progress)
-    needs_proof = offer.trusted_if == "proved" and solution.problem.equilibrium == "social"
-    is_good = found["converged"] and (found["optimality"] == "proved" or not needs_proof)
-    return None if is_good else found["reason"]
-
-
-def _demerit(solution: Solution, progress: bool) -> tuple[bool, bool, float]:
-    """The best is the cheapest or the least exploitable; or if none converged, the nearest."""
-    found = solution.report(progress=progress)
-    distances = [each["w2"] for each in found.get("snapshots", {0: found}).values() if "w2" in each]
-    worth = found.get("exploitability", found["cost"])
-    rank = max(distances) if distances and not found["converged"] else worth
-    return (
-        not found["converged"],
-        found["optimality"] == "refuted",
-        math.inf if math.isnan(rank) else rank,
-    )
-
-
 def _time_left(recipe: recipes.Config, began: float) -> float | None:
     if (limit := recipe["trainer"].get("max_time")) is None:
         return None
@@ -79,11 +52,13 @@ def _time_left(recipe: recipes.Config, began: float) -> float | None:
 def _recipe_for(
     name: str, recipe: recipes.Config, resume: Path | None, seconds: float | None
 ) -> recipes.Config:
-    """The method's own recipe and callbacks under the given one, with the time that is left."""
+    """The recipe with the time that is left, over the method's own if it left the choice open."""
     trainer = dict(recipe["trainer"])
-    callbacks = listed(trainer.pop("callbacks", None))
     if seconds is not None:
         trainer["max_time"] = timedelta(seconds=seconds)
+    if not recipe.get("auto"):
+        return recipe | {"trainer": trainer}
+    callbacks = listed(trainer.pop("callbacks", None))
     own = shipped.read(name)[0] | {"seed": recipe["seed"], "trainer": trainer}
     own = recipes.completed(own, None if resume is None else checkpoints.read(resume))
     own["trainer"]["callbacks"] = [*listed(own["trainer"].get("callbacks")), *callbacks]
@@ -104,13 +79,14 @@ def _queue(
     resume: Path | None,
     must_train: bool,
     watched_only: bool,
-) -> list[tuple[str, Offer]]:
+) -> list[Attempt]:
     """The methods to try, from the checkpoint's on.
 
     If none could succeed there is only one, which trains, and so still comes as near as it can.
     """
-    if isinstance(names := recipe["auto"], list):
-        return [(name, Offer(0, "the recipe names it")) for name in names]
+    names = recipe.get("auto") or [recipes.classes_of(recipe)["model"].method]
+    if isinstance(names, list):
+        return [Attempt(name, Offer(0, "the recipe names it")) for name in names]
     is_hopeless = any(map(diagnosis.impossibility, problem.legs))
     found = offers(problem, True) if must_train or is_hopeless else {}
     if not (queue := list((found or offers(problem, must_train, watched_only)).items())):
@@ -121,7 +97,7 @@ def _queue(
         name, known = checkpoints.read(resume)[checkpoints.KEY]["method"], dict(queue)
         later = queue[[*known, name].index(name) + 1 :]
         queue = [(name, known.get(name, Offer(0, "the checkpoint is from it"))), *later]
-    return queue[:1] if is_hopeless else queue
+    return [Attempt(*each) for each in (queue[:1] if is_hopeless else queue)]
 
 
 def _chosen(
@@ -129,7 +105,7 @@ def _chosen(
     recipe: recipes.Config,
     logger: folders.RunLogger | None,
     resume: Path | None,
-    queue: list[tuple[str, Offer]],
+    queue: list[Attempt],
     stack: ExitStack,
 ) -> runs.Run:
     """The last run, with the first good solution or else the least bad. `stack` keeps it open."""
@@ -138,20 +114,21 @@ def _chosen(
     tried: list[Solution] = []
     is_good = False
     while queue and not is_good:
-        (name, offer), checkpoint, resume = queue.pop(0), resume, None
+        attempt, checkpoint, resume = queue.pop(0), resume, None
+        name, offer, start = attempt.name, attempt.offer, attempt.start
         story.append(f'"{name}" was {"tried next" if story else "chosen"}, since {offer.why}.')
         try:
             if name in TRAINED:
                 own = _recipe_for(name, recipe, checkpoint, _time_left(recipe, began))
                 run = stack.enter_context(
-                    runs.training(problem, own, logger, checkpoint, story[-1])
+                    runs.training(problem, own, logger, checkpoint, story[-1], start)
                 )
             else:
                 if progress and runs.is_watched(name):
                     notify(story[-1])
                 folder = Path(logger.log_dir) if logger else None
                 left = _time_left(recipe, began)
-                run = runs.solving(problem, name, folder, left, progress, **offer.options)
+                run = runs.solving(problem, name, folder, left, progress, start, **offer.options)
         except (UnsupportedProblemError, NoOptimumError, NonFiniteLossError) as error:
             if not (queue or tried):
                 raise
@@ -163,7 +140,7 @@ def _chosen(
         if run.stopped_by or not has_ended or not (queue or tried[1:]):
             break  # a limit or a signal has ended it, or there is nothing to compare it with
         try:
-            complaint = _complaint(run.solution, offer, progress)
+            complaint = attempt.complaint(run.solution, progress)
         except KeyboardInterrupt:
             run = replace(run, stopped_by=signal.SIGINT)
             break
@@ -171,7 +148,7 @@ def _chosen(
             story.append(str(complaint))
             _set_log_aside(run.folder, name)
     if tried[1:] and not is_good and run.stopped_by is None:
-        run = replace(run, solution=min(tried, key=lambda each: _demerit(each, progress)))
+        run = replace(run, solution=min(tried, key=lambda each: attempts.demerit(each, progress)))
         story.append(f'The solution of "{run.solution.method}" is the best of those.')
     run.solution.info["why"] = " ".join(story)
     return run
@@ -185,16 +162,18 @@ def training(
     resume: Path | None,
     must_train: bool = True,
     watched_only: bool = False,
+    start: Solution | None = None,
 ) -> Iterator[runs.Run]:
-    """`runs.training`, by each method in turn if the recipe leaves the choice open.
+    """`runs.training`, in several tries if the recipe leaves the choice open, or there is a start.
 
     Unless it `must_train`, solvers are among them: those that are watched, and unless
     `watched_only` those that take a moment. Every rank trains the same weights, and so comes to
     the same verdicts.
     """
     with ExitStack() as stack:
-        if recipe.get("auto"):
+        if recipe.get("auto") or start is not None:
             queue = _queue(problem, recipe, resume, must_train, watched_only)
+            queue = attempts.with_start(queue, problem, start)
             yield _chosen(problem, recipe, logger, resume, queue, stack)
         else:
             yield stack.enter_context(runs.training(problem, recipe, logger, resume))

@@ -3,6 +3,7 @@
 import signal
 from collections.abc import Iterable, Mapping
 from datetime import timedelta
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,34 @@ def require_problem(problem: Any) -> None:
             f"problem must be a Problem; got {problem!r:.80}. Build one with mfot.Problem(...), "
             "or read a YAML file with mfot.read_problem(path)."
         )
+
+
+def opened_start(given: Any, problem: Problem, resume: Any, trust: bool = False) -> Solution | None:
+    """The solution that `start_from` stands for, if it can start this problem."""
+    if given is None:
+        return None
+    if resume is not None:
+        raise ProblemError("start_from begins a new run, so it cannot resume one. Leave one out.")
+    if not isinstance(given, Solution | str | PathLike):
+        raise ProblemError(
+            f"start_from must be a Solution, or the path of one or of a run; got {given!r:.80}."
+        )
+    try:
+        start = given if isinstance(given, Solution) else load(Path(given), trust)
+    except CheckpointError as error:
+        raise CheckpointError(f"mfot.load could not open start_from. {error}") from error
+    earlier = start.problem
+    if earlier.dim != problem.dim:
+        raise ProblemError(
+            f"start_from solves a problem of dimension {earlier.dim}, and this one has dimension "
+            f"{problem.dim}. Start from a solution in the same coordinates, or leave it out."
+        )
+    if len(earlier.legs) != len(problem.legs):
+        raise ProblemError(
+            f"start_from has {len(earlier.snapshots)} snapshots, and this problem has "
+            f"{len(problem.snapshots)}. Start from a solution with as many, or leave it out."
+        )
+    return start
 
 
 def _recipe(method: str | Path, resume: Path | None, options: Mapping[str, Any]) -> recipes.Config:
@@ -98,6 +127,7 @@ def solve(
     progress: bool = True,
     report: bool = False,
     resume: str | Path | None = None,
+    start_from: Solution | str | Path | None = None,
     trainer: Mapping[str, Any] | None = None,
     callbacks: Iterable[L.Callback] = (),
     **options: Any,
@@ -124,6 +154,8 @@ def solve(
         progress: show a progress bar.
         report: print the report at the end.
         resume: a training checkpoint, a run's folder or "last", to continue from.
+        start_from: the solution of a nearby problem, by any method, or its file or folder. If a run
+            that begins from it ends badly, the method runs again without it.
         trainer: arguments for Lightning's Trainer.
         callbacks: further callbacks. One of this package's replaces the default of its class.
         options: arguments of the method's module or data module, or of its solver.
@@ -141,6 +173,12 @@ def solve(
     if not isinstance(trainer, Mapping | None):
         raise ProblemError('trainer must be a dictionary of arguments, such as {"devices": 2}.')
     trainer = dict(trainer or {})
+    if not isinstance(resume, str | PathLike | None):
+        raise ProblemError(
+            f"resume must be the path of a training checkpoint; got {resume!r:.80}. To begin from "
+            "a solution, pass it as start_from."
+        )
+    start = opened_start(start_from, problem, resume)
     resume = folders.resume_point(resume, folder, trainer.get("default_root_dir"))
     folders.require_free(folder, resume)
     must_train = (max_steps, resume) != (None, None) or bool(trainer or callbacks)
@@ -153,7 +191,9 @@ def solve(
                 f"The {method} method does not train; leave out max_steps, "
                 f"{'' if is_watched else 'max_seconds, '}resume, trainer and callbacks."
             )
-        run = runs.solving(problem, str(method), folder, max_seconds, progress, **options)
+        if start and not any(map(dispatch.takes_start, dispatch.family(method).values())):
+            raise ProblemError(f"The {method} method needs no start; leave out start_from.")
+        run = runs.solving(problem, str(method), folder, max_seconds, progress, start, **options)
         return _after_signal(run) if run.stopped_by else _conclude(run, report, progress)
     recipe = _recipe(method, resume, options)
     recipe["seed"] = recipe["seed"] if seed is None else seed
@@ -166,7 +206,7 @@ def solve(
         arguments["max_time"] = timedelta(seconds=max_seconds)
 
     logger = None if folder is None else folders.RunLogger(folder)
-    with auto.training(problem, recipe, logger, resume, must_train) as run:
+    with auto.training(problem, recipe, logger, resume, must_train, start=start) as run:
         if run.stopped_by is None:
             return _conclude(run, report, progress)
     return _after_signal(run)

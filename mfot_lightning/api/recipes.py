@@ -17,6 +17,8 @@ from mfot_lightning.storage.saving import NUMBER_AS_TEXT
 
 Config = dict[str, Any]
 KEYS = ("model", "data", "trainer", "seed", "auto")
+#: The keys that name a run, which may be "last".
+_RUNS = ("ckpt_path", "start_from")
 NO_OPTIONS = 'Each method has options of its own, so "auto" takes none.'
 BASES: dict[str, type] = {"model": MethodModule, "data": StreamDataModule}
 
@@ -58,8 +60,8 @@ def checked(data: Mapping[str, Any], path: Path, keys: Iterable[str]) -> Config:
     if not isinstance(trainer, dict):
         raise ProblemError(f"{path}: trainer must hold options by name, such as max_steps: 100.")
     for owner in (config, trainer):
-        for key in {"ckpt_path", "folder", "default_root_dir"} & owner.keys():
-            if isinstance(owner[key], str) and (key, owner[key]) != ("ckpt_path", "last"):
+        for key in {"ckpt_path", "start_from", "folder", "default_root_dir"} & owner.keys():
+            if isinstance(owner[key], str) and not (key in _RUNS and owner[key] == "last"):
                 owner[key] = str(path.parent / Path(owner[key]).expanduser())
     return config
 

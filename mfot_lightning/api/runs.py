@@ -70,16 +70,17 @@ def solving(
     folder: Path | None,
     seconds: float | None,
     progress: bool,
+    start: Solution | None = None,
     **options: Any,
 ) -> Run:
     """By a method that needs no training. `seconds` and `progress` are for one that is watched."""
     for text in diagnosis.odd_rows(problem):
         warnings.warn(text, stacklevel=3)
-    start = time.perf_counter()
+    began = time.perf_counter()
     watcher = watching.solver(method, seconds, progress) if is_watched(method) else nullcontext()
     with watcher as signals:
-        solution = as_solution(dispatch.solve(problem, method, **options))
-    solution.info["seconds"] = time.perf_counter() - start
+        solution = as_solution(dispatch.solve(problem, method, start_from=start, **options))
+    solution.info["seconds"] = time.perf_counter() - began
     stopped_by = None if signals is None else signals.received
     if stopped_by and folder:  # there is no checkpoint that would hold it
         folders.write_solution(solution, folder)
@@ -199,6 +200,7 @@ def training(
     logger: folders.RunLogger | None,
     resume: Path | None,
     note: str = "",
+    start: Solution | None = None,
 ) -> Iterator[Run]:
     """Train by a completed recipe. Divergence and signals end the run without an error.
 
@@ -210,6 +212,8 @@ def training(
         torch.default_generator.manual_seed(seed % 2**63)  # for users' own functions
         classes = recipes.classes_of(recipe).items()
         module, data = (cls(problem, seed=seed, **recipe[key]["init_args"]) for key, cls in classes)
+        if start is not None:
+            module.start_from(start)
         trainer = trainers.make_trainer(recipe["trainer"], logger)
         _check(module, data, trainer, resume)
         if note and trainer.is_global_zero and trainer.progress_bar_callback:

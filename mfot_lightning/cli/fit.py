@@ -11,6 +11,7 @@ import lightning as L
 import yaml
 
 from mfot_lightning.api import auto, folders, parsing, recipes, runs, shipped, trainers
+from mfot_lightning.api.entry import opened_start
 from mfot_lightning.cli import settings, status
 from mfot_lightning.cli.evaluate import announce
 from mfot_lightning.cli.options import Parser
@@ -84,7 +85,8 @@ def _apply_flags(recipe: recipes.Config, options: Namespace) -> dict[str, Any]:
 
 def _as_yaml(recipe: recipes.Config, trainer: dict[str, Any]) -> str:
     """A config that repeats this run from any folder."""
-    keys = ("seed", "problem" if "problem" in recipe else "ckpt_path", "auto", "model", "data")
+    source = "problem" if "problem" in recipe else "ckpt_path"
+    keys = ("seed", source, "start_from", "auto", "model", "data")
     config = {key: recipe[key] for key in keys if recipe.get(key) is not None}
     config["trainer"] = trainer | {"callbacks": trainer.get("callbacks", [])}
     if "default_root_dir" in trainer:
@@ -123,7 +125,11 @@ def train(options: Namespace, config: recipes.Config, finish: Finish | None = No
     root = dict(options.settings).get("--trainer.default_root_dir", root)
     resume = folders.resume_point(config.get("ckpt_path"), folder, root)
     checkpoint = None if resume is None else checkpoints.read(resume)
-    recipe = recipes.completed(config | {"ckpt_path": resume and str(resume)}, checkpoint)
+    # A run that is resumed has had its start, though its config still names that.
+    start_from = None if resume else config.get("start_from")
+    start_from = start_from and str(folders.checkpoint_in(start_from).absolute())
+    paths = {"ckpt_path": resume and str(resume), "start_from": start_from}
+    recipe = recipes.completed(config | paths, checkpoint)
     text = _as_yaml(recipe, _apply_flags(recipe, options))
     if options.print_config:
         print(text, end="")
@@ -138,6 +144,7 @@ def train(options: Namespace, config: recipes.Config, finish: Finish | None = No
                 "direct`; `mfot configs` lists the shipped ones."
             )
         problem = checkpoints.problem_of(checkpoint[checkpoints.KEY], options.trust)
+    start = opened_start(start_from, problem, None, options.trust)
     # A config that lacks the problem must not replace the one that began the run.
     keep = "problem" not in recipe and folder and (folder / folders.CONFIG).exists()
     name = folders.RESUMED_CONFIG if keep else folders.CONFIG
@@ -145,7 +152,7 @@ def train(options: Namespace, config: recipes.Config, finish: Finish | None = No
     callbacks = parsing.listed(recipe["trainer"].get("callbacks"))
     must_train = bool(resume or callbacks or recipe["trainer"].keys() - _FOR_ANY_METHOD)
     recipe["trainer"]["callbacks"] = [*callbacks, _SaveConfig(name, text, logger)]
-    with auto.training(problem, recipe, logger, resume, must_train, watched_only=True) as run:
+    with auto.training(problem, recipe, logger, resume, must_train, True, start) as run:
         if run.folder is None:
             return status.OK  # a launcher would answer any other status by killing rank 0
         if run.solution.method not in TRAINED:

@@ -67,7 +67,8 @@ _FLAGS: list[tuple[str, str, str, dict[str, Any]]] = [
      {"action": "append", "default": []}),
     ("solve", "--method", "The method (auto).", {"action": "append", "dest": "config"}),
     (_CONFIGURED, "--seed --seed_everything", "The seed of all that is random (0).", _NUMBER),
-    (f"{_ONE_RUN} report", "--trust", "Let a checkpoint import what it names.", _SWITCH),
+    ("solve fit", "--start_from", "Begin from a nearby problem's solution.", {"metavar": "RUN"}),
+    (f"solve {_ONE_RUN} report", "--trust", "Let a checkpoint import what it names.", _SWITCH),
     ("solve fit validate test", "--strict", f"Exit with {status.UNCONVERGED} if not converged.",
      _SWITCH),
     ("solve fit", "--folder", "The run's folder (the next lightning_logs/version_N).", {}),
@@ -113,7 +114,7 @@ class Parser(argparse.ArgumentParser):
             self.allow_abbrev = False
             self.epilog = "--problem.KEY VALUE changes the problem, as in --problem.horizon 2."
         if command == "solve":  # which trains as `fit` does, from the start
-            self.set_defaults(ckpt_path=None, trust=False, help=False)
+            self.set_defaults(ckpt_path=None, help=False)
         for commands, names, meaning, how in _FLAGS:
             if command in commands.split():
                 self.flags += self.add_argument(*names.split(), help=meaning, **how).option_strings

@@ -14,7 +14,7 @@ from mfot_lightning.storage import catalogue
 from mfot_lightning.storage.building import from_plain
 from mfot_lightning.storage.config import anchor_paths
 
-_KEYS = ("problem", *recipes.KEYS, "ckpt_path", "folder", "strict")
+_KEYS = ("problem", *recipes.KEYS, "ckpt_path", "start_from", "folder", "strict")
 #: The lists of terms, each with what it holds if it is not given.
 _COSTS = {"cost": [{"Kinetic": {"R": 0.5}}], "terminal_cost": []}
 
@@ -105,7 +105,7 @@ def config_of(options: Namespace, base: recipes.Config | None = None) -> recipes
         if flag.startswith("--problem"):
             config["problem"] = _overridden(config.get("problem"), flag, text)
     config["strict"] = checks.flag(config.get("strict", False), "strict")
-    for key in ("ckpt_path", "folder", "strict", "seed"):
+    for key in ("ckpt_path", "start_from", "folder", "strict", "seed"):
         if (value := getattr(options, key, None)) is not None and value is not False:
             config[key] = None if value == "null" else value
     if checks.count(config.get("seed", 0), "seed", 0) >= 2**32:

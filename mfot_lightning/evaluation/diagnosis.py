@@ -5,13 +5,17 @@ from collections.abc import Callable
 from itertools import pairwise, product
 
 import torch
+from torch import Tensor
+from torch.nn.functional import normalize
 
 from mfot_lightning.errors import NoOptimumError, UnsupportedProblemError
 from mfot_lightning.evaluation import outliers
 from mfot_lightning.evaluation.arrival import TOLERANCE
 from mfot_lightning.numerics import sampling
+from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Polygon, Problem, linear_quadratic, probe, scales
+from mfot_lightning.problem.controls import limited
 from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.domain import off_the_floor
 from mfot_lightning.problem.laws.samples import ENOUGH, cannot_spread, effective_points
@@ -20,6 +24,12 @@ from mfot_lightning.solvers.lq import LinearQuadratic, riccati
 
 #: So many points of an end show where it is.
 _LOOKED_AT = 256
+#: Quantiles at these levels are taken of so many points, and are off by this many deviations.
+_LEVELS, _COMPARED, _CHANCE = (0.05, 0.25, 0.5, 0.75, 0.95), 4096, 0.1
+#: They are taken along the way between the means, and along so many axes.
+_AXES = 4
+#: Controls and states are tried at so many times their usual size, to see what has no limit.
+_FAR = 1e6
 _COLLAPSE = (
     "The cost has no minimum: it falls without limit as the crowd packs more tightly. Make the "
     "weight of the term that rewards density positive, or add a cost that grows faster with it."
@@ -96,19 +106,50 @@ def _unsteered(problem: Problem) -> str | None:
     )
 
 
-def _too_slow(problem: Problem) -> str | None:
-    """Whether a drift that saturates is too slow for the way between the two means."""
+def _top_speeds(problem: Problem, lines: Tensor) -> Tensor:
+    """The fastest drift (lines,) along each of these directions (lines, d), anywhere."""
     units = scales.measure(problem)
-    at, gap = probe.wide(problem, 1e6 * units.control), units.means[1] - units.means[0]
-    drifts = torch.cat([problem.drift(at.t, at.x, at.v * k, at.crowd) for k in (1, -1, 1e-3, 1e-6)])
-    reach = problem.horizon * (drifts * gap.sign()).amax((0, 1))
-    if not (short := gap.abs() - reach.clamp_min(0) > 2 * TOLERANCE * units.deviations[1]).any():
+    at, ahead = probe.wide(problem, _FAR * units.control), lines @ problem.structure.B
+    controls = [at.v * k for k in (1, -1, _FAR**-0.5, 1 / _FAR)]
+    controls += [*_FAR * units.control.max() * normalize(ahead)]
+    drifts = (
+        problem.drift(at.t, x, limited(v.expand_as(at.v), problem.control_set), at.crowd)
+        for x, v in product((at.x, at.x.mean((0, 1)).lerp(at.x, _FAR)), controls)
+    )
+    return torch.stack([(b @ lines.T).nan_to_num(0).amax((0, 1)) for b in drifts]).amax(0)
+
+
+def _too_slow(problem: Problem) -> str | None:
+    """Whether the control's limit, or a drift that saturates, leaves the crowd short.
+
+    Along any line, no quantile gets further than noise alone and the fastest drift take it.
+    """
+    structure = problem.structure
+    if problem.controls is None and structure.is_affine and structure.is_fully_actuated:
         return None
-    i = int(short.nonzero()[0])
+    units, rng, T = scales.measure(problem), sampling.generator(0), problem.horizon
+    start, end = (law.even_sample(_COMPARED, rng) for law in problem.ends)
+    gap, axes = units.means[1] - units.means[0], identity(problem.dim, start)
+    axes = axes[(gap.abs() / units.deviations[1]).argsort(descending=True)[:_AXES]]
+    lines = normalize(torch.cat([gap[None], axes, -axes]))
+    noise = T**0.5 * sampling.normal((_COMPARED, problem.sigma.shape[1]), rng) @ problem.sigma.T
+    left_alone, needed = (start + noise) @ lines.T, end @ lines.T
+    if problem.noise_varies or problem.domain:  # whose spread is not that of this noise
+        ways = (gap @ lines.T)[None]
+    else:
+        levels = start.new_tensor(_LEVELS)
+        ways = needed.quantile(levels, 0) - left_alone.quantile(levels, 0)
+    reach = T * _top_speeds(problem, lines).clamp_min(0)
+    allowed = 2 * TOLERANCE * needed.std(0) + _CHANCE * left_alone.std(0)
+    if not (short := (ways.amax(0) - reach - allowed) / allowed.clamp_min(1e-300)).max() > 0:
+        return None
+    k = int(short.nan_to_num(0).argmax())
+    along = ", ".join(f"{each:.2g}" for each in (lines[k] + 0).tolist()[:_AXES])
     return (
-        f"No control moves coordinate {i} by more than {max(reach[i].item(), 0):.3g} within the "
-        f"horizon, and its mean must move by {gap[i].abs():.3g}, so the target cannot be reached. "
-        "Lengthen the horizon, or allow a faster drift."
+        f"Within the horizon, no control moves an agent by more than {reach[k]:.3g} in the "
+        f"direction ({along}{', ...' * (problem.dim > _AXES)}), and part of the crowd must move by "
+        f"{ways[:, k].max():.3g}, so the target cannot be reached. Lengthen the horizon, or allow "
+        "a faster drift."
     )
 
 

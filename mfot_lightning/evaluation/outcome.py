@@ -131,7 +131,7 @@ def simulate(
     times, steps = fine[::merge], steps // merge
     kept = math.gcd(steps // 4, SPANS)
     is_felt = "density" in problem.cost_coupling or problem.structure.carries_density
-    every = steps // (kept if is_felt or problem.confines else 4)
+    every = steps // (kept if is_felt or problem.constraints else 4)
     costs, snapshots = times.new_zeros((len(problem.cost), n)), {}
     contacts = Contacts.on(problem) if watch else None
     departures = Departures(problem.exits) if problem.exits else None

@@ -18,6 +18,7 @@ from mfot_lightning.evaluation import (
     equilibrium,
     optimum,
     rivals,
+    saturation,
     snapshots,
     verdict,
 )
@@ -220,6 +221,7 @@ def _weigh(evidence: verdict.Evidence, outcome: Outcome, seed: int) -> Report:
         evidence.faults += filter(None, [duality.density_mismatch(solution.policy, outcome, seed)])
     if outcome.contacts:
         evidence.crossing = outcome.contacts.worst_crossing()
+    figures |= saturation.figures(evidence, outcome.snapshots)
     if solution.problem.confines:
         crowded, fault = crowding.figures(solution, outcome.snapshots)
         figures |= crowded

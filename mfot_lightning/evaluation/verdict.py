@@ -17,6 +17,8 @@ _DEAR = 0.05
 _LOCAL_TOLERANCE = 0.08
 #: The shares of agents that walk through an obstacle which are mentioned, and which fail a check.
 _FEW_THROUGH, _MANY_THROUGH = 0.01, 0.05
+#: A control that is at its limit for over this share of the time has little left to give.
+_MOSTLY = 0.5
 
 _FINER = (
     "The control or a cost changes faster than the report's finest grid can follow. Lower the "
@@ -41,6 +43,7 @@ class Evidence:
         local_excess: as much of that gap, in cost, as is not the bound's own fault.
         rival: how a rival does better, and by how much; None if none was tried.
         crossing: the share of agents that walk through an obstacle, and its name.
+        saturated: the share of the agents' time for which the control is at its limit.
         faults: what else has failed, each as a clause.
         doubts: what could not be checked, likewise. No training would mend these.
         finding: for a game, the sentence that stands for what is known of the optimum.
@@ -65,6 +68,7 @@ class Evidence:
     local_excess: float = 0.0
     rival: tuple[float, str] | None = None
     crossing: tuple[float, str] = (0.0, "")
+    saturated: float = 0.0
     faults: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     finding: str = ""
@@ -181,6 +185,11 @@ def _advice(e: Evidence, is_poor: bool) -> str:
     """A fault of the problem comes first, since no training would mend it."""
     if cause := diagnosis.impossibility(e.solution.problem):
         return cause
+    if e.miss and e.saturated > _MOSTLY:
+        return (
+            f"The control is at its limit for {e.saturated:.0%} of the agents' time, so the target "
+            "is probably out of reach. Lengthen the horizon, or widen controls."
+        )
     if not is_poor or "reason" in e.solution.info:  # which has its own advice
         return ""
     if e.is_settled:

@@ -67,6 +67,7 @@ class MethodModule(Method, L.LightningModule):
         #: The problem as it was given, and the solutions of its legs so far.
         self.whole = as_problem(problem)
         self.solved: list[Solution] = []
+        self._start: Solution | None = None
         if reason := self.objection(self.whole):
             raise UnsupportedProblemError(f"{reason} {alternatives(self.whole)}")
         given = options.get("initializer")
@@ -126,6 +127,21 @@ class MethodModule(Method, L.LightningModule):
     def iterate(self, batch: Any) -> Scalars:
         """One iteration of the method."""
         raise NotImplementedError
+
+    def start_refusal(self, earlier: Solution) -> str | None:
+        """Why this leg's solution of a nearby problem is of no use as a start; or None."""
+        return "it makes a start of its own"
+
+    def start_from(self, solution: Solution) -> None:
+        """Begin each leg from that of a nearby problem's solution, in place of any initializer."""
+        if reason := next(filter(None, map(self.start_refusal, solution.legs)), None):
+            raise UnsupportedProblemError(f"It cannot use start_from, since {reason}.")
+        self._start = solution
+
+    @property
+    def earlier(self) -> Solution | None:
+        """What this leg begins from."""
+        return self._start and self._start.legs[self.leg]
 
     def find_flow(self, candidates: list[Initializer]) -> Flow:
         """That of the first that takes the problem. If any rank is stopped, all are."""
@@ -314,6 +330,7 @@ class MethodModule(Method, L.LightningModule):
         """The best solution of this leg so far, as an independent copy on the CPU."""
         policy = self._copy_of(self.best if math.isfinite(self.best_score) else self.policy).cpu()
         info = copy.deepcopy({"steps": self.iteration, "finished": self.finished, **self.facts})
+        info["settled"] = self.finished and info.get("settled", True)
         return Solution(self.problem, policy, self.method, info, self.declared.advice)
 
     def solution(self) -> Solution:

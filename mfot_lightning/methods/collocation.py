@@ -9,12 +9,14 @@ from torch import Tensor
 from mfot_lightning import checks, initializers
 from mfot_lightning.data.collocation import CollocationBatch
 from mfot_lightning.errors import UnsupportedProblemError
-from mfot_lightning.initializers import mixture_paths
+from mfot_lightning.initializers import Flow, mixture_paths
+from mfot_lightning.initializers.solved import flow_of_earlier
 from mfot_lightning.methods.base import MethodModule
 from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.networks.residuals import CostMiss, LawMiss, Points, with_crowd
 from mfot_lightning.problem import Problem
 from mfot_lightning.problem.hamiltonian import Hamiltonian
+from mfot_lightning.solution import Solution
 
 #: The rate is level for one period, and halves in each of so many more.
 _HALVINGS = 6
@@ -131,9 +133,32 @@ class CollocationModule(MethodModule):
             )
         return applies
 
+    def _can_inherit(self, earlier: Solution) -> bool:
+        """Whether its networks are of the same make."""
+        theirs = earlier.policy
+        if not isinstance(theirs, FieldNetworks) or theirs.is_free != self.policy.is_free:
+            return False
+        return theirs.options | {"seed": self.seed} == self.policy.options
+
+    def start_refusal(self, earlier: Solution) -> str | None:
+        if self._can_inherit(earlier) or self.can_start():
+            return None
+        return "its networks differ, and it has no warm start in which to learn that flow"
+
     def start(self, hamiltonian: Hamiltonian, nu: Tensor) -> None:
-        """Fit the networks to the initializer's flow, or else to the cheapest Gaussian paths."""
-        given = self.initializer
-        flow = initializers.first_flow([given], self.problem, self.seed) if given else None
+        """Fit the networks to an earlier flow, the initializer's, or the cheapest Gaussian paths.
+
+        Networks of the same make are taken over. Their weights are in rescaled units, and so move
+        with the ends and the size of the cost.
+        """
+        earlier = self.earlier
+        flow: Flow | None = None
+        if earlier and self._can_inherit(earlier):
+            self.policy.load_state_dict(dict(earlier.policy.named_parameters()), strict=False)
+            return
+        if earlier:
+            flow = flow_of_earlier(earlier, self.problem, self.seed)
+        elif self.initializer:
+            flow = initializers.first_flow([self.initializer], self.problem, self.seed)
         fit = mixture_paths.FieldFit(self.policy, hamiltonian, nu, self.seed, flow)
         fit.fit(self.warm_start, self.ranks)

@@ -24,6 +24,8 @@ class Policy(nn.Module, ABC):
     kind: ClassVar[str]
     #: Every subclass that has been imported, by its kind.
     kinds: ClassVar[dict[str, Any]] = {}
+    #: Whether its control is right at every point, and not only near its crowd.
+    is_global: bool = False
     options: dict[str, Any]
 
     def __init_subclass__(cls) -> None:
@@ -76,6 +78,7 @@ class Chain(Policy):
             for leg, own in zip(legs, problem.legs, strict=True)
         ]
         self.legs: Any = nn.ModuleList(policies)
+        self.is_global = all(leg.is_global for leg in policies)
         self.options = {"legs": [{"kind": leg.kind, "options": leg.options} for leg in policies]}
 
     @classmethod

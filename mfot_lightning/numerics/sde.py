@@ -1,4 +1,4 @@
-"""Time grids and steps for dX = b(t, X) dt + sigma(t, X) dW, with the normals given by the caller."""
+"""Time grids and steps for dX = b dt + sigma dW, from normals that the caller gives."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -142,7 +142,9 @@ def integrate(
         b, v = field(k, x)
         yield x, v
         b = tamed(b, dt)
-        y = SCHEMES[scheme](partial(drift, k + 1, dt, x), dt, x, b, noise(times[k : k + 2], x, b, z))
+        y = SCHEMES[scheme](
+            partial(drift, k + 1, dt, x), dt, x, b, noise(times[k : k + 2], x, b, z)
+        )
         x = absorb(times[k + 1], dt, reflect(x, y))
     yield x, field(len(times) - 1, x)[1]
 

@@ -63,7 +63,9 @@ def weighted_mean(x: Tensor, masses: Tensor | None) -> Tensor:
     return masses @ x / masses.sum(-1, keepdim=True)
 
 
-def _between(kernel: Kernel, x: Tensor, others: Tensor, masses: Tensor | None) -> tuple[Tensor, int]:
+def _between(
+    kernel: Kernel, x: Tensor, others: Tensor, masses: Tensor | None
+) -> tuple[Tensor, int]:
     """Mass times kernel for each pair, and the axis along which the others lie."""
     z = x.unsqueeze(-2) - others.unsqueeze(-3)
     values, axis = kernel(z), z.ndim - 2

@@ -49,13 +49,14 @@ class Offer:
         why: a clause that says why it suits.
         trusted_if: what its answer must show, or the next is tried. "finishes" is for a method
             that no other would improve on, and "arrives" for one whose control is the cheapest way
-            to wherever it ends. The others are the report's.
+            to wherever it ends. "solves" is met by a small residual, or else as "converged" is.
+            That and "proved" are the report's.
         options: those of a solver, where its defaults are finer than a control needs.
     """
 
     seconds: float
     why: str
-    trusted_if: Literal["finishes", "arrives", "converged", "proved"] = "converged"
+    trusted_if: Literal["finishes", "arrives", "solves", "converged", "proved"] = "converged"
     options: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -110,7 +111,8 @@ class Solver(Method):
     is_watched: ClassVar[bool] = False
     #: Every subclass that has been imported, by its name.
     known: ClassVar[dict[str, type["Solver"]]] = {}
-    #: A static method from the problem, and any options of its own, to the `Result`.
+    #: A static method from the problem, and any options of its own, to the `Result`. If it has
+    #: the argument `start_from`, that is the solution of a nearby problem.
     solve: ClassVar[Callable[..., Result]]
 
     def __init_subclass__(cls) -> None:

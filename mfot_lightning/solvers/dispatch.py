@@ -6,6 +6,7 @@ import math
 import pkgutil
 from dataclasses import dataclass
 from functools import cache
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,12 @@ def _process(problem: Problem, solver: type[Solver], result: Result) -> Controll
 
 
 def _options(solver: type[Solver]) -> list[str]:
-    return list(inspect.signature(solver.solve).parameters)[1:]
+    names = list(inspect.signature(solver.solve).parameters)[1:]
+    return [name for name in names if name != "start_from"]
+
+
+def takes_start(solver: type[Solver]) -> bool:
+    return "start_from" in inspect.signature(solver.solve).parameters
 
 
 def _serves_the_report(problem: Problem, solver: type[Solver], options: dict[str, Any]) -> bool:
@@ -83,11 +89,16 @@ def _serves_the_report(problem: Problem, solver: type[Solver], options: dict[str
 
 
 def solve(
-    problem: Problem, method: str, solver: str | None = None, **options: Any
+    problem: Problem,
+    method: str,
+    solver: str | None = None,
+    start_from: ControlledProcess | None = None,
+    **options: Any,
 ) -> ControlledProcess:
     """Each leg by the first of the method's solvers that has these options, and takes it."""
     if problem.snapshots:
-        legs = [solve(leg, method, solver, **options) for leg in problem.legs]
+        starts = zip(problem.legs, start_from.legs if start_from else repeat(None), strict=False)
+        legs = [solve(leg, method, solver, start, **options) for leg, start in starts]
         return ControlledProcess.joined(problem, legs)
     members, refusals = family(method), []
     if solver is not None:
@@ -103,7 +114,8 @@ def solve(
         try:
             if lacking := [option for option in options if option not in _options(each)]:
                 raise UnsupportedProblemError(f"it has no option {', '.join(lacking)}")
-            result = run(each, problem, **options)
+            start = {"start_from": start_from} if takes_start(each) else {}
+            result = run(each, problem, **options, **start)
             if not result.stopped and _serves_the_report(problem, each, options):
                 _results(problem)[True, each] = result
             return _process(problem, each, result)

@@ -52,6 +52,7 @@ class GaussianFlowPolicy(ReferencePolicy):
     """
 
     kind = "gaussian_flow"
+    is_global = True
     mean: Tensor
     push: Tensor
     feedback: Tensor

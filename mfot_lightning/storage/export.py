@@ -16,6 +16,7 @@ from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Congestion, CostTerm, Crowd, Kinetic, StateCost, probe, scales
 from mfot_lightning.problem.costs.quadratic import Quadratic
 from mfot_lightning.problem.hamiltonian import Hamiltonian, PointwiseHamiltonian
+from mfot_lightning.simulation import region
 from mfot_lightning.simulation.process import ControlledProcess
 
 _ADVICE = (
@@ -63,6 +64,7 @@ class _Control(nn.Module):
     def __init__(self, solution: ControlledProcess) -> None:
         super().__init__()
         self.policy, self.horizon = copy.deepcopy(solution.policy), solution.problem.horizon
+        self.region = None if self.policy.is_global else region.of(solution)
         for part in self.policy.modules():
             if isinstance(part, FieldNetworks):
                 part.hamiltonian = _Maximiser(part.hamiltonian)
@@ -70,7 +72,8 @@ class _Control(nn.Module):
             tensor.data = tensor.data.clone(memory_format=torch.contiguous_format)  # no views
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.policy.control(t.double().clamp(0, self.horizon), x.double()).type_as(x)
+        y = x.double() if self.region is None else x.double().clamp(self.region[0], self.region[1])
+        return self.policy.control(t.double().clamp(0, self.horizon), y).type_as(x)
 
 
 def _points(solution: ControlledProcess, n: int) -> tuple[Tensor, Tensor]:
@@ -106,7 +109,8 @@ def export(solution: ControlledProcess, path: str | Path) -> None:
     """Write v(t, x), to be run as `torch.export.load(path).module()(t, x)`.
 
     It takes t (n,) and x (n, d) in any float dtype, and gives (n, k) in the dtype of x. Times are
-    clamped to the horizon. It is compared with `solution.control` before it is written.
+    clamped to the horizon, and points as in `solution.control`. It is compared with that
+    before it is written.
     """
     try:
         program = _trace(solution)

@@ -1,8 +1,9 @@
 """A simpler problem that never costs more, so that its optimum is a lower bound.
 
 Its ends keep only their means and covariances, and its control has no limit. Quadratic terms stay.
-Terms that are never negative, such as walls, go. A term that depends on the crowd becomes what a lone agent would pay, unless it
-depends on the density and the control alone. All this is found from values on the wide probe.
+Terms that are never negative, such as walls, go. A term that depends on the crowd becomes what a
+lone agent would pay, unless it depends on the density and the control alone. All this is found
+from values on the wide probe.
 A terminal cost keeps the terms that a Gaussian makes cheapest, and loses those never negative.
 """
 

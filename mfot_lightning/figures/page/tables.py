@@ -34,6 +34,7 @@ MERITS = (
     ("peak_time", "Time of the peak", "When that is."),
     ("peak_position", "Place of the peak", "Where the crowd is then densest."),
     ("at_limit", "At the limit", "The largest share of the crowd that max_density holds back."),
+    ("saturated_share", "Control at its limit", "The share of the agents' time spent there."),
     ("over_limit", "Over the limit", "The largest share of its mass that is above max_density."),
     ("discretisation_error", "Grid's error", "That of the optimal cost, from coarser grids."),
     ("duality_gap", "Duality gap", "How far the iteration may be from the grid's own optimum."),

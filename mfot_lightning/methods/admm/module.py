@@ -204,8 +204,8 @@ class DeepADMMModule(CollocationModule):
         return data.size(self) * self.policy.numbers_per_point()
 
     def iterate(self, batch: CollocationBatch) -> Scalars:
-        if self.iteration == 0 and self._is_started:
-            self._start(batch)
+        if self.iteration == 0 and (self._is_started or self.earlier):
+            self._warm_start(batch)
         optimisers = self._scheduled_optimisers()
         points = place_points(self.policy, self.policy.hamiltonian, batch)
         L = Lagrangian(self.policy, self.flux, batch, points, self.scales, self.penalty.r)
@@ -237,7 +237,7 @@ class DeepADMMModule(CollocationModule):
             scalars["admm/dual_residual"] = self.penalty.r * self.ranks.mean(change).sqrt()
         return scalars | self._check(points, batch) if checking or self.finished else scalars
 
-    def _start(self, batch: CollocationBatch) -> None:
+    def _warm_start(self, batch: CollocationBatch) -> None:
         fields = self.policy
         nu = constant(fields.hamiltonian.nu, batch.t)
         self.start(fields.hamiltonian, nu)
@@ -295,7 +295,7 @@ class DeepADMMModule(CollocationModule):
             scalars[tag] = miss(fields).square().mean()
             if isinstance(miss, CostMiss):  # which is a part of the equation for u
                 hjb += self.mean_over_ranks((weights * miss(fields) ** 2).mean())[0]
-        if self.iteration == 0 and self._is_started:
+        if self.iteration == 0 and (self._is_started or self.earlier):
             self.clock.begin(hjb, kfp, problem.dim)
         if self.iteration > 0:
             self.keep_if_best(fields, math.log(self.penalty.primal + 1e-300), _SLACK)

@@ -33,6 +33,7 @@ from mfot_lightning.solvers.galerkin.loss import Loss, point_weights
 from mfot_lightning.solvers.galerkin.schedule import (
     DOUBTFUL_LOSS,
     NOISY_LOSS,
+    SOLVED_LOSS,
     Continuation,
     GaussianStage,
     Stall,
@@ -45,6 +46,8 @@ _CHUNK = 512
 _CROWDED_DIM = 6
 #: Losses on fresh points scatter by about this share, within which later weights are preferred.
 _SLACK = 1 / 3
+#: A loss within this factor of the lowest of a run is what that run had when it began to stall.
+_AS_GOOD = 2
 #: The parts of the loss, by their tags. The last two count unless m has them built in.
 _PARTS = {
     "loss/hjb": "The HJB loss",
@@ -85,7 +88,8 @@ class DGMModule(CollocationModule):
         continuation: start from a noisier problem with no crowd, with "gauss_newton". A terminal
             cost has the warm start in its place.
         tolerance: stop at this loss. Unless it is 0, "gauss_newton" also stops when the loss no
-            longer falls, and the learning rate of the others falls.
+            longer falls, and the learning rate of the others falls. With `start_from`, it stops
+            once it is about as good as that solution was.
         iterations: the most iterations.
         seed: the seed of the weights.
         warm_start: steps that first fit the Gaussian parts to the cost, where there are several
@@ -221,11 +225,14 @@ class DGMModule(CollocationModule):
         return (data.size(self) if self.first_order else _CHUNK) * self.policy.numbers_per_point()
 
     def iterate(self, batch: CollocationBatch) -> Scalars:
+        if self.iteration == 0 and self.earlier:  # which has come that way already
+            self.continuation.progress = 1.0
+            self.stage.skip()
         self.hamiltonian.strength = self.continuation.progress
         nu = self.continuation.diffusion(self.problem, self.scales)
         nu = constant(as_operator(nu), batch.t)
 
-        if self.iteration == 0 and self._needs_start:
+        if self.iteration == 0 and (self._needs_start or self.earlier):
             self.start(self.hamiltonian, nu)
 
         # Draw points, and descend the squared residuals of both equations and both ends at them.
@@ -278,6 +285,12 @@ class DGMModule(CollocationModule):
         self.stage.observe(loss, solver)
         return parts
 
+    @property
+    def _goal(self) -> float:
+        """The loss to stop at. The solution of a nearby problem shows how low it can go."""
+        reached = self.earlier.info.get("residual", 0) if self.earlier and self.tolerance else 0
+        return max(self.tolerance, min(_AS_GOOD * reached, SOLVED_LOSS))
+
     def _advance(self, loss: float) -> None:
         """Move the continuation on, or decide whether to stop."""
         done = self.iteration + 1
@@ -289,7 +302,7 @@ class DGMModule(CollocationModule):
             self.facts["doubt"] = "training ended before the continuation reached the true problem"
             return
         stalled = self.stall.observe(loss) and self.tolerance > 0 and not self.first_order
-        self.finished = self.finished or loss < self.tolerance or stalled
+        self.finished = self.finished or loss < self._goal or stalled
         residual = min(self.stall.typical, self.best_score)
         self.facts = {"residual": residual, "settled": stalled or residual < NOISY_LOSS}
         if self.exact_ends and residual > DOUBTFUL_LOSS:

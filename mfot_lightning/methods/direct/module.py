@@ -14,6 +14,7 @@ from mfot_lightning.data.particles import FIRST_TIME_STEPS, ParticleBatch
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.initializers import Flow, Initializer
 from mfot_lightning.initializers.base import POINTS_EACH
+from mfot_lightning.initializers.solved import flow_of_earlier
 from mfot_lightning.methods.base import MethodModule, Scalars
 from mfot_lightning.methods.direct import polishing, validation
 from mfot_lightning.methods.direct.network import bytes_needed, network_for
@@ -33,6 +34,7 @@ from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.ranks import ALONE
 from mfot_lightning.numerics.soap import OPTIMISERS
 from mfot_lightning.problem import Problem
+from mfot_lightning.solution import Solution
 from mfot_lightning.solvers.base import Offer
 
 #: Iterations between two checks, each of which takes about as long as four.
@@ -198,8 +200,13 @@ class DirectControlModule(MethodModule):
             return Offer(60, "there are walls or other hills, and it looks for routes round them")
         return Offer(60, "it takes any drift and any cost")
 
+    def start_refusal(self, earlier: Solution) -> str | None:
+        return None if self.options["warm_start"] else "it has no warm start in which to learn it"
+
     def first_flow(self) -> Flow:
         """What the warm start learns."""
+        if self.earlier:
+            return flow_of_earlier(self.earlier, self.problem, self.seed)
         usual = initializers.defaults(self.problem, bool(self.facts.get("routes")))
         return self.find_flow([self.initializer] if self.initializer else usual)
 

@@ -48,7 +48,7 @@ class Rollout:
     shortly before the end.
     `state_spread` is the deviation of the cost rate that does not depend on the control, and
     `bandwidths` are those of the density estimate at each time (empty if there is none).
-    `restraint` is a rescaled cost for training alone, of pressing on walls or on the control's limit.
+    `restraint` is a rescaled cost for training alone, of pressing on walls or on `controls`.
     `paths` (times, n, d) are this rank's, and `inside` (times, n) each one's chance of not having
     left, if there are exits.
     """

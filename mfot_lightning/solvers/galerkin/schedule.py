@@ -28,9 +28,11 @@ DOUBTFUL_LOSS = 0.2
 _WINDOW = 10
 #: A loss above this is noisy. A run that ends there, and has not stalled, has not settled.
 NOISY_LOSS = DOUBTFUL_LOSS / 4
+#: At this loss the control's error is about 0.1%.
+SOLVED_LOSS = 3e-3
 #: Progress is a fall to a share of the loss within so many iterations, by the loss it is under.
-#: The less is left to gain, the more a step must earn. At 0.003 the control's error is about 0.1%.
-_PROGRESS_UNDER = {3e-3: (0.5, 4), NOISY_LOSS: (0.5, 12), math.inf: (0.7, 60)}
+#: The less is left to gain, the more a step must earn.
+_PROGRESS_UNDER = {SOLVED_LOSS: (0.5, 4), NOISY_LOSS: (0.5, 12), math.inf: (0.7, 60)}
 #: A loss in the user's units does not show how much is left to gain.
 _UNSCALED_PROGRESS_UNDER = {NOISY_LOSS: (0.7, 30), math.inf: (0.7, 60)}
 #: With more weights than this a step takes seconds, and the patience is at most so many.
@@ -91,6 +93,9 @@ class GaussianStage:
     @property
     def active(self) -> bool:
         return self.applies and self.stalls < _STALLS
+
+    def skip(self) -> None:
+        self.stalls = _STALLS
 
     def parameters(self, fields: FieldNetworks) -> list[nn.Parameter]:
         """Those that the next step moves."""

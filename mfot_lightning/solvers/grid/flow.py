@@ -4,7 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
+from mfot_lightning.numerics import sampling
+from mfot_lightning.simulation import paths
+from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.solvers.grid.mesh import Mesh
 
 #: This share of the crowd's time is spent in cells that it crosses faster than `crossings` says.
@@ -13,6 +17,8 @@ _FASTEST = 0.02
 _ROUND = 64
 #: A crowd may stand still, so its usual speed is taken as at least this.
 _SLOWEST = 0.1
+#: So many agents show a crowd on the coarsest mesh, several to a cell.
+_AGENTS = 2048
 #: Under this share of the usual density, a cell is about empty.
 THIN = 3e-3
 
@@ -40,6 +46,20 @@ class MeshFlow:
         return cls(
             mesh, times, np.zeros((len(mesh), len(times))), np.tile(m, (len(times) + 1, 1)).T
         )
+
+    @classmethod
+    def like(cls, mesh: Mesh, times: np.ndarray, earlier: ControlledProcess) -> "MeshFlow":
+        """The crowd that follows a nearby problem's solution, at the same shares of the horizon."""
+        wanted = torch.from_numpy(_moments(times) * earlier.problem.horizon)
+        agents = paths.sample(
+            earlier, _AGENTS, paths.integration_grid(earlier), wanted, sampling.generator(0)
+        )
+        is_inside, counts = earlier.problem.inside(agents.positions), []
+        for k, z in enumerate(mesh.costs.in_units(agents.positions)):
+            masses = None if is_inside is None else is_inside[k].numpy()
+            counts.append(np.bincount(mesh.locate(z.T), masses, len(mesh)))
+        m = np.stack(counts, 1) / (_AGENTS * mesh.volumes[:, None])
+        return cls(mesh, times, np.zeros((len(mesh), len(times))), m)
 
     @property
     def moments(self) -> np.ndarray:
@@ -88,7 +108,9 @@ class MeshFlow:
     def crossings(self) -> int:
         """The steps of a simulation in which agents seldom go further than one cell."""
         mesh = self.mesh
-        rates = (np.abs(self.speeds).clip(max=mesh.costs.top or None) / mesh.depths.sum(1, keepdims=True)).ravel()
+        rates = (
+            np.abs(self.speeds).clip(max=mesh.costs.top or None) / mesh.depths.sum(1, keepdims=True)
+        ).ravel()
         order, weights = rates.argsort(), self._masses[mesh.pairs].sum(1).ravel()
         total = weights[order].cumsum()
         fastest = rates[order[total.searchsorted((1 - _FASTEST) * total[-1])]]

@@ -134,13 +134,13 @@ class Iteration:
 
     def _poisson(self, pattern: Pattern) -> Poisson:
         """An operator no less than A A', for the constraint A in the metric of the steps."""
-        eye, nu, dt = np.eye(len(self.times)), self.mesh.nu.max(), np.diff(self.times)[:, None]
+        eye, nu, dt = np.eye(len(self.times)), self.costs.nu.max(), np.diff(self.times)[:, None]
         change, mean = eye[1:] - eye[:-1], (eye[1:] + eye[:-1]) / 2
         G, W = change.T @ (change / dt), mean.T @ (mean * dt)
         G[-1, -1] += self.is_free
+        if self.costs.problem.noise_varies:
+            return Poisson(pattern, G, W, self.alpha, None)
         W[0, 0] += nu / self.alpha  # for the product of du/dt and nu Lap u
-        if self.costs.problem.noise_varies:  # which is then only under the sum of their squares
-            G, nu = 2 * G, nu * 2**0.5
         return Poisson(pattern, G, W, self.alpha, nu)
 
     def _middle(self) -> np.ndarray:

@@ -71,7 +71,9 @@ def _proximal(
             held = top * m / mu
             multiplier = (np.sqrt(_TWO * energy) - top * m) / step_w - held
             first += step * ((pull - _HALF * held * held) * ease - top * multiplier)
-            bend = table[row, TOLL_1] + top * top * (_ONE / step_w + (_ONE - m * ease / mu) ** 2 / mu)
+            bend = table[row, TOLL_1] + top * top * (
+                _ONE / step_w + (_ONE - m * ease / mu) ** 2 / mu
+            )
         last, m = m, min(max(m - first / (_ONE + step * max(bend, _ZERO)), EMPTY), cap)
         if abs(m - last) <= _SETTLED * last:
             break
@@ -162,10 +164,14 @@ def _gain(table: np.ndarray, m: np.float32, energy: np.float32, top: np.float32)
 
 
 @_inlined
-def _gain_slope(table: np.ndarray, row: int, energy: np.float32, top: np.float32) -> np.float32:
+def _gain_slope(
+    table: np.ndarray, row: np.int64, energy: np.float32, top: np.float32
+) -> np.float32:
     free = np.sqrt(_TWO * energy)
     held = min(top * table[row, M] / table[row, MU], free) if top > _ZERO else free
-    return (energy if held == free else _HALF * held * held) * table[row, MU_1] + top * (free - held)
+    return (energy if held == free else _HALF * held * held) * table[row, MU_1] + top * (
+        free - held
+    )
 
 
 @_compiled

@@ -215,6 +215,11 @@ class Mesh:
         return (self.difference.T @ (self.difference * self.conductances[:, None])).tocsc()
 
     @cached_property
+    def spreading(self) -> sparse.csr_array:
+        """(faces, cells): what noise carries down through each face, which is the slope of nu m."""
+        return self.across(np.sign(self.depths) * [-1, 1] * self.conductances[:, None] * self.nu)
+
+    @cached_property
     def rooms(self) -> np.ndarray:
         """For each cell, a number that it shares with all those that it can reach."""
         return connected_components(self.stiffness, directed=False)[1]

@@ -3,7 +3,11 @@
 Its operator is G (x) M + W (x) (alpha K + nu^2 K M^-1 K), with the volumes M and the stiffness K of
 the mesh, and small matrices G and W in time. In the basis that makes those two diagonal, it falls
 apart into one sparse problem for each mode. All have the same pattern, so they are solved together.
+
+Where nu varies, the last part is B, which is that product for the noise's own generator.
 """
+
+from collections.abc import Sequence
 
 import numba
 import numpy as np
@@ -53,15 +57,22 @@ class Pattern:
     """An order of a mesh's cells that keeps factors sparse, and where their entries then are."""
 
     def __init__(self, mesh: Mesh) -> None:
-        graph = mesh.stiffness + sparse.diags_array(_SHIFT * mesh.volumes)
-        self.order = _factored(graph, "MMD_AT_PLUS_A").perm_c.argsort()
-        self.stiffness = mesh.stiffness[self.order][:, self.order]
+        self.parts = [sparse.diags_array(mesh.volumes).tocsc(), mesh.stiffness]
+        if mesh.costs.problem.noise_varies:
+            spreading = mesh.difference.T @ mesh.spreading
+            self.parts.append(spreading @ (spreading / mesh.volumes).T)
+        weights = (_SHIFT, 1, 1)[: len(self.parts)]
+        self.order = _factored(self._sum(weights), "MMD_AT_PLUS_A").perm_c.argsort()
+        self.parts = [part.tocsc()[self.order][:, self.order] for part in self.parts]
         self.volumes = mesh.volumes[self.order]
-        self.lower = self.factor(_SHIFT, 1)[0]
+        self.lower = self.factor(*weights)[0]
 
-    def factor(self, a: float, b: float) -> tuple[sparse.csc_array, np.ndarray]:
-        """L less its diagonal, and D, where L D L' = a M + b K in this order."""
-        found = _factored(sparse.diags_array(a * self.volumes) + b * self.stiffness)
+    def _sum(self, weights: Sequence[float]) -> sparse.sparray:
+        return sum(weight * part for weight, part in zip(weights, self.parts, strict=True))
+
+    def factor(self, *weights: float) -> tuple[sparse.csc_array, np.ndarray]:
+        """L less its diagonal, and D, where L D L' is that sum of M, K and any B, in this order."""
+        found = _factored(self._sum(weights))
         lower = sparse.csc_array(sparse.tril(found.L, -1, "csc"))
         lower.sort_indices()
         return lower, found.U.diagonal()
@@ -73,16 +84,17 @@ def _keys(matrix: sparse.csc_array) -> np.ndarray:
 
 
 class _Factors:
-    """Of a[k] M + b[k] K, for each mode k."""
+    """For each mode, of the sum of the pattern's parts with that mode's weights."""
 
-    def __init__(self, pattern: Pattern, a: np.ndarray, b: np.ndarray) -> None:
+    def __init__(self, pattern: Pattern, *weights: np.ndarray) -> None:
         self.starts = pattern.lower.indptr
         self.rows = pattern.lower.indices
         keys = _keys(pattern.lower)
-        lower, pivots = (np.zeros((n, len(a)), np.float32) for n in (len(keys), len(pattern.order)))
-        for k, weights in enumerate(zip(a, b, strict=True)):
+        sizes, modes = (len(keys), len(pattern.order)), len(weights[0])
+        lower, pivots = (np.zeros((n, modes), np.float32) for n in sizes)
+        for k, own in enumerate(zip(*weights, strict=True)):
             watch.tick()
-            found, pivots[:, k] = pattern.factor(*weights)
+            found, pivots[:, k] = pattern.factor(*own)
             found.data[np.abs(found.data) < _TINY] = 0
             is_whole = found.nnz == len(keys)
             lower[slice(None) if is_whole else keys.searchsorted(_keys(found)), k] = found.data
@@ -96,12 +108,15 @@ class Poisson:
     """Solves with that operator, or where it has no real factors, with one under twice as large."""
 
     def __init__(
-        self, pattern: Pattern, G: np.ndarray, W: np.ndarray, alpha: float, nu: float
+        self, pattern: Pattern, G: np.ndarray, W: np.ndarray, alpha: float, nu: float | None
     ) -> None:
         g, basis = scipy.linalg.eigh(G, G + W)
         g, w = g.clip(0) + _SHIFT, (1 - g).clip(1e-9)
         self.basis = basis.astype(np.float32)
         self.volumes = pattern.volumes[:, None].astype(np.float32)
+        if nu is None:  # the product of du/dt and the noise's term is under the sum of their squares
+            self.factors = [_Factors(pattern, 2 * g, alpha * w, 2 * w)]
+            return
         # g + b L + c L^2 = (g + first L) (1 + second L)
         b, c = alpha * w, nu**2 * w
         if nu == 0:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mfot_lightning.errors import NoOptimumError, UnsupportedProblemError
 from mfot_lightning.numerics import sde, watch
+from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.solvers import grids
 from mfot_lightning.solvers.base import CYCLING, Result
 from mfot_lightning.solvers.grid import ends, sizes
@@ -65,11 +66,15 @@ class Level:
 
 @dataclass
 class Refinement:
-    """One run of the method. `accuracy` is a share of the cost."""
+    """One run of the method. `accuracy` is a share of the cost.
+
+    The first mesh starts from the crowd of an `earlier` solution, or else from one at rest.
+    """
 
     costs: Costs
     accuracy: float
     max_iterations: int
+    earlier: ControlledProcess | None = None
     levels: list[Level] = field(default_factory=list)
     iterations: int = 0
     is_widened: bool = False
@@ -102,6 +107,8 @@ class Refinement:
         times, (first, last, lost) = sde.time_grid(1, count - 1, _GRADING).numpy(), ends.on(mesh)
         if self.levels and self.levels[-1].is_connected and not self._has_cycled:
             start, moving = self.levels[-1].flow.on(mesh, times), self.levels[-1].progress.moving
+        elif self.earlier is not None and not self.levels:
+            start, moving = MeshFlow.like(mesh, times, self.earlier), None
         else:
             start, moving = MeshFlow.at_rest(mesh, times, first), None
         start.m[:, 0], start.m[:, -1] = first, start.m[:, -1] if last is None else last
@@ -225,6 +232,8 @@ class Refinement:
             reason = f"After {self.max_iterations} steps, the iteration still cycles. {CYCLING}"
         elif not last.is_settled:
             reason = f"It had not settled after {self.max_iterations} steps. Raise max_iterations."
+            if self.costs.top and self.costs.problem.target:
+                reason += " Or the target is out of reach at the top speed: lengthen the horizon."
         elif error > _USELESS * self._scale:
             reason = (
                 f"The cost still moves by {error / self._scale:.0%} at {cells:,} cells, as when a "

@@ -50,12 +50,12 @@ def _followed(start: MeshFlow, speeds: np.ndarray) -> np.ndarray:
     mesh, m = start.mesh, start.m[:, 0].astype(float)
     widths, volumes, found = mesh.depths.sum(1), sparse.diags_array(mesh.volumes), [m]
     mean = mesh.across(shares := mesh.depths / widths[:, None])
-    noise, sides = mesh.nu / widths[:, None], np.sign(mesh.depths) * [-1, 1]
     for v, dt in zip(speeds.T, start.durations / _SUBSTEPS, strict=True):
         watch.tick()
         downwind = np.maximum(v * shares[:, 1], -v * shares[:, 0])
-        spread = noise + (downwind - noise.min(1)).clip(0)[:, None]
-        flux = (mean * v[:, None] - mesh.across(sides * spread)) * mesh.areas[:, None]
+        added = (downwind - mesh.nu.min(1) / widths).clip(0)
+        carried = mean * v[:, None] - mesh.difference * added[:, None]
+        flux = carried * mesh.areas[:, None] - mesh.spreading
         half = splu((volumes - dt / 2 * mesh.difference.T @ flux).tocsc(), "MMD_AT_PLUS_A")
         for k in range(1, _SUBSTEPS + 1):
             m = 2 * half.solve(mesh.volumes * m) - m

@@ -6,6 +6,7 @@ from mfot_lightning import checks
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.problem import Problem
+from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.solvers.base import Offer, Result, Solver
 from mfot_lightning.solvers.grid.costs import Costs
 
@@ -77,6 +78,7 @@ class Grid(Solver):
         max_cells: int | None = None,
         cell_size: float | None = None,
         max_iterations: int = _ITERATIONS,
+        start_from: ControlledProcess | None = None,
     ) -> Result:
         from mfot_lightning.solvers.grid.refinement import Refinement  # Numba is slow to load
 
@@ -85,4 +87,4 @@ class Grid(Solver):
         if cell_size is not None:
             cell_size = checks.number(cell_size, "cell_size", 0, strict=True)
         most = _CELLS[problem.dim] if max_cells is None else checks.count(max_cells, "max_cells")
-        return Refinement(Costs(problem), accuracy, limit).result(most, cell_size)
+        return Refinement(Costs(problem), accuracy, limit, start_from).result(most, cell_size)
