@@ -3,6 +3,7 @@
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.initializers.base import Flow, Initializer, SampledFlow
 from mfot_lightning.initializers.bridges import BrownianBridges, SchrodingerBridge
+from mfot_lightning.initializers.free_drift import FreeDrift
 from mfot_lightning.initializers.grid import CoarseGrid
 from mfot_lightning.initializers.lattice import Lattice
 from mfot_lightning.initializers.mixture_paths import (
@@ -15,8 +16,8 @@ from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem, probe
 
 __all__ = [
-    "BrownianBridges", "CheapestPaths", "CoarseGrid", "Flow", "Initializer", "Lattice",
-    "MixturePaths", "SampledFlow", "SchrodingerBridge", "Tubes",
+    "BrownianBridges", "CheapestPaths", "CoarseGrid", "Flow", "FreeDrift", "Initializer",
+    "Lattice", "MixturePaths", "SampledFlow", "SchrodingerBridge", "Tubes",
 ]  # fmt: skip
 
 
@@ -30,6 +31,8 @@ def defaults(problem: Problem, routes: bool) -> list[Initializer]:
     """Those that suit a control network, the best first. The last takes every problem."""
     if routes:
         return [CoarseGrid(), Lattice(), Tubes(), BrownianBridges()]
+    if problem.structure.stiffness.is_stiff:
+        return [FreeDrift(), BrownianBridges()]
     if keeps_groups_whole(problem):
         return [MixturePaths(), BrownianBridges()]
     has_more = any(on.crowd or not on.control for on in problem.all_dependences)

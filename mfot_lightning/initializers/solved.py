@@ -71,7 +71,7 @@ def flow_of_earlier(earlier: ControlledProcess, problem: Problem, seed: int) -> 
         times, follow(solved, earlier.policy.control, start, times, noise), strict=True
     ):
         if not x.abs().max() < RUN_AWAY:
-            raise UnsupportedProblemError("The agents of start_from run away to infinity.")
+            raise UnsupportedProblemError("the agents of that start run away to infinity")
         x = x if (inside := solved.inside(x)) is None else x[inside > 0]
         crowds += [(t, x)] * (len(x) > 1)
     return _sampled(earlier.policy, solved, problem, crowds, rng)

@@ -17,6 +17,8 @@ _FREE, _PRICE_OF_FREE = 1e-24, 1e-9
 #: Training sees a coordinate that is up to so many times narrower than the typical one. Past
 #: that it is widened more and more, until it counts as much as the others.
 _NARROWEST = 4
+#: A damped coordinate remembers so many of its decay times.
+_REMEMBERED = 2.0
 #: With fewer points for each dimension, a sample looks flat, and so far denser than its law.
 _EACH_DIMENSION = 16
 
@@ -124,12 +126,17 @@ def _measure(problem: Model) -> Scales:
     control = means.new_full((problem.control_dim,), (gap.abs() + width).mean().item() / horizon)
     linear = linearise(problem)
     free, A, B = linear.free, linear.A, linear.gain
+    # A coordinate that is damped forgets its start, and all but the last of its noise and control.
+    memory = _REMEMBERED / (-horizon * A.diagonal()).clamp_min(_REMEMBERED)
+    at_end = free + A @ (means[1] - linear.centre)
+    way = (gap - horizon * free).where(memory == 1, horizon * memory * at_end)
+    spread = deviations[1] ** 2 + memory * deviations[0] ** 2
+    travel = (way**2 + spread / 2 + memory * noise**2).sqrt()
     for _ in range(2):  # the second pass matters for costs that are not quadratic
         R = _prices(problem, control)
-        reach = (horizon * (B**2 / R).sum(1)).sqrt()
+        reach = (horizon * memory * (B**2 / R).sum(1)).sqrt()
         for _ in range(min(problem.dim, 4)):  # coordinates that move only through others
             reach = torch.where(reach > 0, reach, horizon * A.abs() @ reach / 2)
-        travel = ((gap - horizon * free) ** 2 + deviations.square().mean(0) + noise**2).sqrt()
         cost = (travel / reach)[reach > 0].square().mean().item()
         reach = torch.where(reach > 0, reach, travel / cost**0.5)
         control = (cost / (horizon * R)).sqrt()

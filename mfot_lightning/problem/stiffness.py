@@ -12,8 +12,12 @@ from mfot_lightning.problem.model import Model, once
 
 #: Steps of the power iteration, of which the later half give the rate.
 _ITERATIONS = 16
+#: The rate is that of this share of the points. The few beyond it are soon brought back.
+_MOSTLY = 0.9
 #: A drift is taken to grow faster than linearly if it is so many times as stiff far out.
 _STIFFER = 2
+#: A drift is stiff if the horizon is over so many times its shortest time scale.
+_STIFF = 12
 #: More steps than this would take hours. The drift is tamed instead, and the report says so.
 _MOST_STEPS = 2048
 
@@ -31,9 +35,14 @@ class Stiffness:
     steps: int
     longest_step: Tensor | None
 
+    @property
+    def is_stiff(self) -> bool:
+        """Whether the drift forgets where agents began long before the horizon."""
+        return self.steps > _STIFF
+
 
 def _fastest_rate(problem: Model, at: probe.Trial, length: Tensor) -> float:
-    """The largest eigenvalue in size of the drift's Jacobian, at any of these points."""
+    """The largest eigenvalue in size of the drift's Jacobian, at all but the stiffest points."""
     x = at.x.clone().requires_grad_()
     if not (b := problem.drift(at.t, x, at.v, at.crowd)).requires_grad:
         return 0.0
@@ -43,7 +52,7 @@ def _fastest_rate(problem: Model, at: probe.Trial, length: Tensor) -> float:
         growths.append(z.norm(dim=-1, keepdim=True))
         z = z / growths[-1].clamp_min(1e-300)
     rates = torch.stack(growths[_ITERATIONS // 2 :]).log().mean(0).exp()
-    return rates.nan_to_num(0).max().item()
+    return rates.nan_to_num(0).quantile(_MOSTLY).item()
 
 
 @once

@@ -163,7 +163,8 @@ class DirectControlModule(MethodModule):
         self.simulator = Simulator(problem, self.scheme, self.grading, options["jitter"])
         stable = problem.structure.stiffness.steps
         steps = max(int(options["time_steps"]), stable)
-        self.grid = TimeGrid(steps, most_steps=max(steps, int(options["max_time_steps"])))
+        most = max(steps, 2 * stable, int(options["max_time_steps"]))
+        self.grid = TimeGrid(steps, most_steps=most)
         self.easing, self.clipping, self.measured = Easing(), Clipping(), validation.Measured()
         self.state = (self.grid, self.easing, self.clipping, self.measured)
         self.schedule = Plateau(budget=options["iterations"])

@@ -31,6 +31,8 @@ _ELSEWHERE = 0.1
 _LEAST_SCALE = 1e-3
 #: Steps stay within this factor of their first length.
 _RANGE = 32
+#: At a top speed, u is steeper than the momentum shows, and the first steps are shorter by this.
+_HELD = 0.25
 
 
 def _single(array: np.ndarray) -> np.ndarray:
@@ -111,6 +113,7 @@ class Iteration:
         #: The square of the crowd's usual speed, which weighs momentum against density.
         self.alpha = 1.0 if moving is None else start.usual_speed(moving) ** 2
         self.step = self.costs.mobility(start.usual_density) / self.alpha
+        self.step *= _HELD if self.costs.top else 1
         self._first_step, self._doublings = self.step, 0.0
         self.poisson = self._poisson(pattern)
 
