@@ -21,6 +21,7 @@ nav:
   - Guides:
       - rooms.md
       - games.md
+      - agents.md
       - own-data.md
       - snapshots.md
       - own-cost.md

@@ -2,11 +2,12 @@
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 import mfot_lightning as mfot
 
 
-def alignment(difference):
+def alignment(difference: Tensor) -> Tensor:
     """Cucker and Smale's: towards another's velocity, the more so the nearer that bird is."""
     apart, faster = difference.split(2, -1)
     return -faster / (1 + apart.square().sum(-1, keepdim=True))
@@ -15,11 +16,11 @@ def alignment(difference):
 class Flocking(mfot.Dynamics):
     """The state is a position and a velocity, and the control is an acceleration."""
 
-    def drift(self, t, x, v, crowd):
+    def drift(self, t: Tensor, x: Tensor, v: Tensor, crowd: mfot.Crowd) -> Tensor:
         return torch.cat([x[..., 2:], crowd.convolve(alignment) + v], -1)
 
 
-def off_course(x):
+def off_course(x: Tensor) -> Tensor:
     return (x[..., 2:] - x.new_tensor([0.0, 1.0])).square().sum(-1)
 
 

@@ -141,6 +141,11 @@ lq_terminal_2d:
   limits:
     direct: [0.005, 0.01, .inf]
     dgm: [0.005, 0.001, .inf]
+speed_limit_1d:
+  optimum: 2.6527
+  limits:
+    direct: [0.003, .inf, .inf]
+    dgm: [0.003, .inf, .inf]
 ring_2d:
   optimum: 10.69
   limits:

@@ -42,7 +42,7 @@ def test_example_converges(name, capsys):
 @pytest.mark.parametrize("name", sorted({*NAMES} - {*QUICK}))
 def test_a_slow_example_runs_to_its_picture_on_two_steps(name, monkeypatch, capsys, small_results):
     def solve_briefly(problem, method, **options):
-        if problem.constraints:
+        if problem.confines:
             return solve(problem, "grid", max_cells=1)
         brief = {"routes": False} if method == "direct" else {}
         return solve(problem, method, max_steps=2, **options | brief)

@@ -330,7 +330,8 @@ class MethodModule(Method, L.LightningModule):
         """The best solution of this leg so far, as an independent copy on the CPU."""
         policy = self._copy_of(self.best if math.isfinite(self.best_score) else self.policy).cpu()
         info = copy.deepcopy({"steps": self.iteration, "finished": self.finished, **self.facts})
-        info["settled"] = self.finished and info.get("settled", True)
+        if "settled" in info:  # as far as the last checks show, but the method itself would go on
+            info["settled"] = self.finished and info["settled"]
         return Solution(self.problem, policy, self.method, info, self.declared.advice)
 
     def solution(self) -> Solution:

@@ -52,7 +52,8 @@ class Dynamics(Part, ABC):
 
     def check(self, dim: int) -> None:
         """Raise `ProblemError` if the dynamics do not fit a state of this dimension."""
-        checks.fits(self.sigma, f"{type(self).__name__} sigma", dim, None)
+        if not has_own_diffusion(self):
+            checks.fits(self.sigma, f"{type(self).__name__} sigma", dim, None)
 
     def free_divergence(self, free_drift: Tensor, x: Tensor) -> Tensor:
         """The divergence of the uncontrolled drift, which was computed from x."""
@@ -114,6 +115,8 @@ def has_own_diffusion(dynamics: Dynamics) -> bool:
 
 def require_stated_noise(dynamics: Dynamics) -> None:
     """Refuse noise that a subclass states in a way that no method would see."""
+    if has_own_diffusion(dynamics):  # which may use a sigma of any kind
+        return
     cls = type(dynamics)
     is_method = callable(cls.sigma) or callable(dynamics.sigma)
     is_stated = cls.sigma is not Dynamics.sigma and "sigma" in vars(dynamics)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem import probe, scales
+from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.model import Model, once
 
 #: Steps of the power iteration, of which the later half give the rate.
@@ -43,8 +44,9 @@ class Stiffness:
 
 def _fastest_rate(problem: Model, at: probe.Trial, length: Tensor) -> float:
     """The largest eigenvalue in size of the drift's Jacobian, at all but the stiffest points."""
-    x = at.x.clone().requires_grad_()
-    if not (b := problem.drift(at.t, x, at.v, at.crowd)).requires_grad:
+    x, each = at.x.clone().requires_grad_(), torch.ones_like(at.t)
+    usual = FieldCrowd(x, -each * (4 * length).log().sum(), at.x, each / each.shape[1])
+    if not (b := problem.drift(at.t, x, at.v, usual)).requires_grad:
         return 0.0
     z, growths = sampling.normal(x.shape, sampling.generator(11)), []
     for _ in range(_ITERATIONS):

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from support import agents
 from support.floors import evacuation, tiny_run
 from support.marks import slow_except
 from support.pretend_gpu import DEVICE, pretend_gpu
@@ -55,6 +56,20 @@ def test_agents_leave_as_on_the_cpu(equilibrium):
     def trained():
         options = STRAIGHT | {"iterations": 3, "progress": False}
         return mfot.solve(evacuation(equilibrium), "direct", **options).policy.state_dict()
+
+    on_cpu = trained()
+    with pretend_gpu():
+        assert_same(trained(), on_cpu, 1e-3)
+
+
+@pytest.mark.parametrize(("method", "tiny"), [("direct", DIRECT), ("dgm", FIELDS)])
+def test_limited_agents_with_their_own_noise_start_from_a_solution_as_on_the_cpu(method, tiny):
+    problem = agents.pulled(2, agents.Rough(), controls=mfot.Disc([0, 0], 1.3))
+    start = mfot.solve(agents.pulled(2), "reference")
+
+    def trained():
+        options = tiny | {"max_steps": 4, "progress": False, "start_from": start}
+        return mfot.solve(problem, method, **options).policy.state_dict()
 
     on_cpu = trained()
     with pretend_gpu():

@@ -3,9 +3,14 @@
 import pytest
 import torch
 
+import mfot_lightning as mfot
+from mfot_lightning.networks.policy import Rest
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem import Gaussian
 from mfot_lightning.problem.crowd import FieldCrowd, GuestCrowd, ParticleCrowd, RecordingCrowd
+from mfot_lightning.simulation.finite import FiniteCrowd
+from mfot_lightning.solvers.plane.lattice import Window
+from mfot_lightning.solvers.plane.rates import LatticeCrowd, Rates
 
 LAW = Gaussian([1.0, -2.0], 0.5)
 X = LAW.sample(2000, sampling.generator(0))
@@ -56,3 +61,44 @@ def test_a_recording_crowd_notes_what_was_asked():
 def test_a_field_without_nodes_cannot_give_the_mean():
     with pytest.raises(RuntimeError, match="quadrature nodes"):
         _ = FieldCrowd(X, LAW.log_density(X)).mean
+
+
+def _lattice(x):
+    problem = mfot.Problem(*[mfot.Gaussian([0, 0], 1)] * 2, mfot.LinearDynamics(sigma=1))
+    window, masses = Window(0.5, (0, 0), (3, 4)), x[:12, 0].softmax(0).view(3, 4)
+    return LatticeCrowd(window, torch.eye(2).double(), masses, Rates(problem).spectrum)
+
+
+@pytest.mark.parametrize(
+    "crowd_of",
+    [
+        lambda x: ParticleCrowd(x.view(2, 15, 2), partners=4, masses=x[:, 0].abs().view(2, 15)),
+        lambda x: GuestCrowd(x, 7),
+        lambda x: FieldCrowd(x, x[:, 0], x[:3], x[:3, 0].softmax(0)),
+        lambda x: FiniteCrowd(mfot.Problem(*[mfot.Gaussian([0, 0], 1)] * 2), x),
+        _lattice,
+    ],
+    ids=["particles", "guests", "field", "finite", "lattice"],
+)
+def test_a_kernel_of_vectors_is_convolved_as_each_component_is(crowd_of):
+    def kernel(z):
+        return torch.cat([z, z[..., :1].cos()], -1) / (1 + z.square().sum(-1, keepdim=True))
+
+    crowd = crowd_of(sampling.normal((30, 2), sampling.generator(0)))
+    each = [crowd.convolve(lambda z, k=k: kernel(z)[..., k]) for k in range(3)]
+    assert torch.allclose(crowd.convolve(kernel), torch.stack(each, -1))
+
+
+def test_a_flock_aligns_at_the_rate_of_its_kernel():
+    class Flock(mfot.Dynamics):
+        def drift(self, t, x, v, crowd):
+            return v + crowd.convolve(self.kernel)
+
+    flock = Flock()
+    flock.kernel = lambda z: -1.5 * z
+    problem = mfot.Problem(mfot.Gaussian([1.0, 0.0], 1.0), None, flock, terminal_cost=[])
+    final = mfot.Solution(problem, Rest(problem), "test").simulate(512, 1).positions[-1]
+    assert torch.allclose(final.std(0), torch.tensor(-1.5).double().exp(), rtol=0.02)
+    flock.kernel = lambda z: z[..., None] * z[..., None, :]
+    with pytest.raises(mfot.ProblemError, match="a number .* or a vector"):
+        problem.replace(dynamics=flock)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from support import solutions
 
 import mfot_lightning as mfot
 from mfot_lightning.io import results
@@ -148,3 +149,15 @@ def test_files_written_in_batches_hold_what_simulate_gives(ends, monkeypatch, tm
     for name in ("times", "positions", "controls"):
         assert np.array_equal(saved[name], getattr(paths, name)[kept])
     assert (saved["columns"].tolist(), saved["labels"][199].tolist()) == (["a", "b"], ["n199"])
+
+
+def test_far_from_the_crowd_a_learnt_control_is_held_and_a_closed_form_is_not():
+    problem, x = solutions.shift(1), torch.tensor([[1e6], [1e9]], dtype=torch.float64)
+    learnt = solutions.direct(problem)
+    with pytest.warns(UserWarning, match="far from anywhere"):
+        v = learnt.control(0.5, x)
+    assert v[0] == v[1] and v.abs().max() < 1e3
+    learnt.export("held.pt2")
+    assert torch.allclose(torch.export.load("held.pt2").module()(0 * x[:, 0] + 0.5, x), v)
+    exact = mfot.solve(problem, "reference").control(0.5, x)
+    assert (exact[1] / exact[0]).item() == pytest.approx(1e3, rel=1e-3)

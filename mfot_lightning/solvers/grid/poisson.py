@@ -114,7 +114,9 @@ class Poisson:
         g, w = g.clip(0) + _SHIFT, (1 - g).clip(1e-9)
         self.basis = basis.astype(np.float32)
         self.volumes = pattern.volumes[:, None].astype(np.float32)
-        if nu is None:  # the product of du/dt and the noise's term is under the sum of their squares
+        if (
+            nu is None
+        ):  # the product of du/dt and the noise's term is under the sum of their squares
             self.factors = [_Factors(pattern, 2 * g, alpha * w, 2 * w)]
             return
         # g + b L + c L^2 = (g + first L) (1 + second L)
