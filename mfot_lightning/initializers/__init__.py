@@ -3,6 +3,7 @@
 from mfot_lightning.errors import UnsupportedProblemError
 from mfot_lightning.initializers.base import Flow, Initializer, SampledFlow
 from mfot_lightning.initializers.bridges import BrownianBridges, SchrodingerBridge
+from mfot_lightning.initializers.closed_form import ClosedForm
 from mfot_lightning.initializers.free_drift import FreeDrift
 from mfot_lightning.initializers.grid import CoarseGrid
 from mfot_lightning.initializers.lattice import Lattice
@@ -16,8 +17,8 @@ from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem, probe
 
 __all__ = [
-    "BrownianBridges", "CheapestPaths", "CoarseGrid", "Flow", "FreeDrift", "Initializer",
-    "Lattice", "MixturePaths", "SampledFlow", "SchrodingerBridge", "Tubes",
+    "BrownianBridges", "CheapestPaths", "ClosedForm", "CoarseGrid", "Flow", "FreeDrift",
+    "Initializer", "Lattice", "MixturePaths", "SampledFlow", "SchrodingerBridge", "Tubes",
 ]  # fmt: skip
 
 
@@ -31,6 +32,12 @@ def defaults(problem: Problem, routes: bool) -> list[Initializer]:
     """Those that suit a control network, the best first. The last takes every problem."""
     if routes:
         return [CoarseGrid(), Lattice(), Tubes(), BrownianBridges()]
+    if not problem.structure.is_fully_actuated:
+        return [ClosedForm(), *_without_routes(problem)]
+    return _without_routes(problem)
+
+
+def _without_routes(problem: Problem) -> list[Initializer]:
     if problem.structure.stiffness.is_stiff:
         return [FreeDrift(), BrownianBridges()]
     if keeps_groups_whole(problem):

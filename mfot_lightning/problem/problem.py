@@ -337,7 +337,8 @@ class Problem(Model, Part):
         dynamics = later(self.dynamics, self.dynamics.drift)
         if self.noise_varies and dynamics is self.dynamics:
             dynamics = later(dynamics, lambda now, *_: self.dynamics.diffusion(now, x))
-        parts = {name: getattr(self, name) for name in _SHARED} | {"terminal_cost": last}
+        parts = {name: getattr(self, name) for name in _SHARED}
+        parts["terminal_cost"] = last
         return Problem(self.laws[start], given[end].law, dynamics, cost, end - start, **parts)
 
     @cached_property

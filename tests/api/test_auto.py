@@ -109,7 +109,7 @@ def test_a_bad_verdict_leads_to_the_next_method(spoilt):
 def test_if_all_are_bad_the_nearest_is_returned(spoilt, monkeypatch):
     offers = {name: offer for name, offer in auto.offers(problem(), True).items() if name != "admm"}
     monkeypatch.setattr(auto, "offers", lambda *_: {k: offers[k] for k in ("dgm", "bridge")})
-    monkeypatch.setattr(auto, "_complaint", lambda *_: "It is bad.")
+    monkeypatch.setattr(auto.Attempt, "complaint", lambda *_: "It is bad.")
     solution = solved(problem(), "auto")
     assert solution.method == "dgm" and solution.info["why"].endswith("the best of those.")
 

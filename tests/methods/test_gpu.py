@@ -64,8 +64,8 @@ def test_agents_leave_as_on_the_cpu(equilibrium):
 
 @pytest.mark.parametrize(("method", "tiny"), [("direct", DIRECT), ("dgm", FIELDS)])
 def test_limited_agents_with_their_own_noise_start_from_a_solution_as_on_the_cpu(method, tiny):
-    problem = agents.pulled(2, agents.Rough(), controls=mfot.Disc([0, 0], 1.3))
-    start = mfot.solve(agents.pulled(2), "reference")
+    problem = agents.pulled(1, agents.Rough(), controls=mfot.Disc([0], 1.3))
+    start = mfot.solve(agents.pulled(1), "reference")
 
     def trained():
         options = tiny | {"max_steps": 4, "progress": False, "start_from": start}

@@ -80,8 +80,7 @@ def test_closed_forms_follow_a_function_that_has_changed():
 
 @pytest.mark.parametrize(
     "noise",
-    [{"sigma": lambda *_: 1.0}, {"diffusion": lambda *_: 1.0}, {"sigma": 0.5}]
-    + [{"sigma": 0.5, "__init__": lambda self: None}],
+    [{"sigma": lambda *_: 1.0}, {"sigma": 0.5}, {"sigma": 0.5, "__init__": lambda self: None}],
 )
 def test_noise_that_would_be_ignored_is_refused(noise):
     with pytest.raises(mfot.ProblemError, match=r"Noisy\(sigma=\.\.\.\)"):

@@ -67,7 +67,8 @@ def test_an_exit_behind_a_thin_wall_absorbs_nobody():
     start, noise = mfot.Gaussian([1.0, 1.0], 0.1), mfot.LinearDynamics(sigma=1.0)
     problem = mfot.Problem(start, None, noise, terminal_cost=[], domain=domain)
     x = torch.tensor([[1.99, 0.5], [1.99, 1.5], [1.5, 1.5]]).double()
-    assert problem.inside(leaving.absorb(problem, x.new_tensor(0.01), x)).tolist() == [1, 0, 1]
+    t, dt = x.new_tensor([0.5, 0.01])
+    assert problem.inside(leaving.absorb(problem, t, dt, x)).tolist() == [1, 0, 1]
 
 
 @pytest.mark.parametrize(

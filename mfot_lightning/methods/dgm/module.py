@@ -33,7 +33,6 @@ from mfot_lightning.solvers.galerkin.loss import Loss, point_weights
 from mfot_lightning.solvers.galerkin.schedule import (
     DOUBTFUL_LOSS,
     NOISY_LOSS,
-    SOLVED_LOSS,
     Continuation,
     GaussianStage,
     Stall,
@@ -46,8 +45,6 @@ _CHUNK = 512
 _CROWDED_DIM = 6
 #: Losses on fresh points scatter by about this share, within which later weights are preferred.
 _SLACK = 1 / 3
-#: A loss within this factor of the lowest of a run is what that run had when it began to stall.
-_AS_GOOD = 2
 #: The parts of the loss, by their tags. The last two count unless m has them built in.
 _PARTS = {
     "loss/hjb": "The HJB loss",
@@ -88,8 +85,7 @@ class DGMModule(CollocationModule):
         continuation: start from a noisier problem with no crowd, with "gauss_newton". A terminal
             cost has the warm start in its place.
         tolerance: stop at this loss. Unless it is 0, "gauss_newton" also stops when the loss no
-            longer falls, and the learning rate of the others falls. With `start_from`, it stops
-            once it is about as good as that solution was.
+            longer falls, and the learning rate of the others falls.
         iterations: the most iterations.
         seed: the seed of the weights.
         warm_start: steps that first fit the Gaussian parts to the cost, where there are several
@@ -285,12 +281,6 @@ class DGMModule(CollocationModule):
         self.stage.observe(loss, solver)
         return parts
 
-    @property
-    def _goal(self) -> float:
-        """The loss to stop at. The solution of a nearby problem shows how low it can go."""
-        reached = self.earlier.info.get("residual", 0) if self.earlier and self.tolerance else 0
-        return max(self.tolerance, min(_AS_GOOD * reached, SOLVED_LOSS))
-
     def _advance(self, loss: float) -> None:
         """Move the continuation on, or decide whether to stop."""
         done = self.iteration + 1
@@ -301,8 +291,9 @@ class DGMModule(CollocationModule):
             self.facts["settled"] = False
             self.facts["doubt"] = "training ended before the continuation reached the true problem"
             return
-        stalled = self.stall.observe(loss) and self.tolerance > 0 and not self.first_order
-        self.finished = self.finished or loss < self._goal or stalled
+        stalled = self.stall.observe(loss) or (bool(self.earlier) and self.stall.has_paused)
+        stalled = stalled and self.tolerance > 0 and not self.first_order
+        self.finished = self.finished or loss < self.tolerance or stalled
         residual = min(self.stall.typical, self.best_score)
         self.facts = {"residual": residual, "settled": stalled or residual < NOISY_LOSS}
         if self.exact_ends and residual > DOUBTFUL_LOSS:

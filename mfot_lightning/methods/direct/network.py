@@ -43,6 +43,8 @@ def network_for(problem: Problem, options: Mapping[str, Any], routes: bool) -> C
     waves = width // 2 if has_sines else 0
     # In several groups, the distance from the centre would say little of the density.
     is_one_crowd = "density" in problem.cost_coupling and problem.structure.between_gaussians
+    # Coordinates that are steered through others take the crowd far off the line between its ends.
+    needs_frame = is_one_crowd or not problem.structure.is_fully_actuated
     network = ControlNetwork(
         problem,
         width if options["width"] is None else options["width"],
@@ -52,7 +54,7 @@ def network_for(problem: Problem, options: Mapping[str, Any], routes: bool) -> C
         options["seed"],
         waves if options["waves"] is None else options["waves"],
         _FEATURES * routes,
-        framed=is_one_crowd and options["warm_start"] > 0 and not routes,
+        framed=needs_frame and options["warm_start"] > 0 and not routes,
     )
     if routes:
         network.wave_vectors = _wave_vectors(problem, options["seed"])

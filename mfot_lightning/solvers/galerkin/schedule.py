@@ -122,6 +122,15 @@ class Stall:
     def typical(self) -> float:
         return statistics.median(self.recent)
 
+    @property
+    def has_paused(self) -> bool:
+        """Whether the last step has brought a solved loss no progress.
+
+        A run from a nearby solution stops at that, since its networks have their shapes already.
+        """
+        *_, before, last = math.inf, *self.recent
+        return _PROGRESS_UNDER[SOLVED_LOSS][0] * before < last < SOLVED_LOSS
+
     def observe(self, loss: float) -> bool:
         """Note a loss, and say whether the losses have stopped falling."""
         self.recent, self.waited = [*self.recent[1 - _WINDOW :], loss], self.waited + 1
