@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 from mfot_lightning.evaluation import report
 from mfot_lightning.methods import TRAINED
-from mfot_lightning.problem import Problem
 from mfot_lightning.solution import Solution
 from mfot_lightning.solvers.base import Offer
 from mfot_lightning.solvers.galerkin.schedule import SOLVED_LOSS
@@ -58,20 +57,17 @@ def demerit(solution: Solution, progress: bool) -> tuple[bool, bool, float]:
     )
 
 
-def with_start(queue: list[Attempt], problem: Problem, start: Solution | None) -> list[Attempt]:
+def with_start(queue: list[Attempt], start: Solution | None) -> list[Attempt]:
     """The solvers get the start, and so does one more try of the first method that trains.
 
-    That try must show more than one from nothing, which follows it if it fails. Among walls it
-    must be proved, since a start may lie on a route that is no longer the best.
+    Unless that try ends well, the usual one follows it.
     """
     queue = [each if each.name in TRAINED else replace(each, start=start) for each in queue]
     k = next((k for k, each in enumerate(queue) if each.name in TRAINED), None)
     if start is None or k is None:
         return queue
-    cold = queue[k]
-    is_strict = problem.structure.has_walls or cold.offer.trusted_if == "proved"
-    warm = Offer(
-        0, f"{cold.offer.why}. It began from start_from", "proved" if is_strict else "solves"
-    )
-    again = replace(cold.offer, why="it can also begin from nothing")
-    return [*queue[:k], Attempt(cold.name, warm, start), Attempt(cold.name, again), *queue[k + 1 :]]
+    name, offer = queue[k].name, queue[k].offer
+    warm = replace(offer, why=f"{offer.why}. It was given start_from")
+    warm = replace(warm, trusted_if="solves") if offer.trusted_if == "converged" else warm
+    cold = replace(offer, why="it can also begin from nothing")
+    return [*queue[:k], Attempt(name, warm, start), Attempt(name, cold), *queue[k + 1 :]]

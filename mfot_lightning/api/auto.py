@@ -173,7 +173,7 @@ def training(
     with ExitStack() as stack:
         if recipe.get("auto") or start is not None:
             queue = _queue(problem, recipe, resume, must_train, watched_only)
-            queue = attempts.with_start(queue, problem, start)
+            queue = attempts.with_start(queue, start)
             yield _chosen(problem, recipe, logger, resume, queue, stack)
         else:
             yield stack.enter_context(runs.training(problem, recipe, logger, resume))

@@ -133,7 +133,7 @@ class MethodModule(Method, L.LightningModule):
         return "it makes a start of its own"
 
     def start_from(self, solution: Solution) -> None:
-        """Begin each leg from that of a nearby problem's solution, in place of any initializer."""
+        """Begin each leg from that of a nearby problem's solution."""
         if reason := next(filter(None, map(self.start_refusal, solution.legs)), None):
             raise UnsupportedProblemError(f"It cannot use start_from, since {reason}.")
         self._start = solution

@@ -145,17 +145,16 @@ class CollocationModule(MethodModule):
             return None
         return "its networks differ, and it has no warm start in which to learn that flow"
 
-    def start(self, hamiltonian: Hamiltonian, nu: Tensor) -> None:
+    def start(self, hamiltonian: Hamiltonian, nu: Tensor, earlier: Solution | None) -> None:
         """Fit the networks to an earlier flow, the initializer's, or the cheapest Gaussian paths.
 
         Networks of the same make are taken over. Their weights are in rescaled units, and so move
         with the ends and the size of the cost.
         """
-        earlier = self.earlier
-        flow: Flow | None = None
         if earlier and self._can_inherit(earlier):
             self.policy.load_state_dict(dict(earlier.policy.named_parameters()), strict=False)
             return
+        flow: Flow | None = None
         if earlier:
             flow = flow_of_earlier(earlier, self.problem, self.seed)
         elif self.initializer:

@@ -38,20 +38,33 @@ def test_dgm_takes_over_its_own_weights_and_needs_few_steps():
     assert error(warm, nearby) < 0.02 and "tried next" not in warm.info["why"]
 
 
-@pytest.mark.parametrize(
-    ("method", "options"),
-    [
-        ("direct", {"max_steps": 100, "warm_start": 100}),
-        ("dgm", {"max_steps": 1, "warm_start": 60, "points": 64}),
-        ("admm", {"max_steps": 1, "warm_start": 60, "points": 64}),
-    ],
-)
-def test_a_method_begins_with_the_flow_of_any_other(method, options):
-    """The start is that of another problem, so that no start of the method's own looks like it."""
-    detour = crowd(cost=[mfot.Kinetic(0.5), mfot.Attraction([-2.0], 3.0)])
-    mfot.solve(detour, "reference").save("detour.ckpt")
-    warm = mfot.solve(crowd(), method, start_from="detour.ckpt", progress=False, **options)
-    assert warm.transport([[0.0]], 0, 0.5, draws=64).item() < 0.4  # and not half way, at 1
+def detour():
+    return crowd(cost=[mfot.Kinetic(0.5), mfot.Attraction([-2.0], 3.0)])
+
+
+def half_way(solution):
+    """The straight way passes 1, and the detour about 0."""
+    return solution.transport([[0.0]], 0, 0.5, draws=64).item()
+
+
+def test_dgm_begins_with_the_flow_of_another_method_from_its_file():
+    mfot.solve(detour(), "reference").save("detour.ckpt")
+    options = {"max_steps": 1, "warm_start": 60, "points": 64, "progress": False}
+    assert half_way(mfot.solve(crowd(), "dgm", start_from="detour.ckpt", **options)) < 0.4
+
+
+@pytest.mark.parametrize("is_better", [True, False])
+def test_the_direct_method_takes_a_start_only_if_it_beats_its_own(is_better):
+    problem, start = detour() if is_better else crowd(), mfot.solve(detour(), "reference")
+    found = mfot.solve(problem, start_from=start, max_steps=150, warm_start=150, progress=False)
+    assert found.info["used_start"] == is_better == (half_way(found) < 0.4)
+
+
+@pytest.mark.parametrize("is_better", [True, False])
+def test_deepadmm_takes_a_start_only_if_it_beats_its_own(is_better):
+    start = solved("dgm") if is_better else mfot.solve(detour(), "reference")
+    options = SMALL | {"max_steps": 1, "warm_start": 30}
+    assert mfot.solve(crowd(), "admm", start_from=start, **options).info["used_start"] == is_better
 
 
 def test_a_flow_is_followed_at_the_pace_of_the_new_horizon():

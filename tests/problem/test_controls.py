@@ -130,6 +130,15 @@ def test_a_target_out_of_reach_is_said_to_be(end, radius, is_short):
     assert ("cannot be reached" in (diagnosis.impossibility(problem) or "")) == is_short
 
 
+def test_a_cart_starts_on_a_way_that_it_can_follow():
+    cart = mfot.LinearDynamics(A=[[0, 1], [0, 0]], B=[[0], [1]], sigma=[[0], [0.1]])
+    ends = mfot.Gaussian([0.0, 0.0], 0.01), mfot.Gaussian([3.0, 0.0], 0.01)
+    problem = mfot.Problem(*ends, cart, controls=mfot.Box([-20], [20]))
+    begun = mfot.solve(problem, max_steps=150, warm_start=150, progress=False)
+    middle = begun.transport([[0.0, 0.0]], 0, 0.5, draws=64)[0]
+    assert middle.tolist() == pytest.approx([1.5, 4.5], abs=0.3)  # of x = 9 t^2 - 6 t^3
+
+
 def test_a_cart_that_pushes_as_hard_as_it_may_and_falls_short_is_told_so():
     cart = mfot.LinearDynamics(A=[[0, 1], [0, 0]], B=[[0], [1]])
     ends = mfot.Gaussian([0.0, 0.0], 0.01), mfot.Gaussian([30.0, 0.0], 0.01)

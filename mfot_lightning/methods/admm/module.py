@@ -21,6 +21,7 @@ from mfot_lightning.methods.collocation import (
     place_points,
     suits_fields,
 )
+from mfot_lightning.networks.fields import FieldNetworks
 from mfot_lightning.networks.layers import follow_average, parameters_of
 from mfot_lightning.networks.residuals import CostMiss, Points, residuals
 from mfot_lightning.numerics import sampling
@@ -238,9 +239,20 @@ class DeepADMMModule(CollocationModule):
         return scalars | self._check(points, batch) if checking or self.finished else scalars
 
     def _warm_start(self, batch: CollocationBatch) -> None:
-        fields = self.policy
-        nu = constant(fields.hamiltonian.nu, batch.t)
-        self.start(fields.hamiltonian, nu)
+        """From an earlier solution only if that leaves smaller residuals than the usual start."""
+        fields, blank = self.policy, copy.deepcopy(self.policy.state_dict())
+        nu, tried = constant(fields.hamiltonian.nu, batch.t), []
+        for earlier in [None] * self._is_started + [self.earlier] * bool(self.earlier):
+            fields.load_state_dict(blank)
+            self.start(fields.hamiltonian, nu, earlier)
+            if self.earlier:
+                points = place_points(fields, fields.hamiltonian, batch)
+                hjb, kfp = self._residuals(fields, points, batch)[0]
+                tried.append((hjb + kfp, earlier, copy.deepcopy(fields.state_dict())))
+        if tried:
+            _, chosen, weights = min(tried, key=lambda each: each[0])
+            fields.load_state_dict(weights)
+            self.facts["used_start"] = chosen is not None
         if self.q_potential:
             self.q_potential.load_state_dict(fields.twin().state_dict())
 
@@ -280,9 +292,11 @@ class DeepADMMModule(CollocationModule):
         return [self.optimiser_at(rate * share, k) for k, share in enumerate(shares)]
 
     @torch.no_grad()
-    def _check(self, points: Points, batch: CollocationBatch) -> Scalars:
-        """Measure the averaged networks' PDE residuals, and adapt r and the pace."""
-        fields, problem = self.average, self.problem
+    def _residuals(
+        self, fields: FieldNetworks, points: Points, batch: CollocationBatch
+    ) -> tuple[tuple[float, float], Scalars]:
+        """The mean squared residuals of the two PDEs, and all that there is to log of them."""
+        problem = self.problem
         r = residuals(fields, fields.hamiltonian, points, constant(fields.hamiltonian.nu, points.x))
         weights = points.spacing.flatten() * (r.log_m - points.log_proposal.flatten()).exp()
         hjb, kfp, mass = self.mean_over_ranks(
@@ -295,6 +309,13 @@ class DeepADMMModule(CollocationModule):
             scalars[tag] = miss(fields).square().mean()
             if isinstance(miss, CostMiss):  # which is a part of the equation for u
                 hjb += self.mean_over_ranks((weights * miss(fields) ** 2).mean())[0]
+        return (hjb, kfp), scalars
+
+    @torch.no_grad()
+    def _check(self, points: Points, batch: CollocationBatch) -> Scalars:
+        """Measure the averaged networks' PDE residuals, and adapt r and the pace."""
+        fields, problem = self.average, self.problem
+        (hjb, kfp), scalars = self._residuals(fields, points, batch)
         if self.iteration == 0 and (self._is_started or self.earlier):
             self.clock.begin(hjb, kfp, problem.dim)
         if self.iteration > 0:

@@ -229,7 +229,7 @@ class DGMModule(CollocationModule):
         nu = constant(as_operator(nu), batch.t)
 
         if self.iteration == 0 and (self._needs_start or self.earlier):
-            self.start(self.hamiltonian, nu)
+            self.start(self.hamiltonian, nu, self.earlier)
 
         # Draw points, and descend the squared residuals of both equations and both ends at them.
         points = place_points(self.policy, self.hamiltonian, batch)

@@ -206,8 +206,6 @@ class DirectControlModule(MethodModule):
 
     def first_flow(self) -> Flow:
         """What the warm start learns."""
-        if self.earlier:
-            return flow_of_earlier(self.earlier, self.problem, self.seed)
         usual = initializers.defaults(self.problem, bool(self.facts.get("routes")))
         return self.find_flow([self.initializer] if self.initializer else usual)
 
@@ -290,20 +288,49 @@ class DirectControlModule(MethodModule):
         optimiser = self.optimiser_at(self.learning_rate * regression_factor(share_left))
         self.flow = self.flow or self.first_flow()
         n = POINTS_EACH * len(batch.start) * self.ranks.size
-        rng = sampling.generator(hash((self.seed, self.iteration)), 3)
-        if self.iteration == 0 and self.policy.frame:
-            self._frame(self.flow)
-        loss = self.flow.matching_loss(self.problem, self.policy, self.scales, n, rng, self.ranks)
-        self.descend(optimiser, loss, "the warm start's loss")
+        if self.iteration == 0:
+            self._frame(self.flow, self.policy, self.average)
+        loss = self._learn(self.flow, self.policy, optimiser, n, self.iteration)
         if self.iteration + 1 == self.warm_start:
             self._keep_warm_start(self.flow)
+            if self.earlier:
+                self._try_start(flow_of_earlier(self.earlier, self.problem, self.seed), n)
         return {"loss/warm_start": loss}
 
-    def _frame(self, flow: Flow) -> None:
-        t, x, _ = flow.draw(_FRAME_POINTS, sampling.generator(self.seed, 6), ALONE)
-        points = t.expand(x.shape[:-1]).flatten(), x.flatten(0, -2)
-        for network in (self.policy, self.average):
-            network.follow(*(constant(each, network.length) for each in points))
+    def _learn(self, flow: Flow, policy: ControlNetwork, optimiser: Any, n: int, k: int) -> Tensor:
+        """Step k of regression on n points of a flow."""
+        rng = sampling.generator(hash((self.seed, k)), 3)
+        loss = flow.matching_loss(self.problem, policy, self.scales, n, rng, self.ranks)
+        self.descend(optimiser, loss, "the warm start's loss")
+        return loss
+
+    def _frame(self, flow: Flow, *networks: ControlNetwork) -> None:
+        if self.policy.frame:
+            t, x, _ = flow.draw(_FRAME_POINTS, sampling.generator(self.seed, 6), ALONE)
+            points = t.expand(x.shape[:-1]).flatten(), x.flatten(0, -2)
+            for network in networks:
+                network.follow(*(constant(each, network.length) for each in points))
+
+    def _try_start(self, flow: Flow, n: int) -> None:
+        """Let a copy of the network learn an earlier solution's flow, and go on from the better."""
+        rival, steps = copy.deepcopy(self.policy), self.options["warm_start"]
+        optimiser = self.optimiser(rival.parameters(), lr=0.0)
+        self._frame(flow, rival)
+        for k in range(steps):
+            optimiser.param_groups[0]["lr"] = self.learning_rate * regression_factor(1 - k / steps)
+            self._learn(flow, rival, optimiser, n, k)
+        with torch.no_grad():
+            found, run = self._judge(rival)
+        self.facts["used_start"] = found.score < self.best_score
+        if self.facts["used_start"]:
+            for network in (self.policy, self.average):
+                network.load_state_dict(rival.state_dict())
+            self._keep(rival, found)
+            self._balance(run)
+
+    def _balance(self, run: Rollout) -> None:
+        if self.use_multiplier:
+            self.gap.balance(self.problem, run.final, self.ranks.gather(run.late))
 
     @torch.no_grad()
     def _keep_warm_start(self, flow: Flow) -> None:
@@ -323,9 +350,7 @@ class DirectControlModule(MethodModule):
             if not flow.is_optimal and (self.problem.coupling or self.problem.domain):
                 self.facts["doubt"] = polishing.STAND_IN
             self.grid.refine(found.grid_error, self.measured.distance, self.schedule)
-
-        if self.use_multiplier:
-            self.gap.balance(self.problem, run.final, self.ranks.gather(run.late))
+        self._balance(run)
 
     @torch.no_grad()
     def _begin(self, batch: ParticleBatch) -> None:
