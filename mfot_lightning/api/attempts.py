@@ -36,8 +36,8 @@ class Attempt:
 def _solves(solution: Solution) -> bool:
     """Whether it meets the optimality conditions of a convex problem, with its ends built in."""
     return all(
-        leg.info["settled"]
-        and leg.info.get("residual", math.inf) < SOLVED_LOSS
+        leg.info.get("residual", math.inf) < SOLVED_LOSS
+        and leg.info["settled"]
         and getattr(leg.policy, "pinned", False)
         and leg.problem.structure.is_convex
         for leg in solution.legs

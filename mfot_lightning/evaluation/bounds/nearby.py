@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from mfot_lightning.evaluation import duality
 from mfot_lightning.networks.fields import FieldNetworks
-from mfot_lightning.problem import Problem
+from mfot_lightning.problem import Problem, scales
 from mfot_lightning.problem.hamiltonian import Hamiltonian
 from mfot_lightning.problem.probe import unless_declined
 from mfot_lightning.simulation.process import ControlledProcess
@@ -43,7 +43,7 @@ def _needs_networks(problem: Problem) -> bool:
 
 
 def bound(solution: ControlledProcess, seed: int) -> NearbyBound | None:
-    """From the solution's own networks for m and u, or else from rough ones."""
+    """From the solution's own networks for m and u, or else from rough ones, unless those fail."""
     problem, fields, found = solution.problem, solution.policy, None
     with unless_declined():
         Hamiltonian(problem)  # which refuses a form that the networks only assumed
@@ -52,5 +52,7 @@ def bound(solution: ControlledProcess, seed: int) -> NearbyBound | None:
         elif _needs_networks(problem):
             fields = rough.rough_fields(problem)
             value, error = duality.dual_value(fields, seed, DENSER)
-            found = NearbyBound(value, error, abs(duality.own_cost(fields, seed) - value))
+            own = duality.own_cost(fields, seed)
+            is_fair = abs(own - value) < abs(own) + scales.measure(problem).cost
+            found = NearbyBound(value, error, abs(own - value)) if is_fair else None
     return found if found and math.isfinite(found.value + found.stderr + found.slack) else None

@@ -17,6 +17,7 @@ from mfot_lightning.numerics import mixtures, sampling, sde
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.numerics.ranks import Ranks
 from mfot_lightning.problem import Problem, scales
+from mfot_lightning.problem.controls import ControlSet, limited
 from mfot_lightning.problem.crowd import ParticleCrowd
 from mfot_lightning.problem.part import beside
 from mfot_lightning.simulation import leaving, simulator
@@ -92,13 +93,19 @@ class Simulator:
         problem, shift = self.problem, batch.shift if self.jitter else 0.0
         steps, n, _ = batch.noise.shape
         times = constant(sde.time_grid(problem.horizon, steps, self.grading, shift), batch.start)
-        used, wanted = [], []
+        used, excesses = [], []
         call: Any = _recomputed if n * steps > _KEPT and torch.is_grad_enabled() else operator.call
 
         def noted(control: Callable[[Tensor], Tensor], y: Tensor) -> Tensor:
-            wanted.append(call(control, y.detach() if self._is_lean else y))
-            used.append(self._allowed(wanted[-1]))
-            return used[-1]
+            v = call(control, y.detach() if self._is_lean else y)
+            if problem.control_set is not None:
+                is_fixed = self._is_lean or not torch.is_grad_enabled()
+                v, excess = _allowed(
+                    problem.control_set, v, v if is_fixed else call(control, y.detach())
+                )
+                excesses.append(excess)
+            used.append(v)
+            return v
 
         crowd_of = partial(self._crowd, ranks, among)
         on_grid = policy.on_grid(times)
@@ -122,7 +129,7 @@ class Simulator:
         if problem.structure.carries_density and not problem.is_game:
             felt -= {"density"}
             shadowed = [
-                lambda y, control=control: self._allowed(call(control, y)) for control in on_grid
+                lambda y, f=control: limited(call(f, y), problem.control_set) for control in on_grid
             ]
             log_m = self._volumes.log_density(times, x, shadowed, hash(batch.shift), ranks)
         everyone = ranks.gather(x, -2) if felt - {"mean"} else None
@@ -165,27 +172,16 @@ class Simulator:
             last = problem.end.costs(crowd.x, crowd)[:, 0]
             total = torch.cat([total, last if inside is None else last * inside[-1]])
         late = v[-1 if policy.frame else -1 - steps // _LATE].detach()
-        restraint = self._contact(x, inside) + self._excess(wanted, used)
+        restraint = self._contact(x, inside) + self._price_of(excesses)
         return Rollout(total, ranks.gather(x[-1]), late, spread, chosen, restraint, x, inside)
 
-    def _allowed(self, v: Tensor) -> Tensor:
-        """The nearest control in the problem's set, with gradients as if there were no limit.
-
-        Those push the network's output beyond the set, until `_excess` balances them. They then
-        stand at a right angle to its edge, which is the optimum (Robinson's normal map). With the
-        true gradients, an output that had once left the set would never return.
-        """
-        controls = self.problem.control_set
-        return v if controls is None else controls.project(v.detach()) + (v - v.detach())
-
-    def _excess(self, wanted: list[Tensor], used: list[Tensor]) -> Tensor | float:
-        """About what moving would cost by the part of the output that is beyond the set."""
+    def _price_of(self, excesses: list[Tensor]) -> Tensor | float:
+        """About what moving would cost by the part of the network's output beyond `controls`."""
         if (controls := self.problem.control_set) is None:
             return 0.0
-        unit = scales.measure(self.problem).control
+        unit, excess = scales.measure(self.problem).control, torch.stack(excesses)
         unit = unit if controls.suits((unit**-2).diag()) else unit.mean()
-        beyond = torch.stack(wanted) - torch.stack(used).detach()
-        return (beyond / constant(unit, beyond)).square().sum(-1).mean()
+        return (excess / constant(unit, excess)).square().sum(-1).mean()
 
     def _crowd(
         self,
@@ -288,6 +284,19 @@ class Simulator:
                 state, parts = state + f.detach(), [total(w, f) for _, w in stages]
             terms.append(torch.stack(parts).sum(0))
         return torch.stack(terms), state
+
+
+def _allowed(controls: ControlSet, v: Tensor, fixed: Tensor) -> tuple[Tensor, Tensor]:
+    """The nearest control in the set, and the excess. `fixed` is v, with no gradient to the path.
+
+    The weights get gradients as if there were no limit, which push the output beyond the set until
+    the price of the excess balances them. They then stand at a right angle to its edge, which is
+    the optimum (Robinson's normal map). With the true gradients, an output that had once left the
+    set would never return.
+    """
+    nearest = controls.project(fixed)
+    lost = fixed - nearest
+    return controls.project(v) + (lost - lost.detach()), fixed - nearest.detach()
 
 
 def _during(inside: Tensor | None, when: int | slice) -> Tensor | None:

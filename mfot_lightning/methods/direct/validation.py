@@ -80,8 +80,11 @@ class Findings:
 
     @property
     def score(self) -> float:
-        """About what this control would cost if it were made to arrive."""
-        return self.cost + _PRICE_OF_MISS * self.size**0.5 * self.miss
+        """About what this control would cost if it were made to arrive.
+
+        The last term keeps a control that does nothing, and so has no size, from being the best.
+        """
+        return self.cost + _PRICE_OF_MISS * self.size**0.5 * self.miss + self.miss**2
 
     @property
     def slack(self) -> float:
