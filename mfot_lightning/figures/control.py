@@ -26,6 +26,7 @@ from mfot_lightning.figures.scene import (
 from mfot_lightning.figures.smoothing import finite_rows
 
 _ARROWS, _DOTS = 11, 500
+_LIMIT: dict[str, Any] = {"color": style.MUTED, "linestyle": ":", "linewidth": 1.4}
 _QUIVER: dict[str, Any] = {
     "angles": "xy",
     "scale_units": "xy",
@@ -64,6 +65,20 @@ def _cloud(ax: Axes, scene: Scene, flow: Frames, frame: int, i: int) -> None:
         ax.plot(*_trend(scene.reference, frame, i), zorder=3, **style.REFERENCE)
 
 
+def _draw_limits(ax: Axes, scene: Scene, j: int) -> None:
+    """The least and the most that v_j may be, if they are in view."""
+    if (controls := scene.problem.controls) is not None:
+        low, high = ax.get_ylim()
+        for level in controls.bounds()[:, j].tolist():
+            if low <= level <= high:
+                ax.axhline(level, **_LIMIT)
+
+
+def _key(scene: Scene) -> dict[str, Any]:
+    key = {"reference": style.line(**style.REFERENCE)} if scene.reference else {}
+    return key | ({"limit": style.line(**_LIMIT)} if scene.problem.controls else {})
+
+
 def _against_position(scene: Scene) -> Figure:
     d, k = scene.problem.dim, scene.problem.control_dim
     shown = list(range(min(k, MOST_COORDINATES))) if d == 1 else scene.coordinates
@@ -74,11 +89,11 @@ def _against_position(scene: Scene) -> Figure:
         for ax, flow in zip(row, scene.flows.values(), strict=True):
             for frame in frames:
                 draw(ax, scene, flow, frame, j)
+            _draw_limits(ax, scene, j)
             ax.set_xlim(*scene.window[:, i])
             style.label(ax, scene.labels[i], f"control {symbol('v', j, k)}")
             style.note_strays(ax, flow.positions[-1][:, [i]], scene.window[:, [i]])
-    key = {"reference": style.line(**style.REFERENCE)} if scene.reference else {}
-    style.legend(figure, style.times_key(scene, frames) | key)
+    style.legend(figure, style.times_key(scene, frames) | _key(scene))
     return figure
 
 
@@ -93,9 +108,10 @@ def _against_time(scene: Scene) -> Figure:
             if scene.reference:
                 exact = np.quantile(scene.reference.controls[..., j], [0.1, 0.5, 0.9], axis=1)
                 ax.plot(scene.times, exact.T, **style.REFERENCE)
+            _draw_limits(ax, scene, j)
             style.label(ax, "t", f"control {symbol('v', j, k)}")
-    key = {"reference": style.line(**style.REFERENCE)} if scene.reference else {}
-    style.legend(figure, {"median, and 80% of agents": style.line(color=style.RUNS[0])} | key)
+    key = {"median, and 80% of agents": style.line(color=style.RUNS[0])}
+    style.legend(figure, key | _key(scene))
     return figure
 
 

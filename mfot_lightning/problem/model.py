@@ -221,7 +221,7 @@ class Model:
         """
         if not self.noise_varies:
             return constant(self.sigma[:, : self.noise_dim], x)
-        if x.requires_grad:
+        if x.requires_grad and torch.is_grad_enabled():
             (x := x.view_as(x)).register_hook(lambda slope: slope.nan_to_num(0, 0, 0))
         sigma = beside(x, self.dynamics).diffusion(t.expand(x.shape[:-1]), x)
         return sigma.to(x).nan_to_num(0, 0, 0).expand(*x.shape, self.noise_dim)

@@ -11,6 +11,7 @@ from mfot_lightning.figures.landscape import Backdrop
 from mfot_lightning.figures.losses import history
 from mfot_lightning.figures.scene import FRAMES
 from mfot_lightning.problem import (
+    Box,
     Disc,
     Gaussian,
     Kinetic,
@@ -47,6 +48,12 @@ def test_an_optimal_run_lies_on_the_reference_curves():
     x, v = drawn["control"].axes[0].lines[0].get_xydata().T
     assert np.abs(x[np.isfinite(v)]).max() == pytest.approx(0.5 * norm.ppf(0.995), rel=0.1)
     assert all(dict.get(matplotlib.rcParams, key) == dict.get(settings, key) for key in settings)
+
+
+def test_a_limit_on_the_control_is_drawn_where_it_is_in_view():
+    problem = shift(1).replace(controls=Box([-50.0], [0.1]))
+    (ax,) = figures.control_figure(figures.Scene({"run": direct(problem, 0.5)})).axes
+    assert [line.get_ydata()[0] for line in ax.lines if line.get_linestyle() == ":"] == [0.1]
 
 
 def test_arrows_follow_the_control():
