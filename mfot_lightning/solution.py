@@ -20,10 +20,11 @@ from mfot_lightning.io.points import is_table
 from mfot_lightning.numerics import kde, memory
 from mfot_lightning.numerics.modes import full_precision
 from mfot_lightning.simulation import enclosed, paths, process, region
+from mfot_lightning.simulation.masses import resampled
 from mfot_lightning.simulation.paths import Paths
 from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.simulation.transitions import transitions
-from mfot_lightning.simulation.transport import transport
+from mfot_lightning.simulation.transport import START, elapsed, out_of_time, transport
 from mfot_lightning.storage.checkpoints import save
 from mfot_lightning.storage.export import export
 
@@ -75,16 +76,18 @@ class Solution(ControlledProcess):
 
     @full_precision()
     def _evaluate(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Tensor:
-        points, times, horizon = self._points(x), checks.array(t, "t"), self.problem.horizon
+        problem, points = self.problem, self._points(x)
+        times, horizon = checks.array(t, "t") - problem.start_time, problem.horizon
         if times.shape not in ((), (len(points),)):
             raise ProblemError(
                 f"t must be a number or have shape ({len(points)},); got {tuple(times.shape)}."
             )
-        if times.min() < -1e-6 * horizon or times.max() > (1 + 1e-6) * horizon:
-            raise ProblemError(f"t must lie between 0 and the horizon, {horizon:g}.")
+        for each in times.aminmax():
+            if not -1e-6 <= each / horizon <= 1 + 1e-6:
+                raise out_of_time(problem, "t", each.item() + problem.start_time)
         times, chunks = times.clamp(0, horizon), points.split(_CHUNK)
-        each = times.split(_CHUNK) if times.ndim else [times] * len(chunks)
-        result = torch.cat([function(*pair) for pair in zip(each, chunks, strict=True)])
+        own = times.split(_CHUNK) if times.ndim else [times] * len(chunks)
+        result = torch.cat([function(*pair) for pair in zip(own, chunks, strict=True)])
         return result.to(x) if _is_floating(x) else result
 
     def control(self, t: Any, x: Any) -> Tensor:
@@ -93,7 +96,11 @@ class Solution(ControlledProcess):
         Unless it is a closed form, it is only known near the crowd. A point several times the
         crowd's range away gets the control at that distance, and a warning.
         """
-        return self._evaluate(self._control, t, x)
+        return self._evaluate(lambda t, x: self.policy.control(t, self._near(x)), t, x)
+
+    def growth(self, t: Any, x: Any) -> Tensor:
+        """g (n,), the rate at which mass grows, in the same way. It is 0 without `Growth`."""
+        return self._evaluate(lambda t, x: self.policy.growth(t, self._near(x)), t, x)
 
     @cached_property
     def _least_region(self) -> Tensor:
@@ -103,18 +110,18 @@ class Solution(ControlledProcess):
     def _region(self) -> Tensor:
         return region.of(self)
 
-    def _control(self, t: Tensor, x: Tensor) -> Tensor:
+    def _near(self, x: Tensor) -> Tensor:
         def is_within(box: Tensor) -> bool:
             return not ((x < box[0]) | (x > box[1])).any()
 
         if self.policy.is_global or is_within(self._least_region) or is_within(self._region):
-            return self.policy.control(t, x)
+            return x
         warnings.warn(
             "Some points are far from anywhere that the crowd goes, where the control is not "
             "known. It is held at its value nearer by. Check the points' units.",
             stacklevel=2,
         )
-        return self.policy.control(t, x.clamp(*self._region))
+        return x.clamp(*self._region)
 
     def density(self, t: Any, x: Any) -> Tensor:
         """m (n,): the solver's own density, or else an estimate from simulated agents."""
@@ -134,10 +141,15 @@ class Solution(ControlledProcess):
         for k in torch.cat([place.floor(), place.ceil()]).unique().long().tolist():
             share = (1 - (place - k).abs()).clamp_min(0)
             used = share > 0
-            m[used] += share[used] * self._estimate(positions[k], x[used])
+            m[used] += share[used] * self._estimate(k, x[used])
         return m
 
-    def _estimate(self, agents: Tensor, x: Tensor) -> Tensor:
+    def _estimate(self, step: int, x: Tensor) -> Tensor:
+        agents, masses = self._cloud.positions[step], self._cloud.masses
+        if masses is not None:
+            return (
+                masses[step].mean() * kde.log_density_at(resampled(agents, masses[step]), x).exp()
+            )
         if self.problem.domain is not None:
             return enclosed.density(self.problem, agents, x)
         return kde.log_density_at(agents, x).exp()
@@ -161,7 +173,7 @@ class Solution(ControlledProcess):
             0.68
         """
         times = self._cloud.times
-        passed = crowding.passed(self.problem, self._cloud.positions, line)
+        passed = crowding.passed(self.problem, self._cloud.positions, line, self._cloud.masses)
         (rate,) = torch.gradient(passed, spacing=(times,))
         return results.frame([("time", times), ("passed", passed), ("rate", rate)], None, False)
 
@@ -170,7 +182,9 @@ class Solution(ControlledProcess):
         if (limit := self.problem.max_density) is None:
             raise ProblemError("The problem has no max_density, so the crowd is at no limit.")
         cloud = self._cloud
-        m = torch.stack(list(map(self._density, cloud.times, cloud.positions)))
+        m = torch.stack(
+            list(map(self._density, cloud.times - self.problem.start_time, cloud.positions))
+        )
         return cloud.to_frame()[(m.T.flatten() > crowding.AT_LIMIT * limit).numpy()]
 
     def departures(self) -> "DataFrame":
@@ -233,12 +247,19 @@ class Solution(ControlledProcess):
             columns=problem.columns if table is None else table.names,
             labels=None if table is None else table.labels,
             exits=problem.exits.taken(positions) if problem.exits else None,
+            masses=problem.growth and torch.cat([part.masses for part in parts], 1),  # type: ignore[arg-type, misc]
         )
 
     def transport(
-        self, x: Any, start: float = 0.0, end: float | None = None, *, draws: int = 1, seed: int = 0
+        self,
+        x: Any,
+        start: float = START,
+        end: float | None = None,
+        *,
+        draws: int = 1,
+        seed: int = 0,
     ) -> Any:
-        """Where points x at the time `start` are at the time `end`, by default the horizon.
+        """Where points x at the time `start` are at the time `end`; by default the first and last.
 
         With noise, each row is one random outcome, or the mean of so many `draws`. If `end` is
         before `start`, it is where the agents that are at x came from. With noise that takes the
@@ -246,7 +267,7 @@ class Solution(ControlledProcess):
 
         Returns:
             A tensor (n, d). If x is a table, it is a data frame with that table's index and
-            labels, and then the coordinates.
+            labels, the coordinates and, with growth, the "mass" of each point's descendants.
 
         Examples:
             From N(0, 1) to N(2, 4) without noise, x goes to 2 + 2x.
@@ -258,18 +279,24 @@ class Solution(ControlledProcess):
             >>> round(wider.transport([[4.0]], start=1, end=0).item(), 3)
             1.0
         """
-
-        table = process.given_points(self.problem, x, "x")
-        moved = transport(self, table.points, start, end, draws, seed)
+        table, (start, end) = process.given_points(self.problem, x, "x"), self._span(start, end)
+        self.warn_if_unfinished()
+        moved, masses = transport(self, table.points, start, end, draws, seed)
         if is_table(x):
-            return results.of_points(moved, table.names, table.labels)
+            has_grown = self.problem.growth is not None and start < end
+            return results.of_points(
+                moved, table.names, table.labels, masses if has_grown else None
+            )
         return moved.to(x) if _is_floating(x) else moved
+
+    def _span(self, start: Any, end: Any) -> tuple[float, float]:
+        return elapsed(self.problem, start, "start"), elapsed(self.problem, end, "end")
 
     def transitions(
         self,
         before: Any,
         after: Any,
-        start: float = 0.0,
+        start: float = START,
         end: float | None = None,
         *,
         seed: int = 0,
@@ -277,14 +304,15 @@ class Solution(ControlledProcess):
         """The share of each group at the time `start` that is in each group at the time `end`.
 
         `before` and `after` say who is in which group at those times. Each is a label for each row
-        of the problem's `Samples` at that time; a pair of points (n, d) and their labels; or a
-        function from points to labels. A moved point joins the group of the nearest labelled one.
+        of the problem's `Samples` at that time, which a Series gives by name; a pair of points
+        (n, d) and their labels; or a function from points to labels. A moved point joins the group
+        of the nearest labelled one.
 
         Returns:
-            `shares[a][b]`, which add up to 1 over b.
+            `shares[a][b]`, which add up to 1 over b. With growth, they are of a's descendants.
         """
-
-        return transitions(self, before, after, start, end, seed)
+        self.warn_if_unfinished()
+        return transitions(self, before, after, *self._span(start, end), seed)
 
     @cached_property
     def _reports(self) -> dict[tuple[int | None, int], Report]:

@@ -112,7 +112,7 @@ def _chosen(
     began, progress = time.monotonic(), recipe["trainer"].get("enable_progress_bar") is not False
     story: list[str] = []
     tried: list[Solution] = []
-    is_good = False
+    is_good, is_open = False, bool(recipe.get("auto"))
     while queue and not is_good:
         attempt, checkpoint, resume = queue.pop(0), resume, None
         name, offer, start = attempt.name, attempt.offer, attempt.start
@@ -121,7 +121,7 @@ def _chosen(
             if name in TRAINED:
                 own = _recipe_for(name, recipe, checkpoint, _time_left(recipe, began))
                 run = stack.enter_context(
-                    runs.training(problem, own, logger, checkpoint, story[-1], start)
+                    runs.training(problem, own, logger, checkpoint, story[-1], start, is_open)
                 )
             else:
                 if progress and runs.is_watched(name):

@@ -201,11 +201,13 @@ def training(
     resume: Path | None,
     note: str = "",
     start: Solution | None = None,
+    shares_time: bool = False,
 ) -> Iterator[Run]:
     """Train by a completed recipe. Divergence and signals end the run without an error.
 
     Its loggers stay usable within the block. After it, the process is as it was. The `note` is
-    said first, if there is a progress bar.
+    said first, if there is a progress bar. Legs share a limit on the time if the run `shares_time`
+    or has no folder. Otherwise each is finished in turn, so that resuming loses nothing.
     """
     seed, rank = checks.count(recipe["seed"], "seed", 0), _RANKS.rank
     with trainers.quiet(), computing(gradients=True), torch.random.fork_rng(devices=[]):
@@ -216,6 +218,8 @@ def training(
             module.start_from(start)
         trainer = trainers.make_trainer(recipe["trainer"], logger)
         _check(module, data, trainer, resume)
+        if resume is None and (shares_time or logger is None):
+            module.time_left = watching.time_left(trainer)
         if note and trainer.is_global_zero and trainer.progress_bar_callback:
             notify(note)
         try:

@@ -3,7 +3,7 @@
 import math
 import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import lightning as L
@@ -32,6 +32,12 @@ def solver(name: str, seconds: float | None, progress: bool) -> Iterator[Interru
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
+
+
+def time_left(trainer: L.Trainer) -> Callable[[], float | None] | None:
+    """What tells the seconds that a run has left, if it has a limit."""
+    timers = (each for each in trainer.callbacks if isinstance(each, Timer))  # type: ignore[attr-defined]
+    return next((timer.time_remaining for timer in timers), None)
 
 
 def of_trainer(trainer: L.Trainer) -> watch.Watcher:

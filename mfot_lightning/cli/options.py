@@ -31,6 +31,13 @@ def number(word: str) -> int | None:
     return None if word == "null" else int(word)
 
 
+def real_or_word(word: str) -> float | str:
+    try:
+        return float(word)
+    except ValueError:
+        return word
+
+
 _CONFIGURED, _RUN = "solve fit validate test predict", "A run's folder, a checkpoint, or last."
 _ONE_RUN, _READS = "fit validate test predict figures export", "solve predict"
 _SWITCH, _TEXT, _NUMBER = {"action": "store_true"}, {"type": text}, {"type": number}
@@ -46,8 +53,17 @@ _FLAGS: list[tuple[str, str, str, dict[str, Any]]] = [
     ("solve", "--time", "The column of times, if one table holds them all.", {"metavar": "COLUMN"}),
     ("solve", "--times", "The time of each table (0 1 ...).", _REAL | {"nargs": "+"}),
     ("solve", "--horizon", "The time from the first table to the last.", _REAL),
-    ("solve", "--noise --sigma", "The noise's sigma; by default none, or a little among walls.",
-     _REAL | {"metavar": "SIGMA"}),
+    ("solve", "--bins", "Group a pseudotime's rows into so many snapshots.", {"type": int}),
+    ("solve", "--own_times", "Keep the tables' times, and do not count from the first.", _SWITCH),
+    ("solve", "--noise --sigma", "Sigma, or auto; by default 0, but for cells or walls.",
+     {"type": real_or_word, "metavar": "SIGMA"}),
+    ("solve", "--growth", "Whether agents divide and die; by default off, or auto for cells.",
+     {"choices": ("on", "off", "auto")}),
+    ("solve", "--masses", "With growth, the total at each time.", _REAL | {"nargs": "+"}),
+    ("solve", "--prior", "The expected rate of growth: a number, or with --time a column.",
+     {"type": real_or_word}),
+    ("solve", "--groups", "For cells, the column of obs that fates are told by.",
+     {"metavar": "COLUMN"}),
     ("solve", "--congestion", "Moving costs 1 + W m times as much at the density m.", _WEIGHT),
     ("solve", "--aversion", "Add the cost W m.", _WEIGHT),
     ("solve", "--entropy", "Add the cost W log m.", _WEIGHT),

@@ -117,7 +117,7 @@ def problem_in(config: recipes.Config) -> Problem | None:
     """The problem of the configs and the command line. Like a script, it may import code."""
     if (plain := config.get("problem")) is None:
         return None
-    has_ends = isinstance(plain, dict) and plain.keys() & {"initial", "class_path"}
+    has_ends = isinstance(plain, dict) and plain.keys() & {"initial", "table", "class_path"}
     if config.get("ckpt_path") is not None and not has_ends:
         raise ProblemError(
             "The problem in a checkpoint cannot be changed in part. Leave out the problem's "

@@ -11,11 +11,12 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.cli import tables
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.io import cells, files, images
-from mfot_lightning.io.points import read_table
+from mfot_lightning.io import annotated, cells, files, images
+from mfot_lightning.io.points import is_annotated, read_table
 from mfot_lightning.io.request import Request, Table
-from mfot_lightning.problem import Mask, Polygon
+from mfot_lightning.problem import Mask, Polygon, Samples, groups
 from mfot_lightning.problem.costs.obstacles import PEAK
+from mfot_lightning.problem.laws.samples import usual_noise
 
 #: A wall's weight is the crowd's squared speed times the larger of this, and of the square of the
 #: crowd's way over the wall's thickness, divided by this. A crossing then costs a few whole trips.
@@ -27,7 +28,7 @@ _BLUR = 0.06
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The rows at one `time`, which the user calls `label`, and the `Samples` that read them."""
+    """The rows at one `time`, which the user calls `label`, and the arguments that read them."""
 
     time: float
     label: float | str
@@ -46,20 +47,32 @@ def _samples(path: str, table: Table, arguments: dict[str, Any]) -> dict[str, An
     return {"points": str(files.existing(path, whole=False).resolve())} | arguments | columns
 
 
+def has_cells(options: Namespace) -> bool:
+    """Whether it is one AnnData with a column of times, which gets what suits cells."""
+    return options.time is not None and is_annotated(options.tables[0])
+
+
 def _of_one_table(options: Namespace, arguments: dict[str, Any]) -> list[Snapshot]:
     if options.tables[1:] or options.times or options.horizon is not None:
         raise ProblemError("--time takes one table, whose times it uses: no --times or --horizon.")
     [path], time = options.tables, tables.column(options.time)
-    table = read_table(Path(path), Request(**arguments, time=time, labels=True, guess=True))
+    if has_cells(options) and not arguments.keys() & {"key", "columns"}:
+        arguments = arguments | ({"key": key} if (key := annotated.usual_key(path)) else {})
+    request = Request(**arguments, time=time, labels=True, guess=True)
+    table = read_table(Path(path), request)
+    if options.prior in (table.names or ()):
+        others = [name for name in table.names or () if name != options.prior]
+        table = read_table(Path(path), replace(request, columns=others))
     assert table.times is not None
-    snapshots = []
-    for t, value in cells.times_of(table.times).items():
-        kept = table.times == value
-        labels = None if table.labels is None else table.labels[kept]
-        own = Table(table.points[kept], table.names, labels=labels, columns=table.columns)
-        label = _plainly(value)
-        where = arguments.get("where", {}) | {time: label}
-        snapshots.append(Snapshot(t, label, own, _samples(path, own, arguments | {"where": where})))
+    times, snapshots = table.times, []
+    arguments = _samples(path, table, arguments) | {"time": time}
+    if options.bins is not None:
+        times, arguments["bins"] = cells.binned(times, options.bins), options.bins
+    for t, value in cells.times_of(times).items():
+        kept, label = times == value, _plainly(value)
+        labels, weights = (None if x is None else x[kept] for x in (table.labels, table.weights))
+        own = Table(table.points[kept], table.names, weights, labels=labels)
+        snapshots.append(Snapshot(t, label, own, arguments))
     if len(snapshots) < 2:
         raise ProblemError(f"Every row of {path} has the time {label!r}; give two times or more.")
     return snapshots
@@ -92,6 +105,8 @@ def snapshots(options: Namespace) -> list[Snapshot]:
     arguments = tables.arguments(options)
     if options.time is not None:
         return _of_one_table(options, arguments)
+    if options.bins is not None or isinstance(options.prior, str):
+        raise ProblemError("--bins and a column for --prior need one table, and its --time.")
     request, found = Request(**arguments, labels=True, guess=True), []
     for t, path in zip(_times(options), options.tables, strict=True):
         table = read_table(Path(path), request)
@@ -111,7 +126,31 @@ def _way(x: Tensor, y: Tensor) -> float:
     return ((x.mean(0) - y.mean(0)).square() + spread).sum().sqrt().item()
 
 
+def _laws(given: list[Snapshot]) -> dict[float, Samples]:
+    return {each.time: Samples(each.table.points, each.table.weights) for each in given}
+
+
+def only_moves(options: Namespace) -> bool:
+    """Whether no flag gives walls or a cost of the crowd."""
+    flags = ("floor", "domain", "max_density", "congestion", "aversion", "entropy")
+    return not any(getattr(options, name) for name in flags)
+
+
+def growth(options: Namespace, given: list[Snapshot]) -> dict[str, Any] | None:
+    """The arguments of `Growth`, if there is to be any."""
+    known = {name: x for name in ("masses", "prior") if (x := getattr(options, name)) is not None}
+    usual = "auto" if has_cells(options) and only_moves(options) else "off"
+    if known and options.growth == "off":
+        raise ProblemError(f"--{known.popitem()[0]} describes growth; leave out --growth off.")
+    if known or (wish := options.growth or usual) == "on":
+        return known
+    return {} if wish == "auto" and groups.show_growth(_laws(given)) else None
+
+
 def noise(options: Namespace, given: list[Snapshot]) -> float:
+    is_usual = options.noise is None and has_cells(options) and only_moves(options)
+    if is_usual or options.noise == "auto":
+        return usual_noise(_laws(given))
     if options.noise is not None or not (options.floor or options.domain):
         return checks.number(options.noise or 0, "--noise", 0)
     each = (
@@ -187,14 +226,17 @@ def _costs(options: Namespace) -> list[dict[str, Any]]:
     return [moving, *({name: {"weight": each}} for name, each in crowding.items() if each)]
 
 
-def problem(options: Namespace, given: list[Snapshot]) -> dict[str, Any]:
-    first, *inner, last = given
-    plain = {
-        "initial": {"Samples": first.arguments},
-        "target": {"Samples": last.arguments},
-        "dynamics": {"sigma": noise(options, given)},
-        "cost": _costs(options) + _floor(options, given),
-        "horizon": last.time - first.time,
-    } | _constraints(options, given)
+def _ends(options: Namespace, given: list[Snapshot]) -> dict[str, Any]:
+    (first, *inner, last), has_clock = given, options.own_times or has_cells(options)
+    if options.time is not None:
+        return {"table": first.arguments | ({"own_times": True} if has_clock else {})}
     between = {each.time - first.time: {"Samples": each.arguments} for each in inner}
-    return plain | ({"snapshots": between} if between else {})
+    ends = {"initial": {"Samples": first.arguments}, "target": {"Samples": last.arguments}}
+    times = {"snapshots": between, "start_time": has_clock and first.time}
+    return ends | {"horizon": last.time - first.time} | {k: v for k, v in times.items() if v}
+
+
+def problem(options: Namespace, given: list[Snapshot]) -> dict[str, Any]:
+    plain = _ends(options, given) | {"dynamics": {"sigma": noise(options, given)}}
+    plain |= {"cost": _costs(options) + _floor(options, given)} | _constraints(options, given)
+    return plain | ({} if (own := growth(options, given)) is None else {"growth": {"Growth": own}})

@@ -17,7 +17,7 @@ from mfot_lightning.io.request import FORMAT_OPTIONS
 FLAGS = ("columns", "weights", "where", *FORMAT_OPTIONS)
 #: A value as messages show it: a list, a mapping, a quoted text, a word, or nothing.
 _VALUE = r"""\[.*?\](?=[.,]?(?: [A-Za-z]|$))|\{.*?\}|'.*?'|".*?"|\w*"""
-_ARGUMENT = re.compile(rf"\b({'|'.join(FLAGS)}|time)=({_VALUE})")
+_ARGUMENT = re.compile(rf"\b({'|'.join(FLAGS)}|time|bins)=({_VALUE})")
 
 
 def column(word: str) -> str | int:

@@ -14,6 +14,7 @@ from mfot_lightning.numerics import clusters, kde, mixtures, sampling
 from mfot_lightning.numerics.linalg import identity, mean_and_covariance
 from mfot_lightning.problem import Distribution, Problem, Samples, scales
 from mfot_lightning.problem.laws.samples import ENOUGH, effective_points
+from mfot_lightning.simulation.masses import resampled, worth
 from mfot_lightning.simulation.simulator import RUN_AWAY
 
 #: A miss under this share of the target's deviation is accepted, on top of sampling error.
@@ -43,6 +44,8 @@ _LOW_DIM = 3
 #: Above one dimension W2 is taken on so many points, since twice as many take six times as long.
 #: A small report, as of one leg among many, has the lesser number.
 _W2_POINTS, _FEWER_W2_POINTS = 1024, 512
+#: With growth, the total may be off by this share, and must rest on so many agents.
+_MASS_TOLERANCE, _FEWEST_HEIRS = 0.04, 2 * ENOUGH
 
 Pair = tuple[Tensor, Tensor]
 
@@ -98,7 +101,9 @@ def _worst_direction(x: Tensor, y: Tensor, rng: torch.Generator) -> Tensor:
 class _Comparison:
     """The agents' `final` positions, a sample `wanted` of the target, and `pairs` of samples."""
 
-    def __init__(self, problem: Problem, final: Tensor, seed: int, origin: Distribution) -> None:
+    def __init__(
+        self, problem: Problem, final: Tensor, seed: int, origin: Distribution, worth: float
+    ) -> None:
         self.target, self.final, self.rng = problem.destination, final, sampling.generator(seed, -3)
         n, self.length = len(final), scales.measure(problem).length
         self.wanted = self.target.even_sample(n, self.rng)
@@ -107,6 +112,7 @@ class _Comparison:
         #: With no noise, the agents are as few as the points that they start from.
         sources = effective_points(origin) if not problem.noise_dim else n
         self.sources = int(sources) if ENOUGH <= sources < n else n
+        self.sources = max(int(worth * self.sources), min(ENOUGH, n))
         self.pairs = [(x[torch.arange(n, device="cpu") % self.sources], y) for x, y in self.pairs]
         self.ranked = self.wanted.sort(0).values
 
@@ -216,20 +222,34 @@ def arrival_of(
     seed: int,
     origin: Distribution | None = None,
     quick: bool = False,
+    masses: Tensor | None = None,
 ) -> Arrival:
     """Compare the final positions with the target. They set out from `origin`, if not `initial`.
 
-    `quick` leaves W2 out where it is the slowest test and the least sensitive.
+    `quick` leaves W2 out where it is the slowest test and the least sensitive. Agents' `masses`
+    count only beside one another.
     """
     if not final.abs().max() < RUN_AWAY:
         return Arrival(math.nan, math.nan, "the agents run away to infinity")
     if problem.target is None:
         return Arrival(math.nan, math.nan, None)
-    test = _Comparison(problem, final, seed, origin or problem.initial)
+    share = 1.0 if masses is None else worth(masses)
+    test = _Comparison(problem, resampled(final, masses), seed, origin or problem.initial, share)
     is_blunt = quick and problem.dim > _LOW_DIM
     w2, floor, miss = (math.nan, math.nan, None) if is_blunt else test.by_w2()
     others = chain(test.along_lines(), test.by_likelihood(), test.by_modes(), test.by_cells())
     return Arrival(w2, floor, miss or next(others, None))
+
+
+def miss_in_mass(problem: Problem, masses: Tensor | None) -> str | None:
+    """How the agents' masses (n,) fail to add up to the target's, or to show anything of it."""
+    if masses is None or problem.growth is None:
+        return None
+    got, wanted = masses.mean().item(), problem.growth.masses[-1]
+    if (count := worth(masses) * len(masses)) < _FEWEST_HEIRS:
+        return f"nearly all its mass descends from about {count:.0f} of {len(masses)} agents"
+    allowed = _MASS_TOLERANCE * wanted + 3 * masses.std().item() / len(masses) ** 0.5
+    return None if abs(got - wanted) <= allowed else f"its mass is {got:.3g}, and not {wanted:.3g}"
 
 
 def density_error(target: Distribution, final: Tensor, seed: int) -> float:

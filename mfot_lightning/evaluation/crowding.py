@@ -69,18 +69,24 @@ def _side(start: Tensor, end: Tensor, x: Tensor) -> Tensor:
     return along[..., 0] * offset[..., 1] < along[..., 1] * offset[..., 0]
 
 
-def passed(problem: Problem, paths: Tensor, line: Any) -> Tensor:
-    """The share (times,) of paths (times, n, d) that have crossed a line, less returns."""
+def passed(problem: Problem, paths: Tensor, line: Any, masses: Tensor | None = None) -> Tensor:
+    """The share (times,) of paths (times, n, d) that have crossed a line, less returns.
+
+    With `masses` (times, n), each counts with that which it has as it crosses.
+    """
+    weights = 1.0 if masses is None else (masses[1:] + masses[:-1]) / 2
+    net = paths.new_zeros(len(paths))
     if problem.dim == 1:
-        beyond = (paths[..., 0] > checks.number(line, "line")).double().mean(1)
-        return beyond - beyond[0]
+        beyond = (paths[..., 0] > checks.number(line, "line")).double()
+        net[1:] = (beyond.diff(dim=0) * weights).mean(1)
+        return net.cumsum(0)
     if problem.dim != 2:
         raise ProblemError(
             f"A line parts the plane, but this problem has {problem.dim} coordinates. Count the "
             "agents of simulate() on each side of your surface."
         )
-    corners, net = shapes.line(line, "line"), paths.new_zeros(len(paths))
+    corners = shapes.line(line, "line")
     for start, end in zip(corners, corners[1:], strict=False):
         between = _side(paths[:-1], paths[1:], start) != _side(paths[:-1], paths[1:], end)
-        net[1:] += (_side(start, end, paths).double().diff(dim=0) * between).mean(1)
+        net[1:] += (_side(start, end, paths).double().diff(dim=0) * between * weights).mean(1)
     return net.cumsum(0)

@@ -14,7 +14,7 @@ from mfot_lightning.evaluation.arrival import TOLERANCE
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.linalg import identity
 from mfot_lightning.numerics.modes import computing
-from mfot_lightning.problem import Polygon, Problem, linear_quadratic, probe, scales
+from mfot_lightning.problem import Polygon, Problem, groups, linear_quadratic, probe, scales
 from mfot_lightning.problem.controls import limited
 from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.domain import off_the_floor
@@ -213,6 +213,8 @@ _TESTS: dict[Callable[[Problem], str | None], bool] = {
 def impossibility(problem: Problem) -> str | None:
     """Why the problem has no optimum, and what to change; or None if no reason is seen."""
     for test in (test for test, needs in _TESTS.items() if problem.target or not needs):
+        if problem.growth and test in (_unsteered, _too_slow):  # mass need not travel to arrive
+            continue
         with probe.unless_declined():  # most apply to some problems only
             if cause := test(problem):
                 return cause
@@ -220,10 +222,26 @@ def impossibility(problem: Problem) -> str | None:
 
 
 def odd_rows(problem: Problem) -> list[str]:
-    roles = ["initial", *(f"the snapshot at t = {t:g}" for t in problem.snapshots), "target"]
+    times = (problem.start_time + t for t in problem.snapshots)
+    roles = ["initial", *(f"the snapshot at t = {t:g}" for t in times), "target"]
     laws = list(problem.laws.values())
     neighbours = [problem.legs[0].destination, *laws[:-1]]
     return list(filter(None, map(outliers.describe, laws, roles, neighbours)))
+
+
+def lost_growth(problem: Problem) -> list[str]:
+    """A sentence if any solution has to mimic growth, and the problem could have it instead."""
+    if problem.growth or problem.obstacle_to_growth:
+        return []
+    spans = zip(pairwise(problem.laws), pairwise(problem.laws.values()), strict=True)
+    for times, laws in spans:
+        if share := groups.carried(*laws):
+            text = (
+                f"It carries {share:.0%} of the mass between groups that are well apart. If groups "
+                "grow or shrink instead, as cells do, give the problem growth=Growth()."
+            )
+            return [on_leg(problem, times, text)]
+    return []
 
 
 def warn(problem: Problem) -> None:

@@ -16,6 +16,7 @@ from mfot_lightning.numerics.watch import tick
 from mfot_lightning.problem import Problem, Samples, landscape, scales
 from mfot_lightning.problem.crowd import GaussianCrowd, ParticleCrowd
 from mfot_lightning.simulation import simulator
+from mfot_lightning.simulation.masses import carried
 from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.simulation.simulator import RUN_AWAY, even_normal, follow, time_grid
 
@@ -45,6 +46,7 @@ class Outcome:
         snapshots: positions by time, at evenly spaced steps from the first to the last.
         contacts: how deep each agent went into the obstacles, if they were watched.
         departures: who has left when, if there are exits.
+        masses: (n,) at the horizon, if there is growth. The costs are already weighted.
         bias: how far the mean cost may be off for other reasons than sampling.
     """
 
@@ -55,6 +57,7 @@ class Outcome:
     contacts: Contacts | None
     bias: float = 0.0
     departures: Departures | None = None
+    masses: Tensor | None = None
 
     @property
     def path_costs(self) -> Tensor:
@@ -136,8 +139,10 @@ def simulate(
     contacts = Contacts.on(problem) if watch else None
     departures = Departures(problem.exits) if problem.exits else None
     rough, within, before = problem.structure.rough, sampling.generator(seed, -8), None
-    moving = zip(times, sde.quadrature(times), states(solution, n, fine, seed, merge), strict=True)
-    for k, (t, weight, (x, v)) in enumerate(moving):
+    growth, growing = problem.growth, times.new_zeros((int(bool(problem.growth)), n))
+    agents = carried(problem, solution.policy, times, states(solution, n, fine, seed, merge))
+    moving = zip(times, sde.quadrature(times), agents, strict=True)
+    for k, (t, weight, (x, v, g, masses)) in enumerate(moving):
         tick()
         crowd = GaussianCrowd(x, partners=PARTNERS, masses=problem.inside(x))
         paid = weight * problem.cost_terms(t, x, v, crowd)
@@ -150,9 +155,13 @@ def simulate(
             departures.note(t.item(), x)
         if k % every == 0:
             snapshots[t.item()] = x
-        costs, before = costs + crowd.paid(paid), x
-    costs = torch.cat([costs, crowd.paid(problem.end.costs(x, crowd))])
-    return Outcome(steps, costs, snapshots, x, contacts, departures=departures)
+        if growth:
+            growing = growing + weight * masses * growth.cost(t, x, g)
+        costs, before = costs + masses * crowd.paid(paid), x
+    costs = torch.cat([costs, crowd.paid(problem.end.costs(x, crowd)), growing])
+    return Outcome(
+        steps, costs, snapshots, x, contacts, 0.0, departures, masses if growth else None
+    )
 
 
 def weighted_by_rows(problem: Problem, outcome: Outcome) -> Outcome:

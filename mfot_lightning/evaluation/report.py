@@ -22,7 +22,13 @@ from mfot_lightning.evaluation import (
     snapshots,
     verdict,
 )
-from mfot_lightning.evaluation.arrival import Arrival, arrival_of, density_error, mode_shares
+from mfot_lightning.evaluation.arrival import (
+    Arrival,
+    arrival_of,
+    density_error,
+    miss_in_mass,
+    mode_shares,
+)
 from mfot_lightning.evaluation.metrics import ControlError, RelativeError, TotalCost
 from mfot_lightning.evaluation.outcome import (
     GROUPS,
@@ -38,6 +44,7 @@ from mfot_lightning.numerics import memory, sampling, watch
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem, scales
 from mfot_lightning.simulation import simulator
+from mfot_lightning.simulation.masses import carried, resampled
 from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.solvers import dispatch
 
@@ -52,6 +59,8 @@ _TIMES, _POINTS = 64, 512
 _LEAST_SIZE = 0.01
 #: The middle 80% of a Gaussian span so many deviations.
 _MIDDLE = 2.56
+#: The keys that are times, and so are given on the user's clock.
+_MOMENTS = ("peak_time", "half_left_by", "most_left_by")
 
 
 class Report(dict[str, Any]):
@@ -188,18 +197,22 @@ def measure(
     if outcome.ran_away:
         report |= {"w2": math.nan, "w2_floor": math.nan} if problem.target else {}
         return report, "the agents run away to infinity under this control"
-    arrival = arrival_of(problem, outcome.final, seed, quick=quick)
+    arrival = arrival_of(problem, outcome.final, seed, quick=quick, masses=outcome.masses)
+    final, miss = resampled(outcome.final, outcome.masses), miss_in_mass(problem, outcome.masses)
+    if outcome.masses is not None:
+        report["mass"] = outcome.masses.mean().item()
     if problem.target is not None:
         report |= {"w2": arrival.w2, "w2_floor": arrival.w2_floor}
         if problem.target.has_density:
-            report["density_error"] = density_error(problem.target, outcome.final, seed)
-        if (shares := mode_shares(problem.target, outcome.final)) is not None:
+            report["density_error"] = density_error(problem.target, final, seed)
+        if (shares := mode_shares(problem.target, final)) is not None:
             report["mode_shares"] = shares
     if outcome.contacts:
         report["obstacle_share"] = outcome.contacts.entered()
     if outcome.departures:
         report |= outcome.departures.figures()
-    return report, arrival.miss and f"the population misses the target: {arrival.miss}"
+    miss = miss or arrival.miss
+    return report, miss and f"the population misses the target: {miss}"
 
 
 @computing(gradients=False)
@@ -232,6 +245,8 @@ def _weigh(evidence: verdict.Evidence, outcome: Outcome, seed: int) -> Report:
         if reference:
             figures |= _against(reference, solution, outcome.path_costs, seed, _POINTS)
         return figures
+    if solution.problem.growth:  # every reference, bound and rival keeps the mass
+        return figures
     return Report(figures | _beside_the_optimum(evidence, outcome, seed))
 
 
@@ -258,12 +273,18 @@ def _arrivals(
     solution: ControlledProcess, n: int, steps: Sequence[int], seed: int, quick: bool = False
 ) -> Iterator[Arrival]:
     """How agents that are followed from the start meet each later law, in so many steps a leg."""
-    x = None
+    x = whole = None
     for k, (leg, count) in enumerate(zip(solution.legs, steps, strict=True)):
         watch.tick(f"following the crowd through leg {k + 1} of {len(steps)}")
         times = simulator.time_grid(leg, count)
-        ((x, _),) = deque(states(leg, n, times, seed + k, start=x), maxlen=1)
-        yield arrival_of(leg.problem, x, seed, solution.problem.initial, quick)
+        if whole is not None and x is not None and leg.problem.noise_dim:  # which parts the copies
+            x, whole = resampled(x, whole), None
+        agents = states(leg, n, times, seed + k, start=x)
+        ((x, *_, masses),) = deque(carried(leg.problem, leg.policy, times, agents), maxlen=1)
+        if leg.problem.growth:
+            whole = masses if whole is None else masses * whole / whole.mean()
+        arrival = arrival_of(leg.problem, x, seed, solution.problem.initial, quick, whole)
+        yield replace(arrival, miss=miss_in_mass(leg.problem, whole) or arrival.miss)
 
 
 @computing(gradients=False)
@@ -273,7 +294,7 @@ def failure_to_arrive(solution: ControlledProcess) -> str | None:
     arrivals = _arrivals(solution, _agents(problem), [STEPS] * len(problem.legs), 0, True)
     for t, arrival in zip(list(problem.conditions)[1:], arrivals, strict=True):
         if arrival.miss:
-            return snapshots.miss_on_the_way(t, arrival)
+            return snapshots.miss_on_the_way(problem, t, arrival)
     return None
 
 
@@ -306,5 +327,9 @@ def make_report(solution: ControlledProcess, n: int | None = None, seed: int = 0
     if others:
         arrivals = _arrivals(solution, most, [leg["time_steps"] for leg in legs], seed)
         report = Report(snapshots.combined(solution, legs, list(arrivals)))
-    report["reason"] = " ".join([report["reason"], *diagnosis.odd_rows(problem)])
+    for key in report.keys() & _MOMENTS:
+        report[key] += problem.start_time
+    report["reason"] = " ".join(
+        [report["reason"], *diagnosis.odd_rows(problem), *diagnosis.lost_growth(problem)]
+    )
     return report

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 from mfot_lightning.evaluation.arrival import Arrival
-from mfot_lightning.problem.problem import on_leg
+from mfot_lightning.problem.problem import Problem, on_leg
 from mfot_lightning.simulation.process import ControlledProcess
 
 Figures = Mapping[str, Any]
@@ -19,9 +19,10 @@ _SUMS = (
 )  # fmt: skip
 _ERRORS = ("cost_stderr", "lower_bound_stderr")
 _WORST = ("obstacle_share", "peak_density", "at_limit", "over_limit", "exploitability")
-_OF_A_LEG = ("cost", "gap", "optimality")
+_OF_A_LEG = ("mass", "cost", "gap", "optimality")
+_PER_MASS = ("cost", "cost_stderr", "mass")
 _ORDER = (
-    "cost", "cost_stderr", "cost_terms", "w2", "w2_floor", "obstacle_share", "peak_density",
+    "cost", "cost_stderr", "cost_terms", "mass", "w2", "w2_floor", "obstacle_share", "peak_density",
     "peak_time", "peak_position", "at_limit", "over_limit", "exploitability", "optimal_cost",
     "equilibrium_cost", "relative_error", "control_error", "discretisation_error", "duality_gap",
     "lower_bound", "lower_bound_stderr", "local_gap", "local_gap_stderr", "neighbourhood",
@@ -42,6 +43,7 @@ def _totals(legs: Sequence[Figures], starts: Sequence[float], last: Arrival) -> 
     terms = known["cost_terms"]
     found["cost_terms"] = {name: sum(each.get(name, 0) for each in terms) for name in terms[-1]}
     found |= {"agents": min(known["agents"])} | _distances(legs[-1], last)
+    found |= {"mass": known["mass"][-1]} if "mass" in known else {}
     found |= {key: max(known[key]) for key in _WORST if key in known}
     if "peak_density" in known:
         k = known["peak_density"].index(found["peak_density"])
@@ -56,7 +58,14 @@ def _totals(legs: Sequence[Figures], starts: Sequence[float], last: Arrival) -> 
     return {key: found[key] for key in _ORDER if key in found}
 
 
-def miss_on_the_way(t: float, arrival: Arrival) -> str:
+def _for_mass(leg: Figures, mass: float) -> Figures:
+    """A leg's figures are for a mass of 1 at its own start."""
+    terms = {name: mass * each for name, each in leg["cost_terms"].items()}
+    return {**leg, "cost_terms": terms} | {key: mass * leg[key] for key in _PER_MASS if key in leg}
+
+
+def miss_on_the_way(problem: Problem, t: float, arrival: Arrival) -> str:
+    t += problem.start_time
     return f"Followed from the start, the population misses its law at t = {t:g}: {arrival.miss}."
 
 
@@ -66,16 +75,18 @@ def combined(
     """Each leg's report starts from its own law. `arrivals` are of agents that go all the way."""
     problem, spans = solution.problem, list(pairwise(solution.problem.conditions))
     rows, faults = {}, []
+    if problem.growth:
+        legs = list(map(_for_mass, legs, problem.growth.masses))
     notes: list[str] = []
     if "reason" in solution.info:
         faults.append(str(solution.info["reason"]))
     for span, leg, arrival in zip(spans, legs, arrivals, strict=True):
-        rows[span[1]] = _distances(leg, arrival)
-        rows[span[1]] |= {"reached": not arrival.miss} if "w2" in leg else {}
-        rows[span[1]] |= {key: leg[key] for key in _OF_A_LEG if key in leg}
+        row = rows[problem.start_time + span[1]] = _distances(leg, arrival)
+        row |= {"reached": not arrival.miss} if "w2" in leg else {}
+        row |= {key: leg[key] for key in _OF_A_LEG if key in leg}
         (notes if leg["converged"] else faults).append(on_leg(problem, span, leg["reason"]))
         if arrival.miss and not faults:  # which would explain it
-            faults.append(f"{miss_on_the_way(span[1], arrival)} {solution.advice}".strip())
+            faults.append(f"{miss_on_the_way(problem, span[1], arrival)} {solution.advice}".strip())
     known = {leg["optimality"] for leg in legs}
     known |= {"refuted" for each in arrivals if each.miss and problem.equilibrium == "social"}
     is_proved = known == {"proved"} and not faults

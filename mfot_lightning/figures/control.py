@@ -38,7 +38,7 @@ _QUIVER: dict[str, Any] = {
 
 @torch.no_grad()
 def _control(scene: Scene, flow: Frames, frame: int, x: torch.Tensor) -> np.ndarray:
-    return finite_or_nan(flow.solution.control(float(scene.times[frame]), x))
+    return finite_or_nan(flow.solution.control(float(scene.clock[frame]), x))
 
 
 def _curve(ax: Axes, scene: Scene, flow: Frames, frame: int, j: int) -> None:
@@ -103,11 +103,11 @@ def _against_time(scene: Scene) -> Figure:
     for j, row in enumerate(axes):
         for ax, flow in zip(row, scene.flows.values(), strict=True):
             low, middle, high = np.quantile(flow.controls[..., j], [0.1, 0.5, 0.9], axis=1)
-            ax.fill_between(scene.times, low, high, color=style.RUNS[0], alpha=0.2, linewidth=0)
-            ax.plot(scene.times, middle, color=style.RUNS[0], linewidth=2)
+            ax.fill_between(scene.clock, low, high, color=style.RUNS[0], alpha=0.2, linewidth=0)
+            ax.plot(scene.clock, middle, color=style.RUNS[0], linewidth=2)
             if scene.reference:
                 exact = np.quantile(scene.reference.controls[..., j], [0.1, 0.5, 0.9], axis=1)
-                ax.plot(scene.times, exact.T, **style.REFERENCE)
+                ax.plot(scene.clock, exact.T, **style.REFERENCE)
             _draw_limits(ax, scene, j)
             style.label(ax, "t", f"control {symbol('v', j, k)}")
     key = {"median, and 80% of agents": style.line(color=style.RUNS[0])}

@@ -146,7 +146,7 @@ def _draw(ax: Axes, scene: Scene, given: np.ndarray, agents: np.ndarray, t: floa
 
 def snapshots_figure(scene: Scene) -> Figure:
     """Agents that are followed from the start, over each later law, in up to two coordinates."""
-    times = list(scene.given)[1:]
+    times, first, horizon = list(scene.given)[1:], scene.clock[0], scene.problem.horizon
     times = [
         times[k] for k in np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))
     ]
@@ -154,8 +154,8 @@ def snapshots_figure(scene: Scene) -> Figure:
     for row, t in zip(axes, times, strict=True):
         for ax, (name, flow) in zip(row, scene.flows.items(), strict=True):
             _draw(ax, scene, scene.given[t], flow.at_snapshots[t], t)
-            style.title(ax, name * (len(row) > 1), f"t = {t:.4g}")
-    colours = {f"simulated, t = {t:.4g}": style.TIME(t / scene.problem.horizon) for t in times}
+            style.title(ax, name * (len(row) > 1), f"t = {first + t:.6g}")
+    colours = {f"simulated, t = {first + t:.6g}": style.TIME(t / horizon) for t in times}
     key = {"given": style.WALL} | colours
     style.legend(figure, {words: Patch(color=colour) for words, colour in key.items()})
     return figure

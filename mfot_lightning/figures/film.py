@@ -64,7 +64,7 @@ class Film:
             self.box = np.column_stack([self.box, [0, top]])
             self.runs = [np.minimum(each, self.box[1]) for each in curves]
         else:
-            self.runs = [flow.positions[:, :_AGENTS, self.axes] for flow in flows]
+            self.runs = [flow.dots[:, :_AGENTS, self.axes] for flow in flows]
         backdrop = Backdrop(scene, _STILL_CELLS) if scene.problem.dim <= 2 else None
         features = backdrop.key() if backdrop else {}
         self.backdrops = (
@@ -137,7 +137,7 @@ class Movie:
         self.crowd.set(data=between(film.runs[0], share).T, color=style.TIME(float(share)))
         horizon = film.scene.problem.horizon
         decimals = max(2 - int(np.floor(np.log10(horizon))), 0)  # so that the title keeps still
-        ax.title.set_text(f"t = {share * horizon:.{decimals}f}")
+        ax.title.set_text(f"t = {film.scene.clock[0] + share * horizon:.{decimals}f}")
         self.canvas.restore_region(self.still)
         for artist in self.moving:
             ax.draw_artist(artist)

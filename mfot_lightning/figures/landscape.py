@@ -99,7 +99,7 @@ class Backdrop:
         problem, self.scene = scene.problem, scene
         self.box = scene.window if box is None else box
         if problem.dim == 1:
-            self.box = np.column_stack([[0, problem.horizon], self.box])
+            self.box = np.column_stack([scene.clock[[0, -1]], self.box])
         self._mesh = smoothing.mesh(self.box, cells)
         self._obstacles = [term for term in problem.cost if isinstance(term, Obstacle)]
         self._potentials = _potentials(problem)
@@ -123,7 +123,7 @@ class Backdrop:
     @torch.no_grad()
     def _look(self, mesh: Tensor, frame: int) -> tuple[np.ndarray, np.ndarray]:
         if self.scene.problem.dim == 1:
-            t, x = mesh[:, :1, 0], mesh[..., 1:]
+            t, x = mesh[:, :1, 0] - self.scene.clock[0], mesh[..., 1:]
             rows = list(zip(t[:, 0], x, strict=True))
         else:
             t, x = mesh.new_tensor(self.scene.times[frame]), mesh

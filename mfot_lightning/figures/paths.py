@@ -49,12 +49,12 @@ def _in_the_plane(scene: Scene, count: int) -> Figure:
 
 
 def _in_time(ax: Axes, scene: Scene, flow: Frames, i: int, count: int) -> None:
-    box = np.column_stack([scene.times[[0, -1]], scene.window[:, i]])
-    points = np.broadcast_arrays(scene.times[:, None], flow.positions[:, :count, i])
+    box = np.column_stack([scene.clock[[0, -1]], scene.window[:, i]])
+    points = np.broadcast_arrays(scene.clock[:, None], flow.positions[:, :count, i])
     draw_paths(ax, np.stack(points, -1), box)
     if scene.reference:
         edges = np.quantile(scene.reference.positions[..., i], [0.05, 0.95], axis=1)
-        ax.plot(scene.times, edges.T, **style.REFERENCE)
+        ax.plot(scene.clock, edges.T, **style.REFERENCE)
     if scene.target is not None:
         goal = np.quantile(scene.target[:, i], np.linspace(0.01, 0.99, 40))
         ax.plot(np.full_like(goal, box[1, 0]), goal, clip_on=False, **_GOAL)

@@ -17,6 +17,7 @@ from mfot_lightning.problem import Obstacle, Samples
 from mfot_lightning.problem.laws.samples import ENOUGH, effective_points
 from mfot_lightning.reference import find_reference
 from mfot_lightning.simulation import paths
+from mfot_lightning.simulation.masses import resampled
 from mfot_lightning.simulation.simulator import RUN_AWAY
 from mfot_lightning.solution import Solution
 
@@ -30,6 +31,8 @@ MOMENTS = (FRAMES // 8, FRAMES // 2, FRAMES * 7 // 8)
 
 #: A plan is shown whole if it is at most so many times as wide as the flow.
 _PLAN = 2.5
+#: In an animation, an agent whose mass is above this share of all is always shown.
+_HEAVY = 0.95
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
@@ -38,13 +41,25 @@ _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 class Frames:
     """`positions` (FRAMES + 1, n, d) and `controls` (.., k), NaN where an agent has run away.
 
-    `at_snapshots` holds the positions (n, d) at the time of each of the problem's laws.
+    `at_snapshots` holds the positions (n, d) at the time of each of the problem's laws. With
+    growth, those and `crowd` are resampled to have equal masses. Otherwise that is `positions`.
     """
 
     solution: Solution
     positions: np.ndarray
     controls: np.ndarray
     at_snapshots: dict[float, np.ndarray]
+    crowd: np.ndarray
+    masses: np.ndarray | None = None
+
+    @property
+    def dots(self) -> np.ndarray:
+        """The positions. With growth, an agent shows while its mass is above its own level."""
+        if self.masses is None:
+            return self.positions
+        levels = np.random.default_rng(0).random(self.masses.shape[1])
+        is_shown = self.masses > levels * np.nanquantile(self.masses, _HEAVY)
+        return np.where(is_shown[..., None], self.positions, np.nan)
 
 
 def finite_or_nan(values: torch.Tensor) -> np.ndarray:
@@ -63,8 +78,12 @@ def simulate(solution: Solution, agents: int, seed: int) -> Frames:
     start, times = problem.initial.even_sample(agents, rng), paths.whole_grid(solution, FRAMES)
     found = paths.sample(solution, start, times, wanted, rng)
     x, v = (finite_or_nan(each[places]) for each in (found.positions, found.controls))
-    at_snapshots = dict(zip(problem.laws, x[len(frames) :], strict=True))
-    return Frames(solution, x[: len(frames)], v[: len(frames)], at_snapshots)
+    crowd, count, masses = x, len(frames), None
+    if found.masses is not None:
+        masses = finite_or_nan(found.masses[places][:count])
+        crowd = finite_or_nan(torch.stack([*map(resampled, found.positions, found.masses)])[places])
+    at_snapshots = dict(zip(problem.laws, crowd[count:], strict=True))
+    return Frames(solution, x[:count], v[:count], at_snapshots, crowd[:count], masses)
 
 
 def symbol(letter: str, index: int, count: int) -> str:
@@ -130,6 +149,8 @@ class Scene:
         if reference is True and all("optimal_cost" not in each.info for each in given):
             found = find_reference(problem)
         self.times = np.linspace(0, problem.horizon, FRAMES + 1)
+        #: The same times as the user counts them.
+        self.clock = self.times + problem.start_time
         self.flows = {str(name): simulate(each, agents, seed) for name, each in solutions.items()}
         self.reference = None if found is None else simulate(found, agents, seed)
         #: Points of each of the problem's laws, by its time.
@@ -209,7 +230,7 @@ class Scene:
         return float(sides[1] / sides[0]) if self.to_scale else 0.7
 
     def when(self, frame: int) -> str:
-        return f"t = {self.times[frame]:.3g}"
+        return f"t = {self.clock[frame]:.{3 + 2 * bool(self.clock[0])}g}"
 
     @cached_property
     def _row_shares(self) -> dict[float, float]:
@@ -237,7 +258,7 @@ class Scene:
         box, solution = self.window[:, axes], flow.solution
         if self.problem.domain is not None and len(axes) == self.problem.dim:
             x = smoothing.mesh(box)
-            m = solution.density(self.times[frame], x.flatten(0, -2))
+            m = solution.density(self.clock[frame], x.flatten(0, -2))
             return np.nan_to_num(finite_or_nan(m.view(x.shape[:-1])))
         is_exact = solution.method == "reference" and not any(self._row_shares.values())
         if (own or is_exact) and len(axes) == self.problem.dim:
@@ -247,7 +268,7 @@ class Scene:
                 return np.nan_to_num(finite_or_nan(log_m.exp().view(x.shape[:-1])))
         if (key := (id(flow), frame, tuple(axes))) not in self._smoothed:
             clumps = self.clumps(float(self.times[frame]), list(axes))
-            self._smoothed[key] = smoothing.density(flow.positions[frame][:, axes], box, clumps)
+            self._smoothed[key] = smoothing.density(flow.crowd[frame][:, axes], box, clumps)
         return self._smoothed[key].copy()
 
     @torch.no_grad()

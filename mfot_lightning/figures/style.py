@@ -131,7 +131,7 @@ def colour_bar(figure: Figure, scale: ScalarMappable, words: str, cut_off: bool 
 
 
 def time_bar(figure: Figure, scene: Scene) -> None:
-    colour_bar(figure, ScalarMappable(Normalize(0, scene.problem.horizon), TIME), "time t")
+    colour_bar(figure, ScalarMappable(Normalize(*scene.clock[[0, -1]]), TIME), "time t")
 
 
 def note_strays(ax: Axes, points: np.ndarray, box: np.ndarray) -> None:

@@ -25,11 +25,14 @@ __all__ = [
 def has_routes(problem: Problem) -> bool:
     """Whether there are routes to choose between, and the control can follow any."""
     structure = problem.structure
-    return structure.has_walls and structure.is_fully_actuated and not problem.drift_coupling
+    can_follow = structure.is_fully_actuated and not (problem.drift_coupling or problem.growth)
+    return structure.has_walls and can_follow
 
 
 def defaults(problem: Problem, routes: bool) -> list[Initializer]:
     """Those that suit a control network, the best first. The last takes every problem."""
+    if problem.growth:
+        return [SchrodingerBridge(), BrownianBridges()]
     if routes:
         return [CoarseGrid(), Lattice(), Tubes(), BrownianBridges()]
     if not problem.structure.is_fully_actuated:

@@ -77,17 +77,37 @@ class Flow(ABC):
 
 @dataclass(frozen=True)
 class SampledFlow(Flow):
-    """Drifts (n, d) at times (n,) and points (n, d)."""
+    """Drifts (n, d) at times (n,) and points (n, d), and perhaps the `growth` rates (n,)."""
 
     t: Tensor
     x: Tensor
     drift: Tensor
     cost: float | None = None
     is_optimal: bool = False
+    growth: Tensor | None = None
+
+    def _rows(self, n: int, rng: torch.Generator, ranks: Ranks) -> Tensor:
+        return ranks.share((sampling.uniform((n,), rng) * len(self.t)).long())
 
     def draw(self, n: int, rng: torch.Generator, ranks: Ranks) -> tuple[Tensor, Tensor, Tensor]:
-        rows = ranks.share((sampling.uniform((n,), rng) * len(self.t)).long())
+        rows = self._rows(n, rng, ranks)
         return self.t[rows], self.x[rows], self.drift[rows]
+
+    def matching_loss(
+        self,
+        problem: Problem,
+        policy: ControlNetwork,
+        units: Scales,
+        n: int,
+        rng: torch.Generator,
+        ranks: Ranks,
+    ) -> Tensor:
+        loss = super().matching_loss(problem, policy, units, n, rng, ranks)
+        if self.growth is None:
+            return loss
+        rows, like = self._rows(n, rng, ranks), next(policy.buffers())
+        t, x, wanted = (constant(z[rows], like) for z in (self.t, self.x, self.growth))
+        return loss + (units.horizon * (policy.growth(t, x) - wanted)).square().mean()
 
     def penalty(self, t: Tensor, miss: Tensor, units: Scales) -> Tensor:
         unit = _LARGE_MISS * blur(units) * units.reach * units.narrowing / units.horizon

@@ -22,7 +22,7 @@ from mfot_lightning.problem import LinearDynamics, Problem, scales
 from mfot_lightning.problem.problem import altered
 from mfot_lightning.problem.scales import Scales
 from mfot_lightning.simulation.simulator import draw_start_and_noise, follow
-from mfot_lightning.solvers.mixture_bridge.policy import BridgePolicy
+from mfot_lightning.solvers.mixture_bridge.growing import policy_for
 
 #: Exact transport takes cubic time, so it pairs this many points at once.
 _BLOCK = 128
@@ -104,10 +104,10 @@ class SchrodingerBridge(Initializer):
         sigma = problem.sigma if problem.noise_varies else problem.dynamics.sigma
         plain = {"dynamics": LinearDynamics(sigma=sigma), "cost": None, "controls": None}
         free, T = altered(problem, target=problem.destination, **plain), problem.horizon
-        bridge, reach = BridgePolicy(free, seed), scales.measure(problem).reach
+        bridge, reach = policy_for(free, seed), scales.measure(problem).reach
         bridge.aim((reach**2 / 2).diag(), identity(problem.dim, reach) / T)
         try:
-            bridge.adopt(bridge.search(*free.ends, bridge.standard, most))
+            bridge.fit(most)
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             raise UnsupportedProblemError("an end is too flat for a bridge to be fitted") from None
         times, n = sde.time_grid(T, _STEPS, _GRADING), sample_size(problem) // _STEPS
@@ -116,4 +116,6 @@ class SchrodingerBridge(Initializer):
         x, drift = map(torch.cat, zip(*states, strict=True))
         if not x.isfinite().all():
             raise UnsupportedProblemError("the fitted bridge runs away")
-        return SampledFlow(times.repeat_interleave(n), x, drift)
+        t = times.repeat_interleave(n)
+        rates = torch.cat([*map(bridge.growth, times, x.split(n))]) if problem.growth else None
+        return SampledFlow(t, x, drift, growth=rates)

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 
+from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
 
 _INVISIBLE = " \t\r\n\xa0\u202f\u2009\u200b\u200e\u200f\ufeff\x1a\0"
@@ -15,6 +16,8 @@ FRACTION = re.compile(r"(?<![\w.,])\d+[.,]\d+(?![.,]?\d)")
 _OTHER = {".": ",", ",": "."}
 #: A column with more different values than this is no list of the times of snapshots.
 _MOST = 1000
+#: Nor is one with more than a few, unless each has so many rows on average.
+_FEW, _ROWS_EACH = 20, 2
 #: One number between two words. A dash is its sign only where it does not follow a letter.
 _WORDED = re.compile(r"(\D*?)((?:(?<![^\W\d_])-)?\d+(?:\.\d+)?)(\D*)")
 
@@ -97,13 +100,30 @@ def fault(cell: str, decimal: str) -> str:
     return f"{cell!r:.60} is not a number. Correct it"
 
 
+def binned(values: np.ndarray, bins: int) -> np.ndarray:
+    """Each row's time, replaced by the mean time of its quantile, to a few digits."""
+    import pandas as pd  # which is slow to load
+
+    bins = checks.count(bins, "bins", 2)
+    times = pd.to_numeric(pd.Series(values), errors="coerce")
+    if times.isna().any():
+        raise ProblemError(
+            f"bins needs times that are numbers; row {times.isna().argmax() + 1} has "
+            f"{values[times.isna().argmax()]!r:.60}. Fill it in, or delete the row."
+        )
+    means = times.groupby(pd.qcut(times, bins, labels=False, duplicates="drop")).transform("mean")
+    gap = np.diff(np.unique(means.fillna(times))).min(initial=1.0)
+    return means.fillna(times).round(2 - math.floor(math.log10(gap))).to_numpy(object)
+
+
 def times_of(values: np.ndarray) -> dict[float, float | str]:
     """Each time, in order, with the value that stands for it in the rows."""
     found = list(dict.fromkeys(values.tolist()))
-    if len(found) > _MOST:
+    if len(found) > _MOST or len(found) > max(_FEW, len(values) / _ROWS_EACH):
         raise ProblemError(
-            f"There are {len(found):,} different times, and a snapshot is many rows at one. "
-            "Round the times, or name another column."
+            f"There are {len(found):,} different times in {len(values):,} rows, and a snapshot is "
+            "many rows at one. If this is a pseudotime, group the rows with bins=5, say. "
+            "Otherwise round the times, or name another column."
         )
     times: dict[float, float | str] = {}
     wording = None

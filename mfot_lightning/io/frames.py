@@ -14,6 +14,7 @@ from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import cells, choosing
 from mfot_lightning.io.choosing import Choice, Heading
 from mfot_lightning.io.request import Request, Table
+from mfot_lightning.io.rows import names_of
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -116,15 +117,15 @@ def _numbers(choice: Choice, frame: "DataFrame", i: int, rows: Rows) -> np.ndarr
 def _with_rest(
     table: Table, choice: Choice, frame: "DataFrame", rows: Rows, request: Request
 ) -> Table:
-    """The table with the frame's weights, times and labels."""
+    """The table with the frame's weights, times, labels and index."""
     weights = labels = None
     if choice.weights is not None:
         weights = torch.from_numpy(_numbers(choice, frame, choice.weights, rows).copy())
     if request.labels:
         kept = choice.labels
         labels = frame.iloc[rows, list(kept)].set_axis(list(kept.values()), axis=1)
-    times = _times(choice, lambda i: frame.iloc[:, i], rows)
-    return replace(table, weights=weights, times=times, labels=labels)
+    times, index = _times(choice, lambda i: frame.iloc[:, i], rows), names_of(frame.index[rows])
+    return replace(table, weights=weights, times=times, labels=labels, index=index)
 
 
 def from_frame(frame: "DataFrame", request: Request, source: str, is_file: bool = False) -> Table:

@@ -1,18 +1,27 @@
 """Read a table of points, whatever its format."""
 
 import zipfile
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.io import annotated, array_tables, cells, files, frames, text_tables, workbooks
+from mfot_lightning.io import (
+    annotated,
+    array_tables,
+    cells,
+    files,
+    frames,
+    rows,
+    text_tables,
+    workbooks,
+)
 from mfot_lightning.io.request import Request, Table, is_column
 
 #: The endings by which a config's text is taken for a file of points, and not for code.
@@ -20,6 +29,7 @@ SUFFIXES = (
     ".csv", ".tsv", ".txt", ".dat", ".gz", ".bz2", ".xz", ".npy", ".npz", ".xls", ".xlsx", ".xlsm",
     ".parquet", ".pq", ".h5ad",
 )  # fmt: skip
+_HDF = b"\x89HDF"
 
 
 def _read_parquet(path: Path, request: Request) -> Table:
@@ -39,11 +49,14 @@ def _is_workbook(path: Path) -> bool:
     return False
 
 
+def _magic(path: Any) -> bytes:
+    with files.existing(path, whole=False).open("rb") as file:
+        return file.read(6)
+
+
 def _read_file(given: Any, request: Request) -> Table:
-    path = files.existing(given, whole=False)
-    with path.open("rb") as file:
-        magic = file.read(6)
-    if magic.startswith(b"\x89HDF"):
+    path, magic = files.existing(given, whole=False), _magic(given)
+    if magic.startswith(_HDF):
         return annotated.read(path, request)
     files.check_size(path, path.stat().st_size)
     if magic.startswith(b"PK\x03\x04"):
@@ -114,7 +127,10 @@ def read_points(
     return _read_file(path, request).points
 
 
-def _for_each_row(table: Table, values: Any, name: str) -> Any:
+def for_each_row(table: Table, values: Any, name: str) -> np.ndarray:
+    """The values as an array in the order of the table's rows."""
+    values = rows.matched(values, table.index, name)
+    values = np.ravel(values.detach().cpu() if isinstance(values, Tensor) else values)
     if len(values) != len(table.points):
         raise ProblemError(
             f"There are {len(table.points):,} rows and {len(values):,} {name}; give one for each."
@@ -122,23 +138,22 @@ def _for_each_row(table: Table, values: Any, name: str) -> Any:
     return values
 
 
-def read_by_time(data: Any, time: Any, weights: Any = None, **options: Any) -> dict[float, Table]:
-    """The rows at each time, in order. `time` and `weights` are columns, or values for each row."""
+def read_with_times(data: Any, time: Any, weights: Any = None, **options: Any) -> Table:
+    """`time` and `weights` are columns, or values for each row."""
     named = {key: x for key, x in (("time", time), ("weights", weights)) if is_column(x)}
     table = read_table(data, Request(**named, **options), "The table of snapshots")
     if table.times is None:
-        given = np.ravel(time.cpu() if isinstance(time, torch.Tensor) else time)
-        different, rows = np.unique(given.astype(str), return_inverse=True)
-        values = np.array(list(map(cells.value, different)), dtype=object)[rows]
-        table = replace(table, times=_for_each_row(table, values, "times"))
+        given = for_each_row(table, time, "times").astype(str)
+        different, places = np.unique(given, return_inverse=True)
+        table = replace(table, times=np.array([*map(cells.value, different)], dtype=object)[places])
     if weights is not None and table.weights is None:
-        table = replace(
-            table, weights=_for_each_row(table, checks.column(weights, "weights"), "weights")
-        )
-    assert table.times is not None
-    tables = {}
-    for t, value in cells.times_of(table.times).items():
-        kept = torch.from_numpy(table.times == value)
-        own = None if table.weights is None else table.weights[kept]
-        tables[t] = Table(table.points[kept], names=table.names, weights=own)
-    return tables
+        own = checks.column(for_each_row(table, weights, "weights"), "weights")
+        table = replace(table, weights=own)
+    return table
+
+
+def is_annotated(data: Any) -> bool:
+    """Whether it is an AnnData or the path of one; or several of those, by their times."""
+    if isinstance(data, Mapping):
+        return all(map(is_annotated, data.values()))
+    return _magic(data).startswith(_HDF) if files.is_path(data) else annotated.is_annotated(data)

@@ -10,7 +10,7 @@ from torch import Tensor
 from mfot_lightning.errors import ProblemError, suggestion
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Index
 
 
 #: The options that only some formats take, and which those are.
@@ -126,6 +126,7 @@ class Table:
         weights, times: those columns (n,), if asked for. A time is a number, or else text.
         labels: the other columns, with a data frame's own index, if asked for.
         columns: what chooses these coordinates again, by name where a name is enough.
+        index: the rows' names, if they come from a data frame or an AnnData.
     """
 
     points: Tensor
@@ -134,3 +135,4 @@ class Table:
     times: np.ndarray | None = None
     labels: "DataFrame | None" = None
     columns: tuple[str | int, ...] | None = None
+    index: "Index | None" = None

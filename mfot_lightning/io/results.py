@@ -59,10 +59,12 @@ def frame(
     return joined.set_axis(names, axis=1)
 
 
-def of_points(x: Any, names: Sequence[str] | None, labels: "DataFrame | None") -> "DataFrame":
-    """A row for each point of x (n, d): its labels, and then its coordinates."""
+def of_points(
+    x: Any, names: Sequence[str] | None, labels: "DataFrame | None", masses: Any = None
+) -> "DataFrame":
+    """A row for each point of x (n, d): its labels, its coordinates, and any mass."""
     columns = zip(names_or_numbers(names, x.shape[1]), x.T, strict=True)
-    return frame(list(columns), labels, labels_first=True)
+    return frame([*columns, *[("mass", masses)] * (masses is not None)], labels, labels_first=True)
 
 
 def _as_text(cell: Any) -> Any:

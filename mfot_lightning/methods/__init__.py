@@ -75,7 +75,7 @@ _TRAINED = (
         summary="Fit a bridge between samples or densities in closed form, with no simulation",
         module="mfot_lightning.methods.bridge.module:BridgeModule",
         data="mfot_lightning.data.ends:EndsDataModule",
-        policy="mfot_lightning.solvers.mixture_bridge.policy:BridgePolicy",
+        policy="mfot_lightning.solvers.mixture_bridge.growing:BridgePolicy",
         advice='Raise components or points, or use "direct", above all if the noise is uneven.',
     ),
 )

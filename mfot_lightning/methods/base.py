@@ -4,7 +4,7 @@ import copy
 import math
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, ClassVar, Self, TypeVar
@@ -91,6 +91,9 @@ class MethodModule(Method, L.LightningModule):
         self.is_foreign = False
         #: What may stop `find_flow`, which can take far longer than an iteration.
         self.watcher: watch.Watcher | None = None
+        #: The seconds that the run has left, if its legs are to share them; and this leg's end.
+        self.time_left: Callable[[], float | None] | None = None
+        self._left_at_end = -math.inf
 
     def take_up(self, leg: int) -> None:
         """Make this leg the problem in hand, with no iteration done."""
@@ -214,14 +217,31 @@ class MethodModule(Method, L.LightningModule):
         self.data_module.trainer = self.trainer
         part.forget()
         self._clock = time.perf_counter() - self.seconds
+        if cut := [k for k, leg in enumerate(self.solved) if not leg.info["finished"]]:
+            del self.solved[cut[0] :]  # a resumed run goes back to a leg whose time ran out
+            self._begin_leg()
+        self._share_time()
         self._move_on_or_stop()
 
+    def _begin_leg(self) -> None:
+        self.go_to(self.leg)
+        self.check_data(self.data_module)
+        self.trainer.strategy.setup_optimizers(self.trainer)
+
+    def _share_time(self) -> None:
+        if self.time_left and (left := self.time_left()) is not None:
+            self._left_at_end = left * (1 - 1 / (len(self.whole.legs) - self.leg))
+
+    def _has_had_its_time(self) -> bool:
+        if not self.iteration or not self.time_left or (left := self.time_left()) is None:
+            return False
+        return self.mean_over_ranks(left - self._left_at_end)[0] < 0
+
     def _move_on_or_stop(self) -> None:
-        if self.finished and self.leg + 1 < len(self.whole.legs):
+        if self.leg + 1 < len(self.whole.legs) and (self.finished or self._has_had_its_time()):
             self.solved.append(self.leg_solution())
-            self.go_to(self.leg)
-            self.check_data(self.data_module)
-            self.trainer.strategy.setup_optimizers(self.trainer)
+            self._begin_leg()
+            self._share_time()
         elif self.finished:
             self.trainer.should_stop = True
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from mfot_lightning import checks
 from mfot_lightning.networks.frame import Frame, stretched
+from mfot_lightning.networks.growth import GrowthNetwork
 from mfot_lightning.networks.layers import chebyshev, random_weight, zeros
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import sampling
@@ -115,6 +116,7 @@ class ControlNetwork(Policy):
             self.register_buffer("wave_vectors", units.means.new_zeros(d, ripples))
             self.register_buffer("phases", 2 * math.pi * sampling.uniform((ripples,), rng))
 
+        self.rate = GrowthNetwork(problem, width, seed) if problem.growth else None
         self.frame = Frame(d) if framed else None
         if framed:  # the control that moves each coordinate, in units of both
             steering = problem.structure.B_inverse * self.length / self.unit[:, None]
@@ -160,6 +162,9 @@ class ControlNetwork(Policy):
 
     def control(self, t: Tensor, x: Tensor) -> Tensor:
         return limited(self.free_control(t, x), self.control_set)
+
+    def growth(self, t: Tensor, x: Tensor) -> Tensor:
+        return super().growth(t, x) if self.rate is None else self.rate(t, x)
 
     def free_control(self, t: Tensor, x: Tensor) -> Tensor:
         """The network's output, before it is brought into the problem's set of controls."""

@@ -36,6 +36,14 @@ class Policy(nn.Module, ABC):
     def control(self, t: Tensor, x: Tensor) -> Tensor:
         """v (n, k), within the problem's `controls`."""
 
+    def growth(self, t: Tensor, x: Tensor) -> Tensor:
+        """g (n,), the rate at which mass grows."""
+        return torch.zeros_like(x[:, 0])
+
+    def jump(self, x: Tensor, rng: torch.Generator) -> tuple[Tensor, Tensor] | None:
+        """Where agents that start at x end, and the logs of their masses; if it needs no steps."""
+        return None
+
     def log_density(self, t: Tensor, x: Tensor) -> Tensor | None:
         """log m (n,), if the solver has a density of its own."""
         return None
@@ -105,6 +113,9 @@ class Chain(Policy):
     def control(self, t: Tensor, x: Tensor) -> Tensor:
         return self._by_leg(lambda leg, own: leg.control(own, x), t)
 
+    def growth(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._by_leg(lambda leg, own: leg.growth(own, x), t)
+
     def log_density(self, t: Tensor, x: Tensor) -> Tensor | None:
         return self._by_leg(lambda leg, own: leg.log_density(own, x), t)
 
@@ -118,6 +129,9 @@ class _From(Policy):
 
     def control(self, t: Tensor, x: Tensor) -> Tensor:
         return self.whole.control(t + self.start, x)
+
+    def growth(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.whole.growth(t + self.start, x)
 
     def log_density(self, t: Tensor, x: Tensor) -> Tensor | None:
         return self.whole.log_density(t + self.start, x)

@@ -53,14 +53,28 @@ def distance(
     return unit * ((x[i] - y[j]).norm(dim=1) ** power @ masses).item() ** (1 / power)
 
 
+def energy_distance(x: Tensor, y: Tensor, a: Tensor, b: Tensor) -> float:
+    """E|x - y| - E|x - x'| / 2 - E|y - y'| / 2, without bias, for points with the weights a and b.
+
+    Unlike a Wasserstein distance between samples, it is least on average where their laws agree.
+    """
+    within = (w @ torch.cdist(z, z) @ w / (1 - w @ w).clamp_min(1e-12) for z, w in ((x, a), (y, b)))
+    return (a @ torch.cdist(x, y) @ b - sum(within) / 2).item()
+
+
 def sinkhorn_divergence(
-    x: Tensor, y: Tensor, alpha: float, block: int = 512, ranks: Ranks = ALONE
+    x: Tensor,
+    y: Tensor,
+    alpha: float,
+    block: int = 512,
+    ranks: Ranks = ALONE,
+    masses: Tensor | None = None,
 ) -> Tensor:
     """The debiased Sinkhorn divergence for the cost |x - y|^2 and the regularisation `alpha`.
 
     x and y are (n, d). Above `block` points it is the mean over pairs of blocks, so the work is
     linear in n, and the ranks share the blocks. It tends to W2^2 as alpha falls, and can be
-    slightly negative.
+    slightly negative. The `masses` (n,) of x are scaled to add up to 1 in each block.
     """
     centre = y.mean(0)
     x, y = x - centre, y - centre
@@ -72,9 +86,10 @@ def sinkhorn_divergence(
         blur=blur, scaling=0.5, diameter=max(2 * radius, 2 * blur), backend="tensorized"
     )
     count = math.ceil(len(x) / block)
-    x, y = (z[: len(z) // count * count].unflatten(0, (count, -1)) for z in (x, y))
-    x, y = (z.tensor_split(ranks.size)[ranks.rank] for z in (x, y))
-    weights = torch.full_like(x[..., 0], 1 / x.shape[1])
+    a = torch.ones_like(x[:, 0]) if masses is None else masses.to(x)
+    x, y, a = (z[: len(z) // count * count].unflatten(0, (count, -1)) for z in (x, y, a))
+    x, y, a = (z.tensor_split(ranks.size)[ranks.rank] for z in (x, y, a))
+    a, b = a / a.sum(1, keepdim=True), torch.full_like(a, 1 / x.shape[1])
     with torch.set_grad_enabled(torch.is_grad_enabled()):  # geomloss leaves gradients switched on
-        each = loss(weights, x, weights, y) if len(x) else x
+        each = loss(a, x, b, y) if len(x) else x
         return 2 * ranks.sum(each.sum()) / count

@@ -30,6 +30,7 @@ from mfot_lightning.problem.costs.terms import (
 from mfot_lightning.problem.crowd import Crowd
 from mfot_lightning.problem.domain import Domain
 from mfot_lightning.problem.dynamics import Dynamics, LinearDynamics
+from mfot_lightning.problem.growth import Growth
 from mfot_lightning.problem.laws.distributions import (
     Distribution,
     Gaussian,
@@ -43,7 +44,7 @@ from mfot_lightning.problem.problem import Problem
 __all__ = [
     "Attraction", "Aversion", "Box", "CompactKernel", "Congestion", "CostTerm", "Crowd", "Disc",
     "Distribution", "Domain", "Dynamics", "Ellipse", "Entropy", "ExponentialKernel", "Gaussian",
-    "GaussianKernel", "GaussianMixture", "Hill", "ImageDensity", "Interaction", "Kinetic",
+    "GaussianKernel", "GaussianMixture", "Growth", "Hill", "ImageDensity", "Interaction", "Kinetic",
     "LinearDynamics", "Mask", "MovingObstacle", "Obstacle", "Polygon", "Potential", "PowerKernel",
     "Problem", "QuadraticState", "Quadric", "RadialKernel", "RationalKernel", "RelativeEntropy",
     "Samples", "StateCost", "Uniform", "Waiting", "read_points", "read_problem",

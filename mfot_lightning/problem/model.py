@@ -24,6 +24,7 @@ from mfot_lightning.problem.crowd import Crowd, FieldCrowd
 from mfot_lightning.problem.domain import Domain
 from mfot_lightning.problem.dynamics import Dynamics
 from mfot_lightning.problem.exits import Exits
+from mfot_lightning.problem.growth import StatedGrowth
 from mfot_lightning.problem.laws.distributions import Distribution
 from mfot_lightning.problem.part import beside
 from mfot_lightning.problem.time_shift import Shifted
@@ -40,6 +41,7 @@ DEMANDS = {
     "controls": "has no way to keep the control within controls",
     "diffusion": "needs constant noise, and the dynamics define diffusion(t, x)",
     "equilibrium": "finds a planner's optimum, which selfish agents would not follow",
+    "growth": "keeps the total mass, and has no way to make it grow",
 }
 _Found = TypeVar("_Found")
 
@@ -137,11 +139,13 @@ class Model:
     cost: tuple[CostTerm, ...]
     terminal_cost: tuple[CostTerm, ...]
     horizon: float
+    start_time: float
     domain: Domain | None
     max_density: float | None
     controls: Box | Disc | None
     control_set: ControlSet | None
     equilibrium: str
+    growth: StatedGrowth | None = None
     dim: int
     control_dim: int
     noise_dim: int
@@ -177,9 +181,24 @@ class Model:
         return self.equilibrium == "nash" and bool(self.coupling | self.end.coupling)
 
     @property
+    def obstacle_to_growth(self) -> str | None:
+        """A part of it that no method takes together with growth."""
+        parts = {
+            "a terminal_cost": self.target is None,
+            "a domain or a max_density": self.confines,
+            "a drift or a cost that depends on the crowd": self.coupling,
+            'equilibrium="nash"': self.equilibrium == "nash",
+        }
+        return next(filter(parts.get, parts), None)
+
+    @property
     def demands(self) -> list[str]:
         """Those of `DEMANDS` that it makes."""
-        others = {"diffusion": self.noise_varies, "equilibrium": self.is_game}
+        others = {
+            "diffusion": self.noise_varies,
+            "equilibrium": self.is_game,
+            "growth": self.growth,
+        }
         return [*self.constraints, *(name for name, is_made in others.items() if is_made)]
 
     @property
@@ -199,12 +218,14 @@ class Model:
 
     @property
     def all_names(self) -> list[str]:
-        """Those of the running terms, and then of the terminal ones."""
-        return self.term_names + _names(self.terminal_cost, "terminal ")
+        """Those of the running terms, and then of the terminal ones or of growth."""
+        last = _names(self.terminal_cost, "terminal ")
+        return self.term_names + last + ["Growth"] * bool(self.growth)
 
     @property
     def all_dependences(self) -> list[Dependence]:
-        return [*self.term_dependences, *self.end.dependences]
+        growth = [Dependence(True, frozenset())] * bool(self.growth)
+        return [*self.term_dependences, *self.end.dependences, *growth]
 
     def terms(self, *kinds: CostKind) -> dict[int, CostTerm]:
         each = enumerate(zip(self.cost, self.term_dependences, strict=True))

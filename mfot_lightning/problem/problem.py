@@ -11,7 +11,15 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, UnsupportedProblemError, refuse_unknown
 from mfot_lightning.numerics.linalg import dense
-from mfot_lightning.problem import feasibility, forecast, probe, time_shift
+from mfot_lightning.problem import (
+    feasibility,
+    forecast,
+    groups,
+    probe,
+    scales,
+    snapshot_tables,
+    time_shift,
+)
 from mfot_lightning.problem.controls import control_set
 from mfot_lightning.problem.costs.obstacles import Box, Disc
 from mfot_lightning.problem.costs.terms import CostTerm, Kinetic
@@ -23,9 +31,10 @@ from mfot_lightning.problem.dynamics import (
     has_own_diffusion,
     require_stated_noise,
 )
+from mfot_lightning.problem.growth import Growth, StatedGrowth, natural_price
 from mfot_lightning.problem.laws import samples
 from mfot_lightning.problem.laws.distributions import Distribution
-from mfot_lightning.problem.laws.samples import Samples
+from mfot_lightning.problem.laws.samples import Samples, usual_noise
 from mfot_lightning.problem.laws.torch_distribution import TorchDistribution
 from mfot_lightning.problem.model import CONSTRAINTS, Condition, Model, headed_for
 from mfot_lightning.problem.part import Part, moved
@@ -35,7 +44,12 @@ from mfot_lightning.problem.structure import Structure
 _CPU = torch.device("cpu")
 #: The arguments of a problem that each of its legs has too; and all of them.
 _SHARED = (*CONSTRAINTS, "equilibrium")
-PARTS = ("initial", "target", "dynamics", "cost", "horizon", "snapshots", "terminal_cost", *_SHARED)
+PARTS = (
+    "initial", "target", "dynamics", "cost", "horizon", "snapshots", "terminal_cost", *_SHARED,
+    "growth", "start_time",
+)  # fmt: skip
+#: Those that a table of snapshots leaves open.
+BESIDE_TABLES = ("dynamics", "cost", "growth", *_SHARED)
 
 
 def _expect(value: Any, kind: type, name: str, example: str) -> Any:
@@ -125,6 +139,9 @@ class Problem(Model, Part):
         equilibrium: "social" for a planner, who minimises the mean cost. With "nash", each agent
             minimises its own cost and takes the crowd as given. A target is then met by a toll.
         controls: a `Box` or a `Disc` in which the control must stay. A disc round 0 is a top speed.
+        growth: lets agents divide and die. Each law then says how the mass is shared at its time.
+        start_time: what your clock reads at the start, such as the first day. Solutions take and
+            give times on that clock. The arguments here, and their functions, count from 0.
 
     Every part is tried on a few points here, so a mistake is refused before any training.
 
@@ -148,7 +165,10 @@ class Problem(Model, Part):
         max_density: float | None = None,
         equilibrium: str = "social",
         controls: Box | Disc | None = None,
+        growth: Growth | None = None,
+        start_time: float = 0.0,
     ) -> None:
+        self.start_time = checks.number(start_time, "start_time")
         _require_one_end(target, terminal_cost)
         self.equilibrium = checks.choice(equilibrium, "equilibrium", ("social", "nash"))
         self.initial = _end(initial, "initial")
@@ -187,14 +207,24 @@ class Problem(Model, Part):
 
         self.drift_coupling = drift.crowd
         self.cost_coupling = frozenset().union(*(term.crowd for term in self.term_dependences))
+        self.growth = None if growth is None else self._stated(growth)
         names = ["initial", "target" if self.target else "terminal_cost", "dynamics", "cost"]
         names += ["horizon", "snapshots"] if self.snapshots else ["horizon"]
         names += [*self.constraints, *["equilibrium"] * is_selfish]
+        names += [name for name in ("growth", "start_time") if getattr(self, name)]
         stated = {name: getattr(self, name) for name in names}
         stated |= {name: uncut(stated[name]) for name in ("initial", "target") if name in stated}
         if self.snapshots:
             stated["snapshots"] = {t: uncut(law) for t, law in self.snapshots.items()}
         self._save_as(Problem, **stated)
+
+    def _stated(self, growth: Growth) -> StatedGrowth:
+        _expect(growth, Growth, "growth", "Growth(R=1, masses=[1, 2])")
+        if what := self.obstacle_to_growth:
+            raise UnsupportedProblemError(f"No method takes growth with {what}. Leave one out.")
+        units, root = scales.measure(self), self.horizon**0.5
+        price = natural_price(self.laws, units.reach / root, units.noise / root)
+        return StatedGrowth(growth, self.laws, price)
 
     def _measure_noise(self) -> None:
         self.noise_varies = has_own_diffusion(self.dynamics)
@@ -241,9 +271,17 @@ class Problem(Model, Part):
 
     @classmethod
     def from_snapshots(
-        cls, data: Any, time: Any = None, *, columns: Any = None, key: Any = None, **options: Any
+        cls,
+        data: Any,
+        time: Any = None,
+        *,
+        columns: Any = None,
+        key: Any = None,
+        own_times: bool = False,
+        bins: int | None = None,
+        **options: Any,
     ) -> Self:
-        """The problem of passing through laws at several times. Time counts from the first.
+        """The problem of passing through laws at several times.
 
         Args:
             data: laws, arrays or files by their times; or one table, as an array, a data frame, a
@@ -253,21 +291,60 @@ class Problem(Model, Part):
             columns: the coordinates, by name or by position; by default all the other columns.
             key: the array of an .npz file, the sheet of a workbook, or the array of an AnnData's
                 `obsm`, such as "X_pca".
-            **options: the problem's `dynamics`, `cost`, `domain`, `max_density`, `controls` and
-                `equilibrium`; and `weights`, `where` and the options for text, as in `Samples`.
+            own_times: whether solutions use the data's times. Otherwise they count from the first.
+            bins: for a time that varies from row to row, such as a pseudotime, the number of
+                snapshots to make. They have about as many rows each, and those rows' mean time.
+            **options: the problem's `dynamics`, `cost`, `domain`, `max_density`, `controls`,
+                `equilibrium` and `growth`; and `weights`, `where` and the options for text, as in
+                `Samples`. `dynamics="auto"` is noise on the data's own scale. `growth="auto"` is
+                `Growth()` if groups that are well apart change their shares, and otherwise none.
 
         Examples:
             >>> days = Problem.from_snapshots([[2, 0.1], [2, 0.3], [3, 1.2], [7, 2.0]], time=0)
             >>> days.horizon, list(days.snapshots)
             (5.0, [1.0])
         """
-        own = ("dynamics", "cost", *_SHARED)
-        refuse_unknown(options, [*own, *samples.OPTIONS], "Problem.from_snapshots")
-        parts = {name: options.pop(name) for name in own if name in options}
-        laws = samples.by_time(data, time, columns=columns, key=key, **options)
+        refuse_unknown(options, [*BESIDE_TABLES, *samples.OPTIONS], "Problem.from_snapshots")
+        parts = {name: options.pop(name) for name in BESIDE_TABLES if name in options}
+        options |= {"columns": columns, "key": key}
+        laws, parts["growth"] = snapshot_tables.read(data, time, bins, parts.get("growth"), options)
         (first, initial), *inner, (last, target) = laws.items()
-        snapshots = {t - first: law for t, law in inner}
-        return cls(initial, target, horizon=last - first, snapshots=snapshots, **parts)
+        if parts.get("dynamics") == "auto":
+            parts["dynamics"] = LinearDynamics(sigma=usual_noise(laws))
+        if parts["growth"] == "auto":
+            parts["growth"] = Growth() if groups.show_growth(laws) else None
+        parts["snapshots"] = {t - first: law for t, law in inner}
+        parts["start_time"] = first if checks.flag(own_times, "own_times") else 0.0
+        return cls(initial, target, horizon=last - first, **parts)
+
+    @classmethod
+    def from_cells(
+        cls, data: Any, time: Any = None, *, noise: float | None = None, **options: Any
+    ) -> Self:
+        """`from_snapshots` with what suits cells: noise, the data's own times, and growth="auto".
+
+        The coordinates of an AnnData are its "X_pca", if it has that and `X` is wider.
+
+        Args:
+            data, time: as in `from_snapshots`.
+            noise: σ. By default it comes from the data's own scale; `choose_noise` may do better.
+            **options: as in `from_snapshots`, such as `growth=Growth(prior="proliferation")`.
+
+        Examples:
+            >>> days = Problem.from_cells([[2, 0.1], [2, 0.3], [4, 1.2], [4, 2.0]], time=0)
+            >>> days.start_time, days.horizon, days.noise_dim
+            (2.0, 2.0, 1)
+        """
+        if noise is not None and "dynamics" in options:
+            raise ProblemError("dynamics has a sigma of its own; leave out noise.")
+        if options.get("key") is options.get("columns") is None:
+            options["key"] = snapshot_tables.usual_key(data)
+        options.setdefault("growth", "auto")
+        options.setdefault("own_times", True)
+        if noise is not None:
+            options["dynamics"] = LinearDynamics(sigma=checks.number(noise, "noise", 0))
+        options.setdefault("dynamics", "auto")
+        return cls.from_snapshots(data, time, **options)
 
     @property
     def conditions(self) -> dict[float, Condition]:
@@ -338,7 +415,7 @@ class Problem(Model, Part):
         if self.noise_varies and dynamics is self.dynamics:
             dynamics = later(dynamics, lambda now, *_: self.dynamics.diffusion(now, x))
         parts = {name: getattr(self, name) for name in _SHARED}
-        parts["terminal_cost"] = last
+        parts |= {"terminal_cost": last, "growth": self.growth and self.growth.between(start, end)}
         return Problem(self.laws[start], given[end].law, dynamics, cost, end - start, **parts)
 
     @cached_property
@@ -361,4 +438,5 @@ def altered(problem: Problem, **parts: Any) -> Problem:
 
 def on_leg(problem: Problem, times: tuple[float, float], text: str) -> str:
     """A text about the leg between these times, with them named if there are others."""
-    return f"From t = {times[0]:g} to {times[1]:g}: {text}" if problem.snapshots else text
+    first, last = (problem.start_time + t for t in times)
+    return f"From t = {first:g} to {last:g}: {text}" if problem.snapshots else text

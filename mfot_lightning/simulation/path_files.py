@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from mfot_lightning.io import results
-from mfot_lightning.simulation.paths import Paths
+from mfot_lightning.simulation.paths import Paths, tensors
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -41,8 +41,11 @@ class PathWriter:
                 x, v = batch.positions[:, some], batch.controls[:, some]
                 own = None if labels is None else labels.iloc[done : done + x.shape[1]]
                 own = None if own is None else own.reset_index(drop=True)
-                exits = None if batch.exits is None else batch.exits[:, some]
-                frame = Paths(batch.times, x, v, self.columns, own, exits).to_frame(self.ends)
+                exits, masses = (
+                    z if z is None else z[:, some] for z in (batch.exits, batch.masses)
+                )
+                part = Paths(batch.times, x, v, self.columns, own, exits, masses=masses)
+                frame = part.to_frame(self.ends)
                 if not self.ends:
                     frame["agent"] += done
                 done += x.shape[1]
@@ -63,11 +66,13 @@ class PathWriter:
         """The arrays run by time and the batches by agent, so they meet in files in `scratch`."""
         kept, done = slice(-1 if self.ends else None, None), 0
         with ExitStack() as stack:
-            held = {
-                name: stack.enter_context(tempfile.TemporaryFile(dir=scratch))
-                for name in ("positions", "controls")
-            }
+            held: dict[str, IO[bytes]] = {}
             for batch in self.batches:
+                held = held or {
+                    name: stack.enter_context(tempfile.TemporaryFile(dir=scratch))
+                    for name in tensors(batch)
+                    if name != "times"
+                }
                 for name, part in held.items():
                     for k, rows in enumerate(getattr(batch, name)[kept].double().numpy()):
                         part.seek((k * self.agents + done) * rows[0].nbytes)
@@ -75,10 +80,10 @@ class PathWriter:
                 done += batch.positions.shape[1]
             archive = stack.enter_context(zipfile.ZipFile(file, "w"))
             for name, part in held.items():
-                count, _, width = getattr(batch, name)[kept].shape
+                count, _, *width = getattr(batch, name)[kept].shape
                 header = npy.header_data_from_array_1_0(np.empty(0))
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member, part:
-                    npy.write_array_header_1_0(member, header | {"shape": (count, done, width)})
+                    npy.write_array_header_1_0(member, header | {"shape": (count, done, *width)})
                     part.seek(0)
                     shutil.copyfileobj(part, member)
             for name, array in self._small_arrays(batch, kept).items():

@@ -20,6 +20,7 @@ from mfot_lightning.numerics import memory, sampling, sde
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem.domain import Domain, moved_in
 from mfot_lightning.simulation import finite, simulator
+from mfot_lightning.simulation.masses import carried
 from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.simulation.simulator import (
     HOSTS,
@@ -48,7 +49,7 @@ class Paths:
     """Simulated agents.
 
     Attributes:
-        times: (steps + 1,), evenly spaced from 0 to the horizon.
+        times: (steps + 1,), evenly spaced from the problem's `start_time` over its horizon.
         positions: (steps + 1, n, d).
         controls: (steps + 1, n, k).
         columns: the names of the coordinates, if the problem or the starting points have them.
@@ -56,6 +57,7 @@ class Paths:
         exits: (steps + 1, n), the number of the exit that each agent has left by, or -1; if there
             are exits. An agent that has left stays where it did, and has no control.
         costs: (n,), what each agent has paid, if the crowd was finite.
+        masses: (steps + 1, n), that of each agent's descendants, from 1; if there is growth.
 
     Examples:
         >>> from mfot_lightning import Gaussian, Problem, solve
@@ -74,24 +76,28 @@ class Paths:
     labels: "DataFrame | None" = field(default=None, repr=False)
     exits: Tensor | None = field(default=None, repr=False)
     costs: Tensor | None = field(default=None, repr=False)
+    masses: Tensor | None = field(default=None, repr=False)
 
     def to_frame(self, ends: bool = False) -> "DataFrame":
         """A row for each agent and time: agent, time, the coordinates, the controls, the labels.
 
         Where there are exits, the column "exit" is -1 until the row in which an agent leaves.
+        With growth there is a column "mass".
 
         Args:
             ends: give one row for each agent instead, with its labels and its last position, and
                 with the index of the table that it started from.
         """
         if ends:
-            return results.of_points(self.positions[-1], self.columns, self.labels)
+            mass = None if self.masses is None else self.masses[-1]
+            return results.of_points(self.positions[-1], self.columns, self.labels, mass)
         count, n, dim = self.positions.shape
         names = results.names_or_numbers(self.columns, dim)
         agent, labels = np.arange(n).repeat(count), results.with_index(self.labels)
         x, v = (each.permute(2, 1, 0).flatten(1) for each in (self.positions, self.controls))
         columns = [("agent", agent), ("time", self.times.repeat(n)), *zip(names, x, strict=True)]
         columns += [(f"control_{k}", each) for k, each in enumerate(v)]
+        columns += [] if self.masses is None else [("mass", self.masses.T.flatten())]
         labels = None if labels is None else labels.iloc[agent].reset_index(drop=True)
         if self.exits is None:
             return results.frame(columns, labels, labels_first=False)
@@ -101,7 +107,8 @@ class Paths:
 
 
 def tensors(paths: Paths) -> dict[str, Tensor]:
-    return {"times": paths.times, "positions": paths.positions, "controls": paths.controls}
+    named = {name: getattr(paths, name) for name in ("times", "positions", "controls", "masses")}
+    return {name: each for name, each in named.items() if each is not None}
 
 
 def integration_grid(leg: ControlledProcess, least: int = 0) -> Tensor:
@@ -169,9 +176,9 @@ def sample(
     """Integrate on the `times`, and keep what happens at those that are `wanted`."""
     problem, control = solution.problem, solution.policy.control
     seed = int(torch.randint(2**31, (), generator=rng, device="cpu"))
-    if problem.domain is not None:  # where a Brownian bridge could cut through a wall
+    if problem.domain or problem.growth:  # a Brownian bridge knows no wall, and has no mass
         times = torch.cat([times, wanted]).unique()
-    costs = None
+    costs = masses = None
     if is_finite:
         x = problem.initial.sample(start, rng).double() if isinstance(start, int) else start
         every, costs = finite.play(problem, control, x, times, rng)
@@ -181,7 +188,12 @@ def sample(
         states = (y for y, _ in follow(problem, control, x, times, noise))
     else:
         states = (y for y, _ in follow_within_population(problem, control, start, times, rng))
-    if problem.domain is not None and len(wanted) > _DRAWN:
+    if problem.growth:
+        rows, pairs = torch.searchsorted(times, wanted).tolist(), ((y, y) for y in states)
+        each = enumerate(carried(problem, solution.policy, times, pairs))
+        kept = {k: (y, mass) for k, (y, _, _, mass) in each if k in rows}
+        positions, masses = map(torch.stack, zip(*map(kept.__getitem__, rows), strict=True))
+    elif problem.domain is not None and len(wanted) > _DRAWN:
         every = torch.stack([*states])
         positions = _in_sight(problem.domain, every, torch.searchsorted(times, wanted))
     else:
@@ -190,7 +202,7 @@ def sample(
     if problem.exits:
         exits = problem.exits.taken(positions)
         controls = controls.where(exits[..., None] < 0, 0.0)
-    return Paths(wanted, positions, controls, exits=exits, costs=costs)
+    return Paths(wanted + problem.start_time, positions, controls, None, None, exits, costs, masses)
 
 
 def batches(
@@ -210,6 +222,8 @@ def batches(
     start = start if isinstance(start, int) else moved_in(problem.domain, start, "start")
     count = min(math.ceil(n * len(times) * width / _NUMBERS), n // fewest)
     if is_finite:
+        if problem.growth:
+            raise ProblemError("With growth an agent stands for many; leave out finite=True.")
         if n < 2:
             raise ProblemError("A finite crowd needs 2 or more agents, who feel one another.")
         memory.require(BYTES * n * len(times) * width, f"A finite crowd of {n}", "fewer agents")

@@ -1,5 +1,6 @@
 """A problem together with a policy: what is simulated, judged and saved."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -49,6 +50,16 @@ class ControlledProcess:
                 info[name] = join(values)
         chain = Chain.of(problem, [leg.policy for leg in legs])
         return cls(problem, chain, legs[0].method, info, legs[0].advice)
+
+    def warn_if_unfinished(self) -> None:
+        if not self.info.get("finished", True):
+            untrained = sum(leg.info.get("steps") == 0 for leg in self.legs)
+            how = f", and {untrained} of its {len(self.legs)} legs had not begun" * bool(untrained)
+            warnings.warn(
+                f"The solver was stopped before it had finished{how}, so this answer may be far "
+                "off. Give it more time, or check solution.report().",
+                stacklevel=3,
+            )
 
     @cached_property
     def _legs(self) -> tuple[Self, ...]:

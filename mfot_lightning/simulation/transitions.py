@@ -10,12 +10,13 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.io.points import is_table
+from mfot_lightning.io.rows import matched
 from mfot_lightning.numerics import clusters, sampling
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Samples
 from mfot_lightning.problem.laws.distributions import pick_cumulative
 from mfot_lightning.simulation.process import ControlledProcess, given_points
-from mfot_lightning.simulation.transport import checked_time, transport
+from mfot_lightning.simulation.transport import transport
 
 #: The agents that are moved in all, and the fewest for a group, whose shares then err by under 2%.
 _AGENTS, _FEWEST = 2**14, 2**10
@@ -36,15 +37,17 @@ class _Labelled:
 
 
 def _numbered(labels: Any, count: int, role: str) -> tuple[Tensor, list[Any]]:
+    import pandas as pd  # which is slow to load
+
     values = np.asarray(labels.detach().cpu() if isinstance(labels, Tensor) else labels)
     if values.shape != (count,):
         raise ProblemError(
             f"{role} must give one label for each of {count:,} points; got shape {values.shape}."
         )
     rows = values.tolist()
-    if missing := [i for i, label in enumerate(rows) if label is None or label != label]:
+    if (missing := pd.isna(values)).any():
         raise ProblemError(
-            f'{role} has no label for row {missing[0]}; give it one, such as "other".'
+            f'{role} has no label for row {missing.argmax()}; give it one, such as "other".'
         )
     names = sorted(set(rows), key=lambda name: (isinstance(name, str), name))
     if len(names) > _MOST_GROUPS:
@@ -66,13 +69,15 @@ def _groups(solution: ControlledProcess, given: Any, t: float, role: str, seed: 
     if callable(given):
         known = max(when for when in solution.problem.laws if when <= t)
         points = solution.problem.laws[known].even_sample(_AGENTS, sampling.generator(seed, -14))
-        points = transport(solution, points, known, t, 1, seed + 1)
+        points, weights = transport(solution, points, known, t, 1, seed + 1)
         labels = given(points)
     elif isinstance(given, tuple) and len(given) == 2 and _is_points(given[0]):
-        points, labels = given_points(solution.problem, given[0], role).points, given[1]
+        table = given_points(solution.problem, given[0], role)
+        points, labels = table.points, matched(given[1], table.index, role)
     elif isinstance(law, Samples):
-        points, weights, labels = law.points, law.weights, given
+        points, weights, labels = law.points, law.weights, matched(given, law.index, role)
     else:
+        t += solution.problem.start_time
         raise ProblemError(
             f"The problem has no Samples at t = {t:g} for {role} to label. Give a pair (points, "
             "labels), or a function from points to labels."
@@ -93,10 +98,9 @@ def _nearest(x: Tensor, groups: _Labelled) -> Tensor:
 
 @computing(gradients=False)
 def transitions(
-    solution: ControlledProcess, before: Any, after: Any, start: Any, end: Any, seed: int
+    solution: ControlledProcess, before: Any, after: Any, start: float, end: float, seed: int
 ) -> dict[Any, dict[Any, float]]:
-    problem, rng = solution.problem, sampling.generator(checks.count(seed, "seed", 0), -15)
-    start, end = checked_time(problem, start, "start"), checked_time(problem, end, "end")
+    rng = sampling.generator(checks.count(seed, "seed", 0), -15)
     first = _groups(solution, before, start, "before", seed)
     last = None if callable(after) else _groups(solution, after, end, "after", seed)
     n, sent = max(_FEWEST, _AGENTS // len(first.names)), {}
@@ -104,12 +108,13 @@ def transitions(
         if (total := (first.weights * (first.places == k)).cumsum(0))[-1] > 0:
             z = torch.special.ndtri(sampling.sobol(n, 1, rng)[:, 0])
             sent[name] = first.points[pick_cumulative(total, z)]
-    moved = transport(solution, torch.cat([*sent.values()]), start, end, 1, seed)
+    moved, masses = transport(solution, torch.cat([*sent.values()]), start, end, 1, seed)
     if last is None:
         places, names = _numbered(after(moved), len(moved), "after")
     else:
         places, names = _nearest(moved, last), last.names
-    shares = (row.bincount(minlength=len(names)).double() / n for row in places.view(-1, n))
+    rows = zip(places.view(-1, n), masses.view(-1, n), strict=True)
+    shares = (row.bincount(mass, len(names)) / mass.sum() for row, mass in rows)
     return {
         name: dict(zip(names, row.tolist(), strict=True))
         for name, row in zip(sent, shares, strict=True)

@@ -5,6 +5,7 @@ Backwards in time, the drift b of a population with the density m and the noise 
 """
 
 from collections import deque
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -20,6 +21,7 @@ from mfot_lightning.problem import Problem, noise
 from mfot_lightning.problem.crowd import Crowd, GuestCrowd, ParticleCrowd
 from mfot_lightning.problem.domain import moved_in
 from mfot_lightning.simulation import paths
+from mfot_lightning.simulation.masses import carried
 from mfot_lightning.simulation.process import ControlledProcess
 from mfot_lightning.simulation.simulator import HOSTS, draw_start_and_noise, follow, integrate
 
@@ -29,18 +31,35 @@ _CHUNK = 2**20
 _ROUNDING = 1e-9
 
 
-def checked_time(problem: Problem, value: Any, name: str) -> float:
-    """The horizon for None. A time that rounding has moved off a snapshot's is put back."""
-    t = problem.horizon if value is None else checks.number(value, name)
-    t = next(
-        (when for when in problem.conditions if abs(t - when) <= _ROUNDING * problem.horizon), t
-    )
+class _Start(float):
+    """As a default, the problem's `start_time`, whatever that is."""
+
+
+START = _Start(0.0)
+
+
+def elapsed(problem: Problem, value: Any, name: str) -> float:
+    """The time since the start, from one on the user's clock. None is the horizon.
+
+    A time that rounding has moved off a snapshot's is put back.
+    """
+    if value is None or value is START:
+        return problem.horizon if value is None else 0.0
+    t, slack = checks.number(value, name) - problem.start_time, _ROUNDING * problem.horizon
+    t = next((when for when in problem.conditions if abs(t - when) <= slack), t)
     if not 0 <= t <= problem.horizon:
-        raise ProblemError(
-            f"{name} must lie between 0 and the horizon, {problem.horizon:g}; got {t:g}. Time "
-            "counts from the initial law."
-        )
+        raise out_of_time(problem, name, t + problem.start_time)
     return t
+
+
+def out_of_time(problem: Problem, name: str, got: float) -> ProblemError:
+    first, last = problem.start_time, problem.start_time + problem.horizon
+    if first:
+        return ProblemError(f"{name} must lie between {first:g} and {last:g}; got {got:g}.")
+    return ProblemError(
+        f"{name} must lie between 0 and the horizon, {last:g}; got {got:g}. Time counts from the "
+        "initial law, unless the problem has a start_time or is from_snapshots with own_times=True."
+    )
 
 
 class _Passage:
@@ -85,17 +104,22 @@ class _Passage:
         back = 2 * (problem.diffusion_at(t, x) @ score.unsqueeze(-1)).squeeze(-1) - b
         return back + 2 * noise.divergence(problem, t, x) if problem.noise_varies else back, v
 
-    def move(self, x: Tensor, rng: torch.Generator) -> Tensor:
+    def move(self, x: Tensor, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+        """The ends of the paths, and the masses there. An agent has one line of ancestors."""
         normals = (sampling.normal((len(x), self.problem.noise_dim), rng) for _ in self.times[1:])
-        return deque(integrate(self.problem, self._field, x, self.times, normals), maxlen=1)[0][0]
+        states = integrate(self.problem, self._field, x, self.times, normals)
+        if self.is_backwards:
+            return deque(states, maxlen=1)[0][0], torch.ones_like(x[:, 0])
+        y, *_, mass = deque(carried(self.problem, self.policy, self.times, states), maxlen=1)[0]
+        return y, mass
 
 
 @computing(gradients=False)
-def transport(
-    solution: ControlledProcess, x: Tensor, start: Any, end: Any, draws: int, seed: int
-) -> Tensor:
+def outcomes(
+    solution: ControlledProcess, x: Tensor, start: float, end: float, draws: int, seed: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """For some of the points at a time, their places (draws, n, d) and masses (draws, n)."""
     problem, rng = solution.problem, sampling.generator(checks.count(seed, "seed", 0), -13)
-    start, end = checked_time(problem, start, "start"), checked_time(problem, end, "end")
     if problem.exits and end < start:
         raise UnsupportedProblemError(
             "Where there are exits, agents cannot be followed backwards. Use simulate(), and "
@@ -106,10 +130,26 @@ def transport(
         own = [min(max(t, first), last) - first for t in (start, end)]
         passages += [_Passage(leg, own[0], own[1], rng)] if own[0] != own[1] else []
     draws = min(checks.count(draws, "draws"), draws if problem.noise_dim else 1)
-    moved = []
-    for some in x.split(max(1, _CHUNK // problem.dim // draws)):
+
+    @computing(gradients=False)
+    def of(some: Tensor) -> tuple[Tensor, Tensor]:
         y = some.repeat(draws, 1)
+        masses = torch.ones_like(y[:, 0])
         for passage in passages[:: 1 if start < end else -1]:
-            y = passage.move(y, rng)
-        moved.append(y.unflatten(0, (draws, -1)).mean(0))
-    return torch.cat(moved)
+            y, grown = passage.move(y, rng)
+            masses = masses * grown
+        return y.unflatten(0, (draws, -1)), masses.view(draws, -1)
+
+    return map(of, x.split(max(1, _CHUNK // problem.dim // draws)))
+
+
+def transport(
+    solution: ControlledProcess, x: Tensor, start: float, end: float, draws: int, seed: int
+) -> tuple[Tensor, Tensor]:
+    """The mean place (n, d) of each point's descendants, and their mass (n,)."""
+    parts = [
+        ((y * (masses / masses.sum(0))[..., None]).sum(0), masses.mean(0))
+        for y, masses in outcomes(solution, x, start, end, draws, seed)
+    ]
+    places, masses = map(torch.cat, zip(*parts, strict=True))
+    return places, masses

@@ -1,6 +1,7 @@
 """Build a problem from plain data: a checkpoint's, or a config's."""
 
 import inspect
+import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mfot_lightning.errors import CheckpointError, ProblemError, suggestion
+from mfot_lightning.errors import CheckpointError, ProblemError, refuse_unknown, suggestion
 from mfot_lightning.io import files, points
 from mfot_lightning.io.configs import name_and_arguments
 from mfot_lightning.problem.costs.kernels import RadialKernel
@@ -18,11 +19,12 @@ from mfot_lightning.problem.costs.obstacles import Box, Disc
 from mfot_lightning.problem.costs.terms import CostTerm
 from mfot_lightning.problem.domain import Domain
 from mfot_lightning.problem.dynamics import Dynamics
+from mfot_lightning.problem.growth import Growth
 from mfot_lightning.problem.laws import torch_distribution
 from mfot_lightning.problem.laws.distributions import Distribution
 from mfot_lightning.problem.laws.samples import Samples
 from mfot_lightning.problem.part import Part
-from mfot_lightning.problem.problem import Problem
+from mfot_lightning.problem.problem import BESIDE_TABLES, PARTS, Problem
 from mfot_lightning.storage import catalogue, imports
 from mfot_lightning.storage.saving import NUMBER_AS_TEXT, unsaved
 
@@ -50,6 +52,12 @@ def domain_in_full(data: Any) -> Any:
     """In the place of a domain, its arguments stand for it, and so does its outline's file."""
     data = {"outline": data} if isinstance(data, str) else data
     return {"Domain": data} if isinstance(data, dict) and {"outline", "walls"} & set(data) else data
+
+
+def growth_in_full(data: Any) -> Any:
+    """In the place of a `Growth`, its arguments stand for it."""
+    is_bare = isinstance(data, dict) and not {"Growth", "class_path"} & set(data)
+    return {"Growth": data} if is_bare else data
 
 
 def _signature(cls: type[Any]) -> list[inspect.Parameter]:
@@ -156,7 +164,7 @@ class _Builder:
             ) from error
 
     def _argument(self, cls: type, key: str, data: Any, where: str) -> Any:
-        if cls is Problem and key not in ("horizon", "max_density", "equilibrium"):
+        if cls is Problem and key not in ("horizon", "max_density", "equilibrium", "start_time"):
             if data is None and key != "initial":
                 return None
             if key in ("initial", "target"):
@@ -165,6 +173,8 @@ class _Builder:
                 return self.part(domain_in_full(data), (Domain,), where)
             if key == "controls":
                 return self.part(data, (Box, Disc), where)
+            if key == "growth":
+                return self.part(growth_in_full(data), (Growth,), where)
             if key == "snapshots":
                 return self._snapshots(data, where)
             return self._dynamics(data, where) if key == "dynamics" else self._cost(data, where)
@@ -177,6 +187,25 @@ class _Builder:
             return data
         value = self._value(data, where)
         return self._files(value, where) if key in getattr(cls, "file_arguments", ()) else value
+
+    def of_table(self, given: dict[str, Any]) -> Problem:
+        """From the arguments of `Problem.from_snapshots`: those that read are under "table"."""
+        table, where = given["table"], "problem.table"
+        if not isinstance(table, dict) or "points" not in table:
+            raise ProblemError(f"{where} needs a file, as in {{points: cells.csv, time: day}}.")
+        parts = {
+            key: value if value == "auto" else self._argument(Problem, key, value, f"problem.{key}")
+            for key, value in given.items()
+            if key != "table"
+        }
+        options = {key: value for key, value in table.items() if key != "points"}
+        later = {key: parts.pop(key) for key in parts.keys() - set(BESIDE_TABLES)}
+        refuse_unknown(later, PARTS, "problem")
+        try:
+            read = Problem.from_snapshots(self._files(table["points"], where), **options, **parts)
+            return read.replace(**later) if later else read
+        except ProblemError as error:
+            raise type(error)(f"{where}: {error}") from error.__cause__
 
     def _files(self, value: Any, where: str) -> Any:
         """An argument that may be a file, or a list that may hold files."""
@@ -239,6 +268,8 @@ class _Builder:
             return value
         if name == "ndarray" and isinstance(value, Tensor):
             return value.detach().numpy()
+        if name == "names" and isinstance(value, str):
+            return json.loads(value)
         if name == "tuple" and isinstance(value, list):
             return tuple(self._value(value, where))
         if name == "dict" and isinstance(value, list):
@@ -265,6 +296,8 @@ def from_plain(data: Any, *, trust: bool, base: Path | None = None) -> Problem:
         name, given = name_and_arguments(data) if isinstance(data, dict) else (None, data)
         if name not in (None, "Problem", "mfot.Problem", "mfot_lightning.Problem"):
             return builder.part(data, (Problem,), "problem")
+        if isinstance(given, dict) and "table" in given:
+            return builder.of_table(given)
         return builder.instance(Problem, given, "problem")
     except RecursionError:
         raise ProblemError("The problem's data contains itself, or is nested too deeply.") from None

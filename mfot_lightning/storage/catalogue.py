@@ -10,6 +10,7 @@ from mfot_lightning.problem.costs.kernels import RadialKernel
 from mfot_lightning.problem.crowd import Kernel
 from mfot_lightning.problem.domain import Domain
 from mfot_lightning.problem.dynamics import LinearDynamics
+from mfot_lightning.problem.growth import Growth, StatedGrowth
 from mfot_lightning.problem.laws import distributions
 from mfot_lightning.problem.laws.image_density import ImageDensity
 from mfot_lightning.problem.laws.samples import Samples
@@ -24,6 +25,7 @@ _OWN: tuple[type, ...] = (
     ImageDensity,
     LinearDynamics,
     Domain,
+    Growth,
     *costs.built_in().values(),
 )
 
@@ -31,6 +33,7 @@ _OWN: tuple[type, ...] = (
 NAMES: dict[type, str] = {
     **{cls: f"mfot_lightning.{cls.__name__}" for cls in _OWN},
     **{cls: f"torch.distributions.{cls.__name__}" for cls in FAMILIES},
+    StatedGrowth: "mfot_lightning.Growth",
 }
 
 #: Every spelling that a config may use.

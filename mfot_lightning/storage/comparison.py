@@ -17,6 +17,7 @@ from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Distribution, Dynamics, Problem, scales
 from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.dynamics import has_own_diffusion
+from mfot_lightning.problem.growth import StatedGrowth
 from mfot_lightning.problem.probe import unless_declined
 from mfot_lightning.problem.restricted import uncut
 from mfot_lightning.storage.saving import has_own_code, to_plain
@@ -47,6 +48,8 @@ def _values(part: Any, t: Tensor, x: Tensor, v: Tensor, log_m: Tensor) -> Tensor
             torch.default_generator.manual_seed(0)  # for a function that draws random numbers
             if isinstance(part, Distribution):
                 values = part.sample(len(x), sampling.generator(0))
+            elif isinstance(part, StatedGrowth):
+                values = part.prior_at(t, x)
             elif isinstance(part, Dynamics):
                 sigma = part.diffusion(t, x) if has_own_diffusion(part) else part.sigma
                 values = torch.cat([part.drift(t, x, v, crowd).flatten(), sigma.flatten()])
@@ -66,6 +69,7 @@ def _parts(problem: Problem) -> dict[str, Any]:
     named = {name: getattr(problem, name) for name in ("initial", "dynamics", "horizon")}
     named |= {"target": problem.target} if problem.target else {}
     named |= {f"snapshots[{i}]": law for i, law in enumerate(problem.snapshots.values())}
+    named |= {"growth": problem.growth} if problem.growth else {}
     named = {name: uncut(part) for name, part in named.items()}
     return named | _numbered({name: getattr(problem, name) for name in _COSTS})
 
@@ -91,7 +95,8 @@ def _same_data(one: Any, other: Any) -> bool:
     if any(isinstance(each, dict) and set(each) == {"unsaved"} for each in (one, other)):
         return True
     if isinstance(one, dict) and isinstance(other, dict):
-        return one.keys() == other.keys() and all(_same_data(one[k], other[k]) for k in one)
+        keys = (one.keys() | other.keys()) - {"index"}  # the names of rows change no answer
+        return all(k in one and k in other and _same_data(one[k], other[k]) for k in keys)
     if isinstance(one, str) and isinstance(other, str):
         return one.partition("@")[0] == other.partition("@")[0]
     if isinstance(one, list) and isinstance(other, list):

@@ -28,7 +28,7 @@ def read_problem(path: str | Path) -> Problem:
     Like a script, the file may import code. Its paths are relative to its folder.
     """
     data = read_yaml(path)
-    stray = [key for key in PARTS if key in data]
+    stray = [key for key in (*PARTS, "table") if key in data]
     if stray or "problem" not in data:
         raise ProblemError(
             f"{path} must have a top-level key problem:, with "

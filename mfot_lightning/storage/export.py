@@ -64,6 +64,7 @@ class _Control(nn.Module):
     def __init__(self, solution: ControlledProcess) -> None:
         super().__init__()
         self.policy, self.horizon = copy.deepcopy(solution.policy), solution.problem.horizon
+        self.start_time = solution.problem.start_time
         self.region = None if self.policy.is_global else region.of(solution)
         for part in self.policy.modules():
             if isinstance(part, FieldNetworks):
@@ -73,7 +74,9 @@ class _Control(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         y = x.double() if self.region is None else x.double().clamp(self.region[0], self.region[1])
-        return self.policy.control(t.double().clamp(0, self.horizon), y).type_as(x)
+        return self.policy.control(
+            (t.double() - self.start_time).clamp(0, self.horizon), y
+        ).type_as(x)
 
 
 def _points(solution: ControlledProcess, n: int) -> tuple[Tensor, Tensor]:
@@ -97,6 +100,7 @@ def _trace(solution: ControlledProcess) -> torch.export.ExportedProgram:
 def _agrees(program: torch.export.ExportedProgram, solution: ControlledProcess) -> bool:
     control, (t, x) = program.module(), _points(solution, 24)
     expected = solution.policy.control(t, x)
+    t = t + solution.problem.start_time
     slack = 1e-4 * expected.nan_to_num(0, 0, 0).abs().max().item()
     return all(
         torch.allclose(control(t[:n], x[:n]), expected[:n], 1e-4, slack, equal_nan=True)

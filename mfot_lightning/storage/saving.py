@@ -4,10 +4,11 @@ Besides parts, numbers, strings, lists and tensors, the data may hold these one-
 
     {"function_path": name}               a function or a class, by its importable name
     {"file_path": path}                   a `Path`
-    {"plain_type": name, "value": ...}    a tuple, a NumPy array, or a dict or str to take as it is
+    {"plain_type": name, "value": ...}    a tuple, an array, rows' names, or a dict or str as it is
     {"unsaved": description}              something that cannot be named
 """
 
+import json
 import re
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,8 @@ def _convert(value: Any, keep_types: bool) -> Any:
         return typed("tuple", items) if type(value) is tuple else items
     if type(value) is dict:
         return {"plain_type": "dict", "value": [_encode(list(pair)) for pair in value.items()]}
+    if hasattr(value, "get_indexer") and not keep_types:  # one text loads far faster than many
+        return {"plain_type": "names", "value": json.dumps(value.tolist())}
     if isinstance(value, Path):
         return {"file_path": str(value.absolute())}
     if type(value) is TorchDistribution:

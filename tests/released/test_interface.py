@@ -126,7 +126,7 @@ def test_released_modules_are_attributes_before_they_are_imported():
 
 def test_the_public_names_are_those_of_the_release():
     """A new name is a promise: add it here on purpose, until the next release records it."""
-    unreleased = {"Domain", "Waiting"}
+    unreleased = {"Cells", "Domain", "Growth", "Waiting", "choose_noise"}
     top = {path.split(":")[1] for path in RELEASED["names"] if path.startswith("mfot_lightning:")}
     assert set(mfot.__all__) == {name for name in top if "." not in name} | unreleased
     assert set(mfot.__all__) <= set(dir(mfot))

@@ -47,6 +47,7 @@ def animation(scene: Scene) -> Html:
         "place": place,
         "curve": film.is_curve,
         "horizon": scene.problem.horizon,
+        "start": scene.problem.start_time,
         "colours": [to_hex(style.colour(frame)) for frame in range(FRAMES + 1)],
         "runs": [_packed(each, film.box) for each in film.runs],
     }

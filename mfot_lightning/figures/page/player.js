@@ -60,7 +60,7 @@ async function start(player) {
     const share = Math.min(phase, 1);
     canvases.forEach((canvas, i) => paint(canvas, film, runs[i], share));
     slider.value = share;
-    clock.textContent = `t = ${Number((share * film.horizon).toPrecision(2))}`;
+    clock.textContent = `t = ${Number((film.start + Number((share * film.horizon).toPrecision(2))).toPrecision(9))}`;
   }
   function play(on) {
     playing = on;

@@ -28,6 +28,7 @@ def _describe(problem: Problem) -> str:
     noise += "" if problem.max_density is None else f", at densities up to {problem.max_density:g}"
     noise += f", with {len(exits)} exit{'s' * (len(exits) > 1)}" if (exits := problem.exits) else ""
     noise += ", among selfish agents" * (problem.equilibrium == "nash")
+    noise += ", with growth" * bool(problem.growth)
     return (
         f"{ends} in {problem.dim}-D over a horizon of {problem.horizon:g}, {noise}. "
         f"Cost: {' + '.join(problem.all_names)}."

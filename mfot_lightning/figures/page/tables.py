@@ -21,6 +21,7 @@ MERITS = (
     ("gap", "Gap", "How far the cost is above the reference, or else above the lower bound."),
     ("local_gap", "Local gap", "How far the cost is above a bound that holds among nearby flows."),
     ("neighbourhood", "Nearby flows", "Are nowhere more times as dense as the learned flow."),
+    ("mass", "Final mass", "The total that the agents have grown to, from 1."),
     ("w2", "Distance to target", "W2 between the final population and the target."),
     ("w2_floor", "Sampling floor", "The same distance between two samples of the target."),
     ("density_error", "Density error", "L² error of the final density against the target's."),

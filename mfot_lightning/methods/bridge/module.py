@@ -13,9 +13,11 @@ from mfot_lightning.methods.base import MethodModule, Scalars
 from mfot_lightning.problem import Problem
 from mfot_lightning.solvers.base import Offer
 from mfot_lightning.solvers.mixture_bridge import search
+from mfot_lightning.solvers.mixture_bridge.growing import is_rough, policy_for
 from mfot_lightning.solvers.mixture_bridge.policy import BridgePolicy
 
 _TAGS = {"fitted": "loss/total", "held_out": "loss/held_out", "size": "components"}
+_ROUGH = "growth is cheap beside the noise, and the bridge may then cost a tenth too much"
 
 
 class BridgeModule(MethodModule):
@@ -24,6 +26,7 @@ class BridgeModule(MethodModule):
     With the drift B v and the cost v' R v, the whole control follows from that potential in closed
     form, so nothing is simulated. One iteration is a round of L-BFGS on all points. The number of
     components doubles until held-out points stop gaining; docs/mathematics.md has the equations.
+    With growth, the same potential also reweights both ends, and so gives the rate.
 
     In coordinates where the noise is a standard Brownian motion up to time 1, an agent at x picks
     the component k with a chance in proportion to exp(rₖ·x + cₖ), and ends at N(S x + rₖ, S). With
@@ -51,6 +54,7 @@ class BridgeModule(MethodModule):
     """
 
     method = "bridge"
+    keeps = ("growth",)
     tags = tuple(_TAGS.values())
     resumable = ("search",)
     adjustable = ("iterations",)
@@ -73,7 +77,7 @@ class BridgeModule(MethodModule):
         self.build()
 
     def build(self) -> None:
-        self.policy = BridgePolicy(self.problem, self.seed)
+        self.policy = policy_for(self.problem, self.seed)
         kinetics = self.problem.structure.kinetics()
         self.policy.aim(kinetics.mobility, kinetics.gain)
         self.search = search.Search(
@@ -83,6 +87,8 @@ class BridgeModule(MethodModule):
             most=self.most,
             tolerance=self.tolerance,
         )
+        if is_rough(self.problem):
+            self.facts["doubt"] = _ROUGH
         self.prepare(torch.float32)
 
     @classmethod
@@ -99,6 +105,8 @@ class BridgeModule(MethodModule):
     def offer(cls, problem: Problem) -> Offer | None:
         if cls.refusal(problem):
             return None
+        if is_rough(problem):
+            return Offer(100, f"it is quick, though {_ROUGH}")
         if problem.structure.kinetics().epsilon is not None:
             return Offer(5, "the only cost is that of moving", trusted_if="arrives")
         why = "the only cost is that of moving, though uneven noise may make its answer too dear"
@@ -114,7 +122,7 @@ class BridgeModule(MethodModule):
 
     def iterate(self, batch: EndsBatch) -> Scalars:
         try:
-            found = self.search.advance(batch.start, batch.end)
+            found = self.policy.advance(self.search, batch.start, batch.end)
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             found = {"fitted": math.nan}
         if not math.isfinite(found["fitted"]):
@@ -123,7 +131,6 @@ class BridgeModule(MethodModule):
                 'far from the rest, or train with trainer={"precision": "64-true"}.'
             )
         self.optimiser_at(0.0).step()
-        self.policy.adopt(self.search.answer)
         self.finished = self.search.is_done or self.iteration + 1 >= self.iterations
         self.facts["components"] = len(self.policy.levels)
         self.facts["settled"] = self.search.is_done

@@ -59,7 +59,7 @@ class DirectControlModule(MethodModule):
     where the gap is in moments and smooth features of the final law. The last two terms are an
     augmented Lagrangian, which reaches the target without a huge C_W. A terminal cost takes the
     place of the last three. In a game, each particle descends its own cost, and takes the crowd
-    as given.
+    as given. With growth, a second network gives its rate, and each particle carries a mass.
 
     Args:
         problem: the problem to solve.
@@ -104,7 +104,7 @@ class DirectControlModule(MethodModule):
     """
 
     method = "direct"
-    keeps = ("domain", "controls", "diffusion", "equilibrium")
+    keeps = ("domain", "controls", "diffusion", "equilibrium", "growth")
     tags = (
         "loss/total", "loss/warm_start", "loss/running", "loss/terminal_penalty",
         "anneal/alpha", "anneal/c_w",
@@ -169,7 +169,7 @@ class DirectControlModule(MethodModule):
         self.state = (self.grid, self.easing, self.clipping, self.measured)
         self.schedule = Plateau(budget=options["iterations"])
         self.c_w, self.alpha = float(options["c_w"]), float(options["alpha"])
-        self.gap = gap_to(problem.end, self.scales, self.use_multiplier)
+        self.gap = gap_to(problem, self.scales, self.use_multiplier)
         self.flow: Flow | None = None
         self.facts["routes"] = routes = self._seeks_routes and initializers.has_routes(problem)
         self.warm_start = options["warm_start"] * (polishing.LONGER if routes else 1)
@@ -246,9 +246,10 @@ class DirectControlModule(MethodModule):
         optimiser = self.optimiser_at(rate * factor * self.schedule.ramp(k))
 
         # Simulate the particles, descend their cost, and ascend in the multiplier.
-        run, paid = self.simulate(self.policy, batch), len(self.problem.cost)
+        run = self.simulate(self.policy, batch)
+        paid = len(run.terms) - len(self.problem.terminal_cost)
         running, last = (each.sum() / self.scales.cost for each in run.terms.tensor_split([paid]))
-        penalty, gap = self.terminal_penalty(run.final, self.ranks.gather(batch.target))
+        penalty, gap = self.terminal_penalty(run.final, self.ranks.gather(batch.target), run.masses)
         penalty = penalty + last
         names = [f"The cost term {name}" for name in self.problem.all_names]
         parts = dict(zip([*names, "The terminal penalty"], [*run.terms, penalty], strict=True))
@@ -272,14 +273,16 @@ class DirectControlModule(MethodModule):
         bandwidths, weight = self.measured.bandwidths, self.easing.weight
         return self.simulator(policy, batch, self.ranks, bandwidths, weight, among)
 
-    def terminal_penalty(self, final: Tensor, target: Tensor) -> tuple[Tensor, Tensor | None]:
+    def terminal_penalty(
+        self, final: Tensor, target: Tensor, masses: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
         """The terminal terms of the loss, and the gap that moves the multiplier."""
         dtype = self.policy.last.dtype
-        squared = self.gap.squared_distance(final, target, self.alpha, dtype, self.ranks)
+        squared = self.gap.squared_distance(final, target, self.alpha, dtype, self.ranks, masses)
         G = squared if self.penalty == "quadratic" else squared.clamp_min(1e-12).sqrt()
         if not self.use_multiplier:
             return self.c_w * G, None
-        one, other = self.gap.features(final)  # their product estimates |gap|^2 without bias
+        one, other = self.gap.features(final, 2, masses)  # their product has no bias
         gap = (one + other) / 2
         penalty = self.c_w * (G + one @ other) + self.gap.multiplier @ gap
         return penalty, self.ranks.mean(gap.detach())
@@ -330,7 +333,8 @@ class DirectControlModule(MethodModule):
 
     def _balance(self, run: Rollout) -> None:
         if self.use_multiplier:
-            self.gap.balance(self.problem, run.final, self.ranks.gather(run.late))
+            late = self.ranks.gather(run.late)
+            self.gap.balance(self.problem, run.final, late, run.masses, run.rates)
 
     @torch.no_grad()
     def _keep_warm_start(self, flow: Flow) -> None:

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -43,7 +43,7 @@ _recomputed = partial(checkpoint, use_reentrant=False, preserve_rng_state=False)
 class Rollout:
     """Each cost term along this rank's paths (terms, n), and all ranks' final positions.
 
-    The terms of a terminal cost come last.
+    The terms of a terminal cost, or that of growth, come last.
 
     `late` holds this rank's last reliable controls: unless the network has a frame, those from
     shortly before the end.
@@ -51,7 +51,8 @@ class Rollout:
     `bandwidths` are those of the density estimate at each time (empty if there is none).
     `restraint` is a rescaled cost for training alone, of pressing on walls or on `controls`.
     `paths` (times, n, d) are this rank's, and `inside` (times, n) each one's chance of not having
-    left, if there are exits.
+    left, if there are exits. With growth, `masses` and `rates` are all ranks' at the horizon, and
+    the costs are over the geometric mean of the two totals, which keeps them at their usual size.
     """
 
     costs: Tensor
@@ -62,6 +63,8 @@ class Rollout:
     restraint: Tensor | float
     paths: Tensor
     inside: Tensor | None
+    masses: Tensor | None = None
+    rates: Tensor | None = None
 
     @property
     def terms(self) -> Tensor:
@@ -116,6 +119,10 @@ class Simulator:
         )
         x, v = (torch.stack(each) for each in zip(*states, strict=True))
         inside = leaving.chances(problem, times, x, self._margin) if problem.exits else None
+        if problem.growth:  # an agent's mass counts as its chance of being inside does
+            g = policy.growth(times[:, None], x)
+            inside = torch.cumulative_trapezoid(g, times, dim=0).exp()
+            inside = torch.cat([torch.ones_like(inside[:1]), inside])
 
         # A Heun step also applies the control at its predicted end. Unless that is paid for too,
         # the network learns to steer from there for free.
@@ -173,7 +180,12 @@ class Simulator:
             total = torch.cat([total, last if inside is None else last * inside[-1]])
         late = v[-1 if policy.frame else -1 - steps // _LATE].detach()
         restraint = self._contact(x, inside) + self._price_of(excesses)
-        return Rollout(total, ranks.gather(x[-1]), late, spread, chosen, restraint, x, inside)
+        run = Rollout(total, ranks.gather(x[-1]), late, spread, chosen, restraint, x, inside)
+        if problem.growth is None or inside is None:
+            return run
+        growing = sde.quadrature(times) @ (inside * problem.growth.cost(times[:, None], x, g))
+        total = torch.cat([total, growing[None]]) / problem.growth.masses[-1] ** 0.5
+        return replace(run, costs=total, masses=ranks.gather(inside[-1]), rates=ranks.gather(g[-1]))
 
     def _price_of(self, excesses: list[Tensor]) -> Tensor | float:
         """About what moving would cost by the part of the network's output beyond `controls`."""

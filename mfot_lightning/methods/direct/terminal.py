@@ -8,7 +8,7 @@ from mfot_lightning.numerics.linalg import constant, identity
 from mfot_lightning.numerics.ranks import ALONE, Ranks
 from mfot_lightning.problem import Distribution, Problem, scales
 from mfot_lightning.problem.crowd import ParticleCrowd
-from mfot_lightning.problem.model import Condition
+from mfot_lightning.problem.growth import StatedGrowth
 from mfot_lightning.problem.scales import Scales
 
 #: The most bumps, and the most for each dimension. More would each see too few particles.
@@ -47,7 +47,7 @@ class TerminalGap(nn.Module):
 
     `features` is the gap in the mean, the covariance and a set of Gaussian bumps, each scaled so
     that its squared norm is close to the part of W2^2 that it sees. Unlike W2 it is linear in the
-    law, so it can carry a Lagrange multiplier.
+    law, so it can carry a Lagrange multiplier. With growth, the last is the gap in the total mass.
     """
 
     origin: Tensor
@@ -63,8 +63,16 @@ class TerminalGap(nn.Module):
     multiplier: Tensor
     leak: Tensor
 
-    def __init__(self, target: Distribution, units: Scales, multiplier: bool = True) -> None:
+    def __init__(
+        self,
+        target: Distribution,
+        units: Scales,
+        multiplier: bool = True,
+        growth: StatedGrowth | None = None,
+    ) -> None:
         super().__init__()
+        self.folds = growth.folds if growth else 0.0
+        self.fold_scale = (growth.R / units.horizon / units.cost) ** 0.5 if growth else 0.0
         self.block = _SMALL_BLOCK if multiplier and target.dim <= _SMALL_BLOCK_DIM else _BLOCK
         size = 24 * _CENTRES * target.dim**2
         memory.require(size, f"The terminal penalty in {target.dim}-D", "fewer coordinates")
@@ -81,8 +89,8 @@ class TerminalGap(nn.Module):
         self.register_buffer("pair_scale", (2 * (variances + variances[:, None])) ** -0.5)
         self._place_bumps(target)
         d, bumps = len(mean), len(self.centres)
-        self.register_buffer("multiplier", mean.new_zeros(d + d * d + bumps))
-        leaks = [0.0] * d + [_COVARIANCE_LEAK] * (d * d) + [_LEAK] * bumps
+        leaks = [0.0] * d + [_COVARIANCE_LEAK] * (d * d) + [_LEAK] * bumps + [0.0] * bool(growth)
+        self.register_buffer("multiplier", mean.new_zeros(len(leaks)))
         self.register_buffer("leak", mean.new_tensor(leaks))
 
     def _place_bumps(self, target: Distribution) -> None:
@@ -123,38 +131,63 @@ class TerminalGap(nn.Module):
         return (x - self.origin) / self.unit
 
     def squared_distance(
-        self, x: Tensor, target: Tensor, alpha: float, dtype: torch.dtype, ranks: Ranks = ALONE
+        self,
+        x: Tensor,
+        target: Tensor,
+        alpha: float,
+        dtype: torch.dtype,
+        ranks: Ranks = ALONE,
+        masses: Tensor | None = None,
     ) -> Tensor:
         """The Sinkhorn estimate of W2^2; alpha is relative to the target's variance."""
         x, target = (self.rescale(z).div(self.spread).to(dtype) for z in (x, target))
-        return (
-            transport.sinkhorn_divergence(x, target, alpha, self.block, ranks).double()
-            * self.spread**2
-        )
+        squared = transport.sinkhorn_divergence(x, target, alpha, self.block, ranks, masses)
+        squared = squared.double() * self.spread**2
+        return squared if masses is None else squared + self._mass_gap(masses).square()
 
-    def features(self, x: Tensor, groups: int = 2) -> Tensor:
+    def _mass_gap(self, masses: Tensor) -> Tensor:
+        return self.fold_scale * (masses.mean(-1).log() - self.folds)
+
+    def features(self, x: Tensor, groups: int = 2, masses: Tensor | None = None) -> Tensor:
         """The gaps (groups, features) of the independent, equal parts of a sample (n, d)."""
-        y = self.rescale(x[: len(x) // groups * groups]).unflatten(0, (groups, -1))
-        mean = y.mean(1)
+        n = len(x) // groups * groups
+        y = self.rescale(x[:n]).unflatten(0, (groups, -1))
+        w = torch.ones_like(y[..., :1]) if masses is None else masses[:n].view(groups, -1, 1)
+        shares = w / w.sum(1, keepdim=True)
+        mean = (shares * y).sum(1)
         turned = (y - mean[:, None]) @ self.axes
-        cov = (turned.mT @ turned / y.shape[1] - self.second_moment) * self.pair_scale
+        cov = (turned.mT @ (shares * turned) - self.second_moment) * self.pair_scale
         moments = torch.cat([mean, cov.flatten(1)], 1)
-        bumps = self._bumps(y).mean(1) - self.bump_mean - moments @ self.overlap
-        return torch.cat([moments, bumps @ self.whitening], 1)
+        bumps = (shares.mT @ self._bumps(y))[:, 0] - self.bump_mean - moments @ self.overlap
+        total = [] if masses is None else [self._mass_gap(w[..., 0])[:, None]]
+        return torch.cat([moments, bumps @ self.whitening, *total], 1)
 
     @torch.no_grad()
-    def balance(self, problem: Problem, final: Tensor, v: Tensor) -> None:
+    def balance(
+        self,
+        problem: Problem,
+        final: Tensor,
+        v: Tensor,
+        masses: Tensor | None = None,
+        rates: Tensor | None = None,
+    ) -> None:
         """Set the multiplier for which the last controls v are optimal, as far as features show.
 
         The features' gradients are about orthonormal, and the cost's slope is twice the push: how
         far v would move the final points, if held over the horizon, times how much
-        dearer moving is there than usual, as in a dense crowd.
+        dearer moving is there than usual, as in a dense crowd. Growth `rates` push the masses.
         """
         t, crowd = final.new_full((), problem.horizon), ParticleCrowd(final)
         steered, free = (problem.drift(t, final, each, crowd) for each in (v, 0 * v))
         push = problem.horizon * (steered - free) * _dearness(problem, t, crowd, v)
-        before, after = (self.features(final + k * _NUDGE * push, 1)[0] for k in (-1, 1))
-        self.multiplier.copy_((before - after) / _NUDGE)
+
+        def nudged(step: float) -> Tensor:
+            grown = None
+            if problem.growth and masses is not None and rates is not None:
+                grown = masses * (step * t * (rates - problem.growth.prior_at(t, final))).exp()
+            return self.features(final + step * push, 1, grown)[0]
+
+        self.multiplier.copy_((nudged(-_NUDGE) - nudged(_NUDGE)) / _NUDGE)
 
     @torch.no_grad()
     def ascend(self, gap: Tensor, weight: float, rate: float) -> None:
@@ -175,7 +208,7 @@ class NoGap(nn.Module):
     def squared_distance(self, x: Tensor, *_: object) -> Tensor:
         return x.new_zeros(())
 
-    def features(self, x: Tensor, groups: int = 2) -> Tensor:
+    def features(self, x: Tensor, groups: int = 2, masses: Tensor | None = None) -> Tensor:
         return x.new_zeros(groups, 1)
 
     def balance(self, *_: object) -> None:
@@ -185,5 +218,6 @@ class NoGap(nn.Module):
         """There is no multiplier to move."""
 
 
-def gap_to(end: Condition, units: Scales, multiplier: bool) -> TerminalGap | NoGap:
-    return NoGap(units) if end.law is None else TerminalGap(end.law, units, multiplier)
+def gap_to(problem: Problem, units: Scales, multiplier: bool) -> TerminalGap | NoGap:
+    law = problem.target
+    return NoGap(units) if law is None else TerminalGap(law, units, multiplier, problem.growth)

@@ -121,8 +121,10 @@ def compare(
     if not isinstance(gap, NoGap):  # at a free end, only each term shows that the final law moves
         change = change.sum(0, keepdim=True)
     size = costs.mean(1).abs().sum() + _LEAST_SIZE
-    gaps = gap.features(fine.final, _GROUPS)
-    moved = _significant_norm(gaps - gap.features(coarse.final, _GROUPS)) / gap.spread
+    gaps = gap.features(fine.final, _GROUPS, fine.masses)
+    moved = (
+        _significant_norm(gaps - gap.features(coarse.final, _GROUPS, coarse.masses)) / gap.spread
+    )
     cost_moved = (change.mean(1).abs() - _ERRORS * change.std(1) / _GROUPS**0.5).max() / size
     variances = torch.linalg.svdvals((gaps - gaps.mean(0)).nan_to_num(0, 0, 0)).square()
     variances = variances * len(fine.final) / _GROUPS / (_GROUPS - 1)

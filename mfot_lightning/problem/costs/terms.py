@@ -256,7 +256,7 @@ def _function(value: Any, name: str) -> Any:
     return value
 
 
-def _takes_time(function: Callable[..., Tensor]) -> bool:
+def takes_time(function: Callable[..., Tensor]) -> bool:
     try:
         parameters = inspect.signature(getattr(function, "forward", function)).parameters.values()
     except ValueError:  # functions written in C have no signature
@@ -282,7 +282,7 @@ class Potential(StateCost):
     def __init__(self, function: Callable[..., Tensor], weight: float = 1.0) -> None:
         self.function = _function(function, "Potential function")
         self.weight = checks.number(weight, "Potential weight")
-        self.takes_time = _takes_time(function)
+        self.takes_time = takes_time(function)
 
     def state_cost(self, t: Tensor, x: Tensor, crowd: Crowd) -> Tensor:
         value = self.function(t, x) if self.takes_time else self.function(x)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -12,8 +13,9 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import files
-from mfot_lightning.io.points import read_by_time, read_table
+from mfot_lightning.io.points import read_table
 from mfot_lightning.io.request import Request, is_column
+from mfot_lightning.io.rows import matched, names_of, only_counts
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem.laws.distributions import Distribution, Transformed, pick_cumulative
 
@@ -24,6 +26,9 @@ _CHUNK = 2**21  # numbers that are worked on at once, so that a large data set i
 ENOUGH = 50
 #: Weights that differ a little change the effective number of points by less than this factor.
 _SPLIT = 1.1
+#: By default, noise spreads a cell from one snapshot to the next, along each coordinate, by this
+#: share of the data's whole variance. It is what Waddington-OT's default regularisation comes to.
+_BLUR = 0.05
 #: The options of `Samples` that are passed on, besides `columns` and `key`.
 OPTIONS = ("weights", "where", "header", "delimiter", "decimal", "encoding")
 
@@ -52,9 +57,11 @@ class Samples(Transformed):
     Args:
         points: rows (n, d) as an array, a tensor, a data frame or an AnnData; or the path of a
             text table, or of a NumPy, Excel, Parquet or AnnData file.
-        weights: a number for each row that is kept, or the name or position of their column.
+        weights: a number for each row that is kept, a Series by the rows' names, or the name or
+            position of their column.
         columns: the coordinates, by name or by position counting from 0.
         names: what to call the coordinates, in place of the header's names.
+        index: what to call the rows, in place of a data frame's index or an AnnData's `obs_names`.
         where: the value, or the list of values, that a row must have in each of these columns.
         key: as in `read_points`, as are `header`, `delimiter`, `decimal` and `encoding`.
 
@@ -62,6 +69,7 @@ class Samples(Transformed):
         points: every row (n, d), in the order given.
         weights: the rows' probabilities (n,).
         columns: the coordinates' names, or None.
+        index: the rows' names, or None.
 
     Examples:
         >>> Samples([[0.0, 1.0, 3], [4.0, 1.0, 1]], weights=2).moments()[0].tolist()
@@ -84,6 +92,7 @@ class Samples(Transformed):
         delimiter: str | None = None,
         decimal: str | None = None,
         encoding: str | None = None,
+        index: Any = None,
     ) -> None:
         column = weights if is_column(weights) else None
         request = Request(columns, column, where, None, key, header, delimiter, decimal, encoding)
@@ -98,7 +107,11 @@ class Samples(Transformed):
             )
         self.columns = table.names if names is None else _names(names, self.dim)
 
-        given = table.weights if column is not None else weights
+        self.index = table.index if index is None else names_of(index)
+        if self.index is not None and len(self.index) != n:
+            raise ProblemError(f"{source} has {n:,} rows, but the index has {len(index):,} names.")
+
+        given = matched(weights, self.index, "weights") if column is None else table.weights
         given = None if given is None else checks.column(given, "Samples weights")
         if given is not None and len(given) != n:
             raise ProblemError(
@@ -107,7 +120,8 @@ class Samples(Transformed):
         self.weights = checks.probabilities(
             self.points.new_ones(n) if given is None else given, "Samples weights"
         )
-        self._save_as(Samples, points=self.points, weights=given, names=self.columns)
+        named = {} if self.index is None or only_counts(self.index) else {"index": self.index}
+        self._save_as(Samples, points=self.points, weights=given, names=self.columns, **named)
 
     @property
     def latent_dim(self) -> int:
@@ -182,33 +196,15 @@ def cannot_spread(initial: Distribution, target: Distribution) -> bool:
     return effective_points(initial) < min(ENOUGH, effective_points(target) / _SPLIT)
 
 
-def _of_mapping(data: Mapping[Any, Any], **options: Any) -> dict[float, Any]:
-    """Tables with the same names for their coordinates get the order of the earliest."""
-    given = {checks.number(t, "The time of a snapshot"): law for t, law in data.items()}
-    laws: dict[float, Any] = {}
-    names: tuple[str, ...] = ()
-    for t, law in sorted(given.items(), key=lambda item: item[0]):
-        if not isinstance(law, Distribution | torch.distributions.Distribution):
-            law = Samples(law, **options)
-            own = law.columns or ()
-            if own != (names := names or own) and sorted(own) == sorted(names):
-                order = list(map(own.index, names))
-                law = Samples(law.points[:, order], law.weights, names=names)
-        laws[t] = law
-    return laws
+def usual_noise(laws: Mapping[float, Distribution]) -> float:
+    """A sigma from the scale of laws by their times, to three digits.
 
-
-def by_time(data: Any, time: Any, **options: Any) -> dict[float, Any]:
-    """The law at each time, in order. A table's rows keep their order within each."""
-    if isinstance(data, Mapping):
-        if time is not None:
-            raise ProblemError("A mapping's keys are its times; leave out time=.")
-        laws = _of_mapping(data, **options)
-    elif time is None:
-        raise ProblemError('Name the column that holds the times, as in time="day".')
-    else:
-        tables = read_by_time(data, time, **options).items()
-        laws = {t: Samples(each.points, each.weights, names=each.names) for t, each in tables}
-    if len(laws) < 2:
-        raise ProblemError(f"There must be snapshots at two times or more; got {[*laws]}.")
-    return laws
+    A law's variance is taken as if every principal axis had their mean deviation, so that one long
+    axis, such as that between two cell types, does not drown all the others in noise.
+    """
+    axes = {
+        t: torch.linalg.eigvalsh(law.moments()[1]).clamp_min(0).sqrt() for t, law in laws.items()
+    }
+    variances = {t: (each.sum() * each.mean()).item() for t, each in axes.items()}
+    rates = [(variances[a] + variances[b]) / 2 / (b - a) for a, b in pairwise(laws)]
+    return float(f"{(_BLUR * sum(rates) / len(rates)) ** 0.5:.3g}")

@@ -41,8 +41,8 @@ def _joining(first: Tensor, last: Tensor, noise: float) -> Tensor:
     return root @ axes * ((values + noise**2 / 4).sqrt() + noise / 2).rsqrt()
 
 
-def _turned(slope: Tensor, first: Tensor, last: Tensor, noise: float) -> Tensor:
-    """H such that H H' has the gains of this slope, and the correlations of the joining one.
+def _turned(slope: Tensor, first: Tensor, last: Tensor, noise: float, share: float) -> Tensor:
+    """H such that H H' has the gains of this slope, and a share of the joining one's correlations.
 
     The gains are left to the descent: to set them at once would move the cells too far.
     """
@@ -50,14 +50,18 @@ def _turned(slope: Tensor, first: Tensor, last: Tensor, noise: float) -> Tensor:
     frame = root @ torch.linalg.eigh(root.T @ first @ root).eigenvectors
     wanted = torch.linalg.solve(frame, _joining(first, last, noise))
     wanted = wanted / wanted.norm(dim=1, keepdim=True)
-    return frame @ torch.linalg.cholesky(wanted @ wanted.T)
+    return frame @ torch.linalg.cholesky(
+        linalg.identity(len(frame), frame).lerp(wanted @ wanted.T, share)
+    )
 
 
 def _within(cloud: Cloud, between: Tensor | float, k: int, other: Cloud) -> Tensor:
     """The covariance within `k` cells, whose means have the covariance `between`."""
     variances = cloud.cov.diagonal()
     # The cells' sums are rounded as the points are, which may leave a flat direction negative.
-    rounding = (k > 1) * len(variances) ** 0.5 * 8 * torch.finfo(cloud.points.dtype).eps
+    rounding = (
+        torch.is_tensor(between) * len(variances) ** 0.5 * 8 * torch.finfo(cloud.points.dtype).eps
+    )
     ridge = _RIDGE * (1 + variances + other.cov.diagonal()) + rounding * variances
     return linalg.shrunk_covariance(cloud.cov - between + ridge.diag(), max(1, cloud.count - k))
 
@@ -102,12 +106,15 @@ def seeded(
     return MixturePotential(slope, ends - sources @ slope, levels), heat
 
 
-class _Descent:
+class Descent:
     """The loss near a potential, in variables that are scaled to curve it about equally.
 
     The slope is diagonal in `frame`. Each component is held by where it takes the mean of its
     cell, and by its height there, so that the gains can change without moving the cells.
     """
+
+    #: How much of the way the slope's correlations are turned at once.
+    turn = 1.0
 
     def __init__(
         self, potential: MixturePotential, start: Cloud, end: Cloud, noise: float, heat: float
@@ -123,7 +130,7 @@ class _Descent:
         between = sources.T @ leaving, arriving.T / received @ arriving
         first, last = _within(start, between[0], k, end), _within(end, between[1], k, start)
 
-        self.frame = _turned(slope, first, last, noise)
+        self.frame = _turned(slope, first, last, noise, self.turn)
         self.unframe = torch.linalg.inv(self.frame)
         self.sources = sources @ self.frame
         self.ends = (shifts + sources @ slope) @ self.unframe.T
@@ -147,7 +154,9 @@ class _Descent:
         levels = self.heights + lift - (self.sources * (ends - gains * self.sources / 2)).sum(1)
         return gains, ends - gains * self.sources, levels
 
-    def _mixed(self, cloud: Cloud, planes: Tensor, levels: Tensor) -> Tensor:
+    def mixed(self, sign: int, planes: Tensor, levels: Tensor, gains: Tensor) -> Tensor:
+        """The loss's term for the cells of the start, which has the sign 1, or of the end."""
+        cloud = self.start if sign > 0 else self.end
         value, mass, sums = cloud.cells(planes.detach(), levels.detach(), self.heat)
         linear = mass @ levels + (sums * planes).sum()  # which has the value's gradient
         return value + linear - linear.detach()
@@ -157,16 +166,14 @@ class _Descent:
         gains, shifts, levels = self.parts(steps)
         traces = gains @ self.first + (1 / gains) @ self.last + self.noise * gains.log().sum()
         late = levels - (shifts.square() / gains).sum(1) / 2
-        leaving = self._mixed(self.start, shifts @ self.frame.T, levels)
-        return traces / 2 + leaving - self._mixed(self.end, shifts / gains @ self.unframe, late)
+        leaving = self.mixed(1, shifts @ self.frame.T, levels, gains)
+        return traces / 2 + leaving - self.mixed(-1, shifts / gains @ self.unframe, late, gains)
 
 
 @torch.enable_grad()
-def improved(
-    potential: MixturePotential, start: Cloud, end: Cloud, noise: float, heat: float, steps: int
-) -> tuple[MixturePotential, float]:
+def improved(descent: Descent, steps: int) -> tuple[MixturePotential, float]:
     """The potential after so many steps of L-BFGS on all points, and the nats that they gained."""
-    descent, seen = _Descent(potential, start, end, noise, heat), []
+    seen: list[float] = []
     free = [torch.zeros_like(unit, requires_grad=True) for unit in descent.units]
     optimiser = torch.optim.LBFGS(
         free, max_iter=steps, tolerance_change=_STILL, line_search_fn="strong_wolfe"
@@ -181,6 +188,5 @@ def improved(
     optimiser.step(closure)
     gains, shifts, levels = descent.parts([each.detach() for each in free])
     slope, shifts = descent.frame * gains @ descent.frame.T, shifts @ descent.frame.T
-    return MixturePotential((slope + slope.T) / 2, shifts, levels - levels.mean()), seen[0] - min(
-        seen
-    )
+    potential = MixturePotential((slope + slope.T) / 2, shifts, levels - levels.mean())
+    return potential, seen[0] - min(seen)

@@ -1,5 +1,6 @@
 """The control of a fitted bridge in closed form, and the coordinates that it is fitted in."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +12,7 @@ from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.linalg import constant
 from mfot_lightning.problem import Distribution, Problem
 from mfot_lightning.solvers.mixture_bridge import potential
-from mfot_lightning.solvers.mixture_bridge.clouds import split_of
+from mfot_lightning.solvers.mixture_bridge.clouds import Split, split_of
 from mfot_lightning.solvers.mixture_bridge.search import MOST, Search
 
 #: With less noise than this share of a column's variance, the cells of a bridge are too hard to
@@ -107,37 +108,79 @@ class BridgePolicy(Policy):
         self.frame = axes.T @ constant(self.standard, axes)
         self.steering, self.shifts = constant(self._steering, axes) @ axes, shifts @ axes
 
-    def search(
-        self, start: Distribution, end: Distribution, frame: Tensor, most: int = MOST
-    ) -> potential.MixturePotential:
-        """Fit a potential of at most so many components at once, with no Trainer."""
-        seed, rng = self.options["seed"], sampling.generator(self.options["seed"], 1)
-        ends = [split_of(law, frame, None, rng, self.gains) for law in (start, end)]
-        return Search(noise=self.noise.item(), seed=seed, most=most).finish(*ends)
+    def advance(self, search: Search, start: Split, end: Split) -> dict[str, float]:
+        """One round of the search, whose answer so far it adopts."""
+        found = search.advance(start, end)
+        self.adopt(search.answer)
+        return found
 
-    def _locate(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The share of the horizon, and the standard coordinates. Centring is done in float64."""
+    def _search(
+        self, laws: Sequence[Distribution], frame: Tensor, most: int = MOST
+    ) -> tuple[Search, Split, Split]:
+        seed, rng = self.options["seed"], sampling.generator(self.options["seed"], 1)
+        start, end = (split_of(law, frame, None, rng, self.gains) for law in laws)
+        return Search(noise=self.noise.item(), seed=seed, most=most), start, end
+
+    def fit(self, most: int) -> None:
+        """Fit a potential of at most so many components at once, with no Trainer."""
+        search, start, end = self._search(self.problem.ends, self.standard, most)
+        while not search.is_done:
+            self.advance(search, start, end)
+
+    def _share(self, t: Tensor) -> Tensor:
+        """Of the horizon, as (n, 1) or ()."""
         s = t / self.problem.horizon
-        s = s[:, None] if s.ndim else s
-        offset = x - torch.lerp(self.means[0], self.means[1], s)
+        return s[:, None] if s.ndim else s
+
+    def _standard(self, s: Tensor, x: Tensor, means: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """s and the standard coordinates, in the weights' precision. Centring is in float64."""
+        first, last = self.means if means is None else means
+        offset = x - torch.lerp(first, last, s)
         return s.to(self.gains), offset.to(self.gains) @ self.frame.T.to(self.gains)
 
     def _drift(self, s: Tensor, z: Tensor) -> Tensor:
         return potential.drift(s, z, self.gains, self.shifts.to(z), self.levels.to(z))
 
     def control(self, t: Tensor, x: Tensor) -> Tensor:
-        b = self._drift(*self._locate(t, x))
+        b = self._drift(*self._standard(self._share(t), x))
         return self.push + b @ self.steering.T.to(b)
 
+    def _noise(self, x: Tensor, rng: torch.Generator) -> Tensor:
+        """What noise alone would add to points (n, d) over the horizon."""
+        sigma = self.problem.sigma_at(x.new_zeros(()), x) * self.problem.horizon**0.5
+        normal = torch.randn((len(x), sigma.shape[1]), generator=rng, device="cpu")
+        return constant(normal, x) @ sigma.T
+
+    def _draw_ends(self, x: Tensor, rng: torch.Generator) -> Tensor:
+        _, z = self._standard(x.new_zeros(()), x)
+        chances = potential.chances(z @ self.shifts.T.to(z) + self.levels.to(z)).cumsum(1)
+        picked = (chances[:, :-1] < constant(sampling.uniform((len(x), 1), rng), z)).sum(1)
+        noise = self._noise(x, rng) @ self.frame.T * self.gains.sqrt()
+        end = self.gains * z + self.shifts[picked] + noise
+        return self.means[1] + end @ self.frame.inverse().T
+
+    def jump(self, x: Tensor, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+        return self._draw_ends(x, rng), torch.zeros_like(x[:, 0])
+
+    def _joined(self) -> Sequence[Distribution]:
+        """The ends as the bridge joins them."""
+        return self.problem.ends
+
     @cached_property
-    def _reverse(self) -> potential.MixturePotential:
-        """The bridge from the target to the initial law, which is fitted when first needed."""
-        return self.search(self.problem.destination, self.problem.initial, self.frame)
+    def _reverse(self) -> tuple[potential.MixturePotential, Tensor]:
+        """The bridge from the end to the start, fitted when first needed; and its means."""
+        laws = self._joined()[::-1]
+        search, start, end = self._search(laws, self.frame)
+        return search.finish(start, end), torch.stack([law.moments()[0] for law in laws])
+
+    def _score(self, s: Tensor, x: Tensor) -> Tensor:
+        """The drifts of a bridge and of its reverse add up to the noise times the score."""
+        (slope, shifts, levels), means = self._reverse
+        (left, z), (gains, axes) = self._standard(1 - s, x, means), torch.linalg.eigh(slope)
+        parts = (each.to(z) for each in (gains, shifts @ axes, levels))
+        back = potential.drift(left, z @ axes.to(z), *parts) @ axes.T.to(z)
+        pushes = self.frame @ (self.means.diff(dim=0) + means.diff(dim=0))[0]
+        return (self._drift(*self._standard(s, x)) + back + pushes) @ self.frame / self.noise
 
     def score(self, t: Tensor, x: Tensor) -> Tensor:
-        """The drifts of a bridge and of its reverse add up to the noise times the score."""
-        (s, z), (slope, shifts, levels) = self._locate(t, x), self._reverse
-        gains, axes = torch.linalg.eigh(slope)
-        parts = (each.to(z) for each in (gains, shifts @ axes, levels))
-        back = potential.drift(1 - s, z @ axes.to(z), *parts) @ axes.T.to(z)
-        return (self._drift(s, z) + back).to(x) @ self.frame / self.noise
+        return self._score(self._share(t), x)

@@ -9,6 +9,7 @@ from mfot_lightning.numerics import sampling
 from mfot_lightning.solvers.mixture_bridge import fitting
 from mfot_lightning.solvers.mixture_bridge.clouds import Split
 from mfot_lightning.solvers.mixture_bridge.potential import Cloud, MixturePotential, loss
+from mfot_lightning.solvers.mixture_bridge.unbalanced import Unbalance, UnbalancedDescent
 
 #: The most components by default, and the fewest points of the end that each needs.
 MOST, _POINTS_EACH = 512, 8
@@ -41,6 +42,7 @@ class Search:
         losses: the fitted and the held-out loss of each size that has been tried.
         noise: the share of the standard noise that is real.
         components: the size to end at, whatever held-out points say.
+        unbalance: how the ends may be reweighted, if there is growth.
     """
 
     current: tuple[Tensor, ...] = ()
@@ -57,20 +59,31 @@ class Search:
     components: int | None = field(default=None, kw_only=True)
     most: int = field(default=MOST, kw_only=True)
     tolerance: float = field(default=TOLERANCE, kw_only=True)
+    unbalance: Unbalance | None = field(default=None, kw_only=True)
 
     @property
     def answer(self) -> MixturePotential:
-        return MixturePotential(*(self.current if self.is_last else self.best))
+        return MixturePotential(*(self.best if self.best and not self.is_last else self.current))
 
     def _fit(self, start: Cloud, end: Cloud) -> float:
         """One round at the present size. Returns its gain."""
-        if self.size == 1:
+        if self.size == 1 and not self.unbalance:
             self.current = tuple(fitting.gaussian(start, end, self.noise))
             return 0.0
-        potential = MixturePotential(*(each.to(start.cov) for each in self.current))
-        potential, gain = fitting.improved(potential, start, end, self.noise, self.heat, _STEPS)
+        parts = self.current or fitting.gaussian(start, end, self.noise)
+        at = MixturePotential(*(each.to(start.cov) for each in parts)), start, end
+        descent = (
+            UnbalancedDescent(*at, self.noise, self.heat, self.unbalance)
+            if self.unbalance
+            else fitting.Descent(*at, self.noise, self.heat)
+        )
+        potential, gain = fitting.improved(descent, _STEPS)
         self.current = tuple(potential)
         return gain
+
+    def _loss(self, start: Cloud, end: Cloud) -> float:
+        measure = self.unbalance.loss if self.unbalance else loss
+        return measure(MixturePotential(*self.current), start, end, self.noise)
 
     def _may_gain(self, end: Cloud) -> bool:
         """Whether a larger size is worth a try. With a density, the gains may only pause."""
@@ -92,6 +105,9 @@ class Search:
         if self.size < most and self._may_gain(end):
             size = min(max(2 * self.size, _SECOND), most)
             rng = sampling.generator(self.seed, size)
+            if self.unbalance:
+                now = MixturePotential(*self.current)
+                start, end = self.unbalance.reweighted(now, start, end, self.noise)
             potential, self.heat = fitting.seeded(self.current[0], size, start, end, rng)
             self.current, self.size = tuple(potential), size
         else:
@@ -103,14 +119,13 @@ class Search:
         widest = max(cloud.cov.diagonal().max().item() for cloud in (first, last))
         least = self.tolerance * max(widest, _FEWEST_NATS)
         gain, self.rounds = self._fit(first, last), self.rounds + 1
-        potential = MixturePotential(*self.current)
-        found = {"size": self.size, "fitted": loss(potential, first, last, self.noise)}
+        found = {"size": self.size, "fitted": self._loss(first, last)}
         if self.is_last:
             self.is_done = not gain > least or self.rounds >= _LAST_ROUNDS
         elif self.heat > 1:
             self.heat, self.rounds = max(1.0, self.heat / _COOLING), 0
         elif not gain > _ROUGHLY * least or self.rounds >= _ROUNDS:
-            found["held_out"] = loss(potential, start.held, end.held, self.noise)
+            found["held_out"] = self._loss(start.held, end.held)
             self._move_on(found["fitted"], found["held_out"], least, first, last)
         return found
 
