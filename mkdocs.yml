@@ -24,6 +24,7 @@ nav:
       - agents.md
       - own-data.md
       - snapshots.md
+      - cells.md
       - own-cost.md
       - terminal-cost.md
       - methods.md

@@ -46,7 +46,8 @@ def write(options: Namespace, solution: Solution, folder: Path, figures: Path, s
     copy, groups = folder / f"{source.stem}_mfot.h5ad", options.groups
     with annotated.opened(source) as data:
         cells = Cells(solution, data, seed=seed)
-        annotated.write_copy(source, copy, *cells.results(groups))
+        cells.annotate(groups)
+        write_atomically(copy, lambda file: data.write_h5ad(file.name))
         drawn = {"flow": cells.flow(EMBEDDING, groups)} if EMBEDDING in data.obsm else {}
     print(f"Cells:    {copy}")
     if groups is None:

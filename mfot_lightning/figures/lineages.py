@@ -68,9 +68,13 @@ def sankey_figure(
 
 
 def flow_figure(
-    points: np.ndarray, moves: np.ndarray, labels: pd.Categorical, names: Sequence[str]
+    points: np.ndarray,
+    labels: pd.Categorical,
+    tails: np.ndarray,
+    moves: np.ndarray,
+    names: Sequence[str],
 ) -> Figure:
-    """Points (n, 2) by their labels, and the local mean of their `moves`, where those are known."""
+    """Points (n, 2) by their labels, and the local mean of `moves` (k, 2) from `tails`."""
     figure, (ax,) = layout.wrapped(1, 0.8)
     colours = _colours(list(labels.categories))
     shown = np.random.default_rng(0).permutation(len(points))[:_DOTS]
@@ -80,10 +84,10 @@ def flow_figure(
         points[shown, 0], points[shown, 1], size, looks, alpha=0.6, linewidths=0, rasterized=True
     )
 
-    known, box = np.isfinite(moves).all(1), np.stack([points.min(0), points.max(0) + 1e-12], 1)
+    box = np.stack([points.min(0), points.max(0) + 1e-12], 1)
     count, *sums = (
-        gaussian_filter(np.histogramdd(points[known], _ARROWS, box.tolist(), weights=w)[0], 0.7)
-        for w in (None, *moves[known].T)
+        gaussian_filter(np.histogramdd(tails, _ARROWS, box.tolist(), weights=w)[0], 0.7)
+        for w in (None, *moves.T)
     )
     held = count > _FEWEST * (count**2).sum() / count.sum()
     cell = np.diff(box)[:, 0] / _ARROWS

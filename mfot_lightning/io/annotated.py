@@ -1,11 +1,12 @@
 """Read points from an AnnData: from `X`, a layer, an array of `obsm`, or columns of `obs`."""
 
 import shutil
+from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, suggestion
 from mfot_lightning.io import files, frames
 from mfot_lightning.io.request import Request, Table, as_list
-from mfot_lightning.io.writing import write_atomically
 
 #: Where scanpy keeps the principal components.
 COMPONENTS = "X_pca"
@@ -34,7 +34,7 @@ def _embedding(data: Any, key: str) -> tuple[Any, list[str]]:
 def matrix(data: Any, key: str | None, source: str) -> tuple[Any, list[str]]:
     """X, a layer or an array of `obsm`, perhaps sparse or on a disk; and its columns' names."""
     layers, arrays = getattr(data, "layers", {}), list(data.obsm)
-    if key in arrays:
+    if key is not None and key in arrays:
         return _embedding(data, key)
     if key not in (None, "X", *layers):
         known = [*arrays, *filter(None, layers), "X"]
@@ -111,9 +111,9 @@ class _OnDisk:
 
     def __init__(self, path: Path, file: Any, library: Any) -> None:
         self.path, self.file, self.library = path, file, library
-        self.obs, self.var_names = (library.read_elem(file[name]) for name in ("obs", "var"))
-        self.var_names = self.var_names.index
-        self.obsm, self.layers = (_Lazily(file.get(k, {}), self._array) for k in ("obsm", "layers"))
+        self.obs, genes = (library.read_elem(file[name]) for name in ("obs", "var"))
+        arrays, self.layers = (_Lazily(file.get(k, {}), self._array) for k in ("obsm", "layers"))
+        self.var_names, self.obsm = genes.index, ChainMap[str, Any]({}, arrays)  # type: ignore[arg-type]
 
     def _array(self, stored: Any) -> Any:
         if hasattr(stored, "shape"):
@@ -125,6 +125,16 @@ class _OnDisk:
     @cached_property
     def X(self) -> Any:
         return self._array(self.file["X"]) if "X" in self.file else None
+
+    def write_h5ad(self, path: str) -> None:
+        """A copy of the file, with its `obs` as that is now, and with what `obsm` has gained."""
+        shutil.copyfile(self.path, path)
+        with type(self.file)(path, "r+") as copy:
+            self.library.write_elem(copy, "obs", self.obs)
+            if "obsm" not in copy:
+                self.library.write_elem(copy, "obsm", {})
+            for name, table in self.obsm.maps[0].items():
+                self.library.write_elem(copy["obsm"], name, table)
 
 
 def _reading(path: Path) -> Any:
@@ -148,27 +158,3 @@ def opened(given: str | Path) -> Iterator[Any]:
 def read(path: Path, request: Request) -> Table:
     with opened(path) as data:
         return from_annotated(data, request, str(path), is_file=True)
-
-
-def write_copy(
-    source: Path, path: Path, columns: Mapping[str, Any], tables: Mapping[str, Any]
-) -> None:
-    """A copy of an .h5ad file, with further columns in `obs` and further tables in `obsm`."""
-    import anndata
-    import h5py
-
-    def write(copy: IO[bytes]) -> None:
-        with opened(source) as data:
-            obs = data.obs.assign(**columns)
-            if isinstance(data, _OnDisk):
-                shutil.copyfile(source, copy.name)
-            else:  # a file of an old release is brought up to date
-                data.write_h5ad(copy.name)
-        with h5py.File(copy.name, "r+") as file:
-            anndata.io.write_elem(file, "obs", obs)
-            if "obsm" not in file:
-                anndata.io.write_elem(file, "obsm", {})
-            for name, table in tables.items():
-                anndata.io.write_elem(file["obsm"], name, table)
-
-    write_atomically(path, write)

@@ -70,8 +70,9 @@ def usual_key(data: Any) -> str | None:
 
 def _is_flat(prior: Any) -> bool:
     """Whether it is an array with a value for each row of a table."""
-    is_listed = isinstance(prior, list | tuple | np.ndarray | torch.Tensor)
-    return is_listed and np.ndim(prior[0] if len(prior) else 0) == 0 and prior[0] is not None
+    if isinstance(prior, list | tuple):
+        return all(map(np.isscalar, prior))
+    return isinstance(prior, np.ndarray | torch.Tensor) and prior.ndim == 1
 
 
 def read(

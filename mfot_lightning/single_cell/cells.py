@@ -161,32 +161,20 @@ class Cells:
         `obs` gets "mfot_growth_rate". With `groups`, it gets each cell's likeliest "mfot_fate", and
         `obsm` gets "mfot_fates" and "mfot_ancestors". A data frame gets a column for each group.
         """
-        columns, tables = self.results(groups)
-        is_frame = isinstance(self.data, pd.DataFrame)
+        columns, tables = {"growth_rate": self.growth_rates()}, {}
+        if groups is not None:
+            tables = {"fates": self.fates(groups), "ancestors": self.ancestors(groups)}
+            likeliest = tables["fates"].dropna().idxmax(axis=1).reindex(self._obs.index)
+            columns["fate"] = likeliest.astype("category")
         for name, table in tables.items():
-            if is_frame:
+            if isinstance(self.data, pd.DataFrame):
                 columns |= dict(table.add_prefix(f"{name}_").items())
-            else:
-                self.data.obsm[name] = table
+            else:  # an .h5ad file takes only text for a name, and a slash for a folder
+                names = [str(group).replace("/", "|") for group in table.columns]
+                self.data.obsm[PREFIX + name] = table.set_axis(names, axis=1)
+        obs = self.data if isinstance(self.data, pd.DataFrame) else self.data.obs
         for name, values in columns.items():
-            (self.data if is_frame else self.data.obs)[name] = values
-
-    def results(self, groups: Any = None) -> tuple[dict[str, pd.Series], dict[str, pd.DataFrame]]:
-        """What `annotate` writes into `obs` and into `obsm`, by name."""
-        columns = {f"{PREFIX}growth_rate": self.growth_rates()}
-        if groups is None:
-            return columns, {}
-        tables = {
-            f"{PREFIX}fates": self.fates(groups),
-            f"{PREFIX}ancestors": self.ancestors(groups),
-        }
-        likeliest = tables[f"{PREFIX}fates"].dropna().idxmax(axis=1).reindex(self._obs.index)
-        columns[f"{PREFIX}fate"] = likeliest.astype("category")
-        # An .h5ad file takes only text for a column's name, and a slash for a folder.
-        return columns, {
-            name: table.rename(columns=lambda group: str(group).replace("/", "|"))
-            for name, table in tables.items()
-        }
+            obs[PREFIX + name] = values
 
     def _flows(
         self, before: pd.DataFrame, after: pd.DataFrame, first: int, weights: list[np.ndarray]
@@ -292,7 +280,7 @@ class Cells:
         return sankey_figure([day.time for day in self._days], sizes, flows, order)
 
     def flow(self, embedding: Any = "X_umap", groups: Any = None) -> "Figure":
-        """Arrows from the cells to their descendants, on your own embedding.
+        """Arrows from the cells' ancestors to their descendants, on your own embedding.
 
         Args:
             embedding: an array of `obsm`, of which two columns are drawn; or two columns of a data
@@ -304,13 +292,21 @@ class Cells:
         values, names = self._features(embedding)
         if len(names) < 2:
             raise ProblemError(f"An embedding needs two columns, and {embedding!r} has one.")
-        points, moves = checks.array(values[:, :2], "The embedding").numpy(), {}
-        for k, (day, later) in enumerate(pairwise(self._days)):
-            offspring = self._offspring(k)
-            ends = reciprocal(offspring.sum(1))[:, None] * (offspring @ points[later.rows])
-            moves[k] = (ends - points[day.rows]) / (later.time - day.time)
+        points, tails, moves = checks.array(values[:, :2], "The embedding").numpy(), [], []
+        # Noise draws descendants to the middle of a cloud, and ancestors too. The two then cancel.
+        for k, days in enumerate(pairwise(self._days)):
+            for links, (day, other) in (
+                (self._offspring(k), days),
+                (self._ancestry(k), days[::-1]),
+            ):
+                totals = links.sum(1)
+                ways = reciprocal(totals)[:, None] * (links @ points[other.rows]) - points[day.rows]
+                tails.append(points[day.rows][totals > 0])
+                moves.append(ways[totals > 0] / (other.time - day.time))
         rows = np.concatenate([day.rows for day in self._days])
-        days = [f"t = {day.time:g}" for day in self._days]
-        labels = pd.Categorical(np.repeat(days, [len(day.rows) for day in self._days]), days)
+        times = [f"t = {day.time:g}" for day in self._days]
+        labels = pd.Categorical(np.repeat(times, [len(day.rows) for day in self._days]), times)
         labels = labels if groups is None else labels_of(self._obs, groups)[rows]
-        return flow_figure(points[rows], self._by_cell(moves, "xy").to_numpy()[rows], labels, names)
+        return flow_figure(
+            points[rows], labels, np.concatenate(tails), np.concatenate(moves), names
+        )

@@ -39,7 +39,7 @@ NAMES: dict[type, str] = {
 #: Every spelling that a config may use.
 CLASSES: dict[str, type] = {
     **{name: cls for cls, name in NAMES.items()},
-    **{prefix + cls.__name__: cls for cls in _OWN for prefix in ("", "mfot.")},
+    **{prefix + cls.__name__: cls for cls in _OWN for prefix in ("", "mfot.", "mfot_lightning.")},
 }
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import agents
+from support import agents, runs
 from support.floors import evacuation, tiny_run
 from support.marks import slow_except
 from support.pretend_gpu import DEVICE, pretend_gpu
@@ -74,6 +74,16 @@ def test_limited_agents_with_their_own_noise_start_from_a_solution_as_on_the_cpu
     on_cpu = trained()
     with pretend_gpu():
         assert_same(trained(), on_cpu, 1e-3)
+
+
+def test_a_bridge_grows_as_on_the_cpu():
+    def fields():
+        solution = mfot.solve(runs.problem("growth"), "bridge", components=4, progress=False)
+        return solution.control(0.3, [[0.2]]), solution.growth(0.3, [[0.2]])
+
+    on_cpu = fields()
+    with pretend_gpu():
+        torch.testing.assert_close(fields(), on_cpu, rtol=1e-3, atol=1e-3)
 
 
 def waits_in_an_iteration(problem, method, **options):

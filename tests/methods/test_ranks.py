@@ -75,10 +75,13 @@ def through_snapshots(**trainer):
         split().initial, split().initial, split().dynamics, snapshots={0.4: split().target}
     )
     t, x = torch.linspace(0, 1, 7).double(), normal(7, 1)
-    return {
+    found = {
         method: solved(problem, method, trainer=DOUBLE | trainer, **own).control(t, x)
         for method, own in options.items()
     }
+    growing = problem.replace(growth=mfot.Growth(1.0, [1, 2, 3]))
+    grown = solved(growing, "bridge", trainer=DOUBLE | trainer, **options["bridge"])
+    return found | {"growth": grown.growth(t, x)}
 
 
 def train_all(rank):

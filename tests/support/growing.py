@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+import pandas as pd
 import torch
 
 
@@ -50,3 +52,12 @@ def point_mass(distance, mass, R, t):
     end = math.sqrt(mass) * complex(math.cos(distance / length), math.sin(distance / length))
     z = 1 + t * (end - 1)
     return 4 * R * abs(end - 1) ** 2, length * math.atan2(z.imag, z.real), abs(z) ** 2
+
+
+def two_clusters(n=300, dim=2, seed=0):
+    """A table in which A and B stand still from day 3 to day 5, while B doubles."""
+    rng, side = np.random.default_rng(seed), np.repeat([-1, 1, -1, 1], [n, n, n, 2 * n])
+    points = 0.25 * rng.normal(size=(len(side), dim)) + 2 * np.outer(side, np.eye(dim)[0])
+    table = pd.DataFrame(points, [f"c{i}" for i in range(len(side))]).add_prefix("g")
+    table["day"], table["kind"] = np.repeat([3, 5], [2 * n, 3 * n]), np.where(side < 0, "A", "B")
+    return table.sample(frac=1, random_state=seed)

@@ -27,6 +27,7 @@ CASES = {
     "direct_density": ("congestion", "direct", DIRECT),
     "direct_mean": ("mean", "direct", DIRECT),
     "direct_free": ("soft", "direct", DIRECT),
+    "direct_growth": ("growth", "direct", DIRECT),
     "dgm": ("congestion", "dgm", FIELDS),
     "dgm_penalised": ("lq", "dgm", FIELDS | {"exact_ends": False, "sampling": "uniform"}),
     "dgm_adam": ("lq", "dgm", FIELDS | {"optimiser": "adam"}),
@@ -44,6 +45,10 @@ def problem(name="lq"):
     if name.startswith("soft"):
         last = [mfot.RelativeEntropy(ends[1], 2.0), mfot.QuadraticState(0, 0.5)]
         return mfot.Problem(ends[0], terminal_cost=last[: 1 + (name == "soft_mean")])
+    if name == "growth":
+        few = [mfot.Samples(law.sample(200, torch.Generator().manual_seed(0))) for law in ends]
+        growth = mfot.Growth(1.0, [1, 2], [law.points[:, 0] for law in few])
+        return mfot.Problem(*few, mfot.LinearDynamics(sigma=0.3), growth=growth)
     if name == "mean":
         cost = [mfot.Kinetic(0.5), mfot.QuadraticState(0.1, Q_bar=0.5)]
         return mfot.Problem(*ends, mfot.LinearDynamics(A_bar=0.5, sigma=0.3), cost)
