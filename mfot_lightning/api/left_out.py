@@ -154,7 +154,9 @@ def choose_noise(
         problem: one with snapshots and `LinearDynamics`, whose own sigma is not used.
         sigmas: those to try. By default they are from a quarter to four times the σ that
             `Problem.from_cells` would take.
-        method, points, options: as in `leave_one_out`.
+        method: as in `solve`.
+        points: as in `leave_one_out`.
+        options: further arguments of `solve`.
 
     Returns:
         The chosen "sigma", and the "scores" of all.

@@ -40,8 +40,9 @@ class Growth(Part):
             unknown, they are taken to be what the prior predicts, and rates are relative.
         prior: the rate that costs nothing. It is a number; a function of x or of (t, x), as in
             `Potential`; or values for the rows of `Samples`, which are smoothed into a function.
-            Those are a Series by the rows' names, or a list with the values of each law. In
-            `Problem.from_snapshots` they may also be a column's name, or one for each row.
+            Those are a Series by the rows' names; a list with the values of each law; or an array
+            with those of the laws in turn. In `Problem.from_snapshots` an array is in the table's
+            order, and a text names its column.
 
     A crowd that stands still and quadruples has √mass linear in time, so its rate begins at 2:
 
@@ -94,16 +95,27 @@ def _of_rows(given: Any, law: Distribution, t: float) -> Tensor | None:
     return None if np.isnan(values).all() else torch.from_numpy(values.ravel())
 
 
+def is_flat(prior: Any) -> bool:
+    """Whether it is an array with a value for each row."""
+    if isinstance(prior, list | tuple):
+        return all(map(np.isscalar, prior))
+    return isinstance(prior, np.ndarray | Tensor) and prior.ndim == 1
+
+
 def _by_law(prior: Any, laws: Mapping[float, Distribution]) -> list[Tensor | None]:
     if rows.is_series(prior):
         names = [getattr(law, "index", None) for law in laws.values()]
         found = [None if i is None else rows.places(i, prior.index, "Growth prior") for i in names]
         prior = [None if i is None else prior.iloc[i].where(i >= 0).to_numpy() for i in found]
+    elif is_flat(prior):
+        sizes = np.cumsum([len(getattr(law, "points", ())) for law in laws.values()])
+        if len(prior) in sizes:  # the rows of the first laws, in turn
+            prior = [each if len(each) else None for each in np.split(np.array(prior), sizes[:-1])]
     if not isinstance(prior, list | tuple) or len(prior) != len(laws):
         raise ProblemError(
             f"Growth prior must be a number, a function, a Series by the rows' names, or a list "
-            f"with the values of each of the {len(laws)} laws; got {prior!r:.60}. For a column or "
-            "a value for each row of one table, use Problem.from_snapshots."
+            f"with the values of each of the {len(laws)} laws; got {prior!r:.60}. For a column of "
+            "a table, use Problem.from_snapshots."
         )
     values = [_of_rows(given, law, t) for given, (t, law) in zip(prior, laws.items(), strict=True)]
     if all(each is None for each in values):
@@ -147,6 +159,9 @@ class StatedGrowth(Growth):
                 f"Growth masses {self.masses!r:.80} change over e^{_MOST_FOLDS:g} times from one "
                 "law to the next. Give them all in one unit."
             )
+
+    def __repr__(self) -> str:
+        return repr(Growth(**self.arguments()))
 
     def __deepcopy__(self, _: Any) -> "StatedGrowth":
         return self  # which never changes, and may hold a data set

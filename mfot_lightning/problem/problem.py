@@ -308,7 +308,10 @@ class Problem(Model, Part):
         parts = {name: options.pop(name) for name in BESIDE_TABLES if name in options}
         options |= {"columns": columns, "key": key}
         laws, parts["growth"] = snapshot_tables.read(data, time, bins, parts.get("growth"), options)
+        laws = {t: _end(law, f"the law at t = {t:g}") for t, law in laws.items()}
         (first, initial), *inner, (last, target) = laws.items()
+        for t, law in laws.items():
+            _check_coordinates(initial, law, f"the law at t = {t:g}")
         if parts.get("dynamics") == "auto":
             parts["dynamics"] = LinearDynamics(sigma=usual_noise(laws))
         if parts["growth"] == "auto":
@@ -326,7 +329,8 @@ class Problem(Model, Part):
         The coordinates of an AnnData are its "X_pca", if it has that and `X` is wider.
 
         Args:
-            data, time: as in `from_snapshots`.
+            data: as in `from_snapshots`.
+            time: likewise.
             noise: σ. By default it comes from the data's own scale; `choose_noise` may do better.
             **options: as in `from_snapshots`, such as `growth=Growth(prior="proliferation")`.
 

@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import annotated, cells, points, rows
-from mfot_lightning.problem.growth import Growth
+from mfot_lightning.problem.growth import Growth, is_flat
 from mfot_lightning.problem.laws.distributions import Distribution
 from mfot_lightning.problem.laws.samples import Samples
 
@@ -68,13 +67,6 @@ def usual_key(data: Any) -> str | None:
     return annotated.usual_key(first) if first is not None and points.is_annotated(data) else None
 
 
-def _is_flat(prior: Any) -> bool:
-    """Whether it is an array with a value for each row of a table."""
-    if isinstance(prior, list | tuple):
-        return all(map(np.isscalar, prior))
-    return isinstance(prior, np.ndarray | torch.Tensor) and prior.ndim == 1
-
-
 def read(
     data: Any, time: Any, bins: int | None, growth: Any, options: dict[str, Any]
 ) -> tuple[Laws, Any]:
@@ -82,7 +74,7 @@ def read(
     if time is None and not isinstance(data, Mapping):
         raise ProblemError('Name the column that holds the times, as in time="day".')
     prior = growth.prior if isinstance(growth, Growth) else None
-    if not isinstance(data, Mapping) and (rows.is_series(prior) or _is_flat(prior)):
+    if not isinstance(data, Mapping) and (rows.is_series(prior) or is_flat(prior)):
         laws, prior = _of_table(data, time, bins, prior, **options)
     else:
         laws = _laws(data, time, bins, **options)

@@ -187,6 +187,7 @@ def test_where_noise_outweighs_the_price_the_bridge_says_so_and_is_not_the_first
     assert list(offers(solution.problem)) == ["direct", "bridge"]
 
 
+@pytest.mark.slow
 def test_the_direct_method_improves_on_the_bridge_that_it_starts_from():
     start = bridge(WIDE, 1.0, R=1, masses=[1, 2], prior=1.0)
     report = mfot.solve(start.problem, "direct", iterations=240, progress=False).report(2048)

@@ -38,6 +38,15 @@ def test_every_form_of_a_prior_gives_its_rates_and_its_totals(table, prior):
     assert problem.growth.masses == pytest.approx([1, 1.5], rel=0.01)
 
 
+@pytest.mark.parametrize("days", [1, 2])
+def test_an_array_holds_the_prior_of_the_first_laws_in_turn(days):
+    tables = [TABLE[TABLE["day"] == day] for day in (3, 5)]
+    prior = np.concatenate([RATES[each.index] for each in tables[:days]])
+    ends = (mfot.Samples(each[["g0", "g1"]].to_numpy()) for each in tables)
+    problem = mfot.Problem(*ends, horizon=2, growth=mfot.Growth(prior=prior))
+    assert problem.growth.masses == pytest.approx([1, 1.5], rel=0.01)
+
+
 @pytest.mark.parametrize("dim", [2, 30])
 def test_noisy_values_are_smoothed_to_the_function_behind_them(dim):
     rng = torch.Generator().manual_seed(0)

@@ -65,6 +65,7 @@ def stored(problem):
 def assert_same(a, b):
     assert (a.horizon, a.term_names) == (b.horizon, b.term_names)
     assert torch.equal(a.sigma, b.sigma)
+    assert (repr(a.growth), a.start_time) == (repr(b.growth), b.start_time)
     t, x = probe.points(a, 3, 16)
     assert torch.equal(x, probe.points(b, 3, 16)[1])
     v, crowd = sampling.normal((3, 16, a.control_dim), sampling.generator(0)), ParticleCrowd(x)
@@ -107,6 +108,7 @@ def test_every_built_in_part_returns_exactly_without_trust_or_its_files(tmp_path
         Problem(points, parts.ImageDensity(picture), dynamics, cost, 0.7),
         Problem(mixture, parts.Uniform([0, 0], [1, 2])),
         Problem(START, END, domain=parts.Domain(parts.Disc([0, 0], 9)), max_density=9),
+        Problem(points, END, growth=parts.Growth(prior=[0.1, 0.2, 0.3]), start_time=4),
     ]
     saved = [stored(problem) for problem in problems]
     table.unlink()

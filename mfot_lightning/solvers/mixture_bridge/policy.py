@@ -148,7 +148,9 @@ class BridgePolicy(Policy):
     def _noise(self, x: Tensor, rng: torch.Generator) -> Tensor:
         """What noise alone would add to points (n, d) over the horizon."""
         sigma = self.problem.sigma_at(x.new_zeros(()), x) * self.problem.horizon**0.5
-        normal = torch.randn((len(x), sigma.shape[1]), generator=rng, device="cpu")
+        normal = torch.randn(
+            (len(x), sigma.shape[1]), generator=rng, dtype=torch.float32, device="cpu"
+        )
         return constant(normal, x) @ sigma.T
 
     def _draw_ends(self, x: Tensor, rng: torch.Generator) -> Tensor:
