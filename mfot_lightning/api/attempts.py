@@ -44,8 +44,11 @@ def _solves(solution: Solution) -> bool:
     )
 
 
-def demerit(solution: Solution, progress: bool) -> tuple[bool, bool, float]:
-    """The best is the cheapest or the least exploitable; or if none converged, the nearest."""
+def demerit(solution: Solution, progress: bool) -> tuple[bool, bool, bool, float]:
+    """The best is the cheapest or the least exploitable; or if none converged, the nearest.
+
+    One that was cut short comes later: in many dimensions, any blur seems near by W2.
+    """
     found = solution.report(progress=progress)
     distances = [each["w2"] for each in found.get("snapshots", {0: found}).values() if "w2" in each]
     worth = found.get("exploitability", found["cost"])
@@ -53,6 +56,7 @@ def demerit(solution: Solution, progress: bool) -> tuple[bool, bool, float]:
     return (
         not found["converged"],
         found["optimality"] == "refuted",
+        not (found["converged"] or solution.info["finished"]),
         math.inf if math.isnan(rank) else rank,
     )
 

@@ -236,3 +236,15 @@ def test_a_plan_and_two_tables_give_the_report_and_the_page(command, monkeypatch
     assert len(pd.read_csv("run/moved.csv")) == 200 and mfot.load("run").method == "grid"
     again = mfot.read_problem("run/config.yaml")
     assert again.max_density == 1 and again.domain.floor.region.interiors
+
+
+def test_flags_state_growth_bins_and_the_clock(stated, tables):
+    grown = stated("before.csv after.csv --times 3 5 --own_times --masses 2 5 --noise auto")
+    assert (grown.start_time, grown.growth.masses, grown.noise_dim) == (3, [1, 2.5], 2)
+    assert stated("days.csv --time day").growth is None
+    assert stated("days.csv --time day --growth on --problem.growth.R 3").growth.R == 3
+    t = np.linspace(0, 1, 90)
+    pd.DataFrame({"age": t, "x": t**2, "rate": 0.5}).to_csv("ages.csv", index=False)
+    binned = stated("ages.csv --time age --bins 3 --prior rate")
+    assert binned.columns == ("x",) and len(binned.laws) == 3
+    assert binned.growth.masses[-1] == pytest.approx(np.exp(0.5 * binned.horizon))
