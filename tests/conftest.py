@@ -1,7 +1,15 @@
+import gc
+
 import pytest
 from support import runs
 
 from mfot_lightning.cli import main
+
+
+def pytest_collection_finish():
+    """The collector would spend an eighth of the time on the objects of imported modules."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(autouse=True)

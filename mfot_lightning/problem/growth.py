@@ -83,6 +83,7 @@ def _of_rows(given: Any, law: Distribution, t: float) -> Tensor | None:
             "number or a function."
         )
     given = given.points if isinstance(given, Samples) else given
+    given = given.detach().cpu().numpy() if isinstance(given, Tensor) else given
     try:
         values = np.array(rows.matched(given, law.index, "Growth prior"), dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -110,7 +111,9 @@ def _by_law(prior: Any, laws: Mapping[float, Distribution]) -> list[Tensor | Non
     elif is_flat(prior):
         sizes = np.cumsum([len(getattr(law, "points", ())) for law in laws.values()])
         if len(prior) in sizes:  # the rows of the first laws, in turn
-            prior = [each if len(each) else None for each in np.split(np.array(prior), sizes[:-1])]
+            prior = [
+                each if len(each) else None for each in np.split(np.asarray(prior), sizes[:-1])
+            ]
     if not isinstance(prior, list | tuple) or len(prior) != len(laws):
         raise ProblemError(
             f"Growth prior must be a number, a function, a Series by the rows' names, or a list "

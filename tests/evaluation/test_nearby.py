@@ -50,6 +50,7 @@ def test_the_bound_falls_as_the_neighbourhood_grows():
     assert values == sorted(values, reverse=True) and values[0] > values[-1]
 
 
+@pytest.mark.slow
 def test_a_run_of_dgm_in_four_dimensions_has_a_small_gap_unless_it_is_cut_short():
     """The optimum is from a grid in two coordinates, and good to 1%."""
     options = {"width": 14, "points": 768, "progress": False}

@@ -29,6 +29,7 @@ def midway(found):
     return found.x[(found.t - 0.5).abs() < 0.05]
 
 
+@pytest.mark.slow
 def test_the_defaults_find_the_door(real_results):
     report = mfot.solve(door(), "direct", progress=False).report()
     assert report["cost"] == pytest.approx(door_cost(), rel=0.02)

@@ -152,6 +152,7 @@ def test_a_saved_solution_keeps_its_terminal_cost(small_results):
     assert loaded.report()["cost_terms"] == solution.report()["cost_terms"]
 
 
+@pytest.mark.slow
 def test_the_command_runs_it_and_sets_a_terms_argument(fit, command, small_results):
     weight = "--problem.terminal_cost.RelativeEntropy.weight"
     fit("-c", "ring_2d", "-c", "direct", weight, 2, "--folder", "run")

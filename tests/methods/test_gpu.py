@@ -31,7 +31,7 @@ def test_the_pretend_gpu_refuses_what_cuda_does(fault):
             fault(x)
 
 
-@pytest.mark.parametrize("case", slow_except(CASES, "direct_density", "dgm", "admm"))
+@pytest.mark.parametrize("case", slow_except(CASES, "direct_growth", "dgm"))
 def test_a_method_trains_checks_logs_saves_and_resumes(case):
     with pretend_gpu() as log:
         look = mfot.Evaluation(every_n_steps=3, agents=128)
@@ -138,6 +138,7 @@ class Slope(mfot.StateCost):
     [("direct", STRAIGHT), pytest.param("dgm", FIELDS, marks=pytest.mark.slow)],
 )
 @pytest.mark.parametrize("home", ["cpu", DEVICE])
+@pytest.mark.slow
 def test_users_networks_follow_the_points_and_stay_where_they_were(method, options, home):
     def trained(hill):
         problem = busy_floor(mfot.Potential(hill), mfot.Interaction(hill), Slope())

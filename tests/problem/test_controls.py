@@ -65,6 +65,7 @@ def crowded(**parts):
     return agents.pulled(1, cost=cost, controls=mfot.Box([-1.7], [1.7]), **parts)
 
 
+@pytest.mark.slow
 def test_the_optimum_under_a_limit_beats_the_free_one_cut_off_at_it():
     best = mfot.solve(problem := crowded(), "auto", progress=False)
     free = mfot.solve(problem.replace(controls=None), "grid", progress=False).policy
@@ -77,6 +78,7 @@ def test_the_optimum_under_a_limit_beats_the_free_one_cut_off_at_it():
 
 
 @pytest.mark.parametrize("method", ["dgm", pytest.param("direct", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_trained_method_agrees_with_the_grid(method):
     least = mfot.solve(crowded(), "grid", progress=False).info["optimal_cost"]
     options = {"width": 12, "points": 512} if method == "dgm" else {}

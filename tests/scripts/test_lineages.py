@@ -9,6 +9,7 @@ def test_types_that_only_grow_keep_to_themselves():
     assert lineages.main(["ours", "1500"])["share that changes type"] < 0.03
 
 
+@pytest.mark.slow
 def test_fates_that_follow_the_clones_correlate_fully():
     data = lineages.synthetic(300, 0)
     data.obs = data.obs.set_axis(["time_info", "state_info"], axis=1)

@@ -139,6 +139,7 @@ def test_no_mass_comes_out_of_an_exit_where_staying_pays():
     assert solution.info["optimal_cost"] == pytest.approx(-3, rel=0.005)
 
 
+@pytest.mark.slow
 def test_the_direct_method_learns_to_leave_with_no_start_from_a_grid():
     options = {"routes": False, "warm_start": 0, "iterations": 160, "time_steps": 24}
     problem = corridor(horizon=2.0, width=0.02, terminal_cost=mfot.Attraction([1.0], 2.0))

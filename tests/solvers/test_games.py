@@ -94,6 +94,7 @@ def jam(gamma=1.0):
 
 
 @pytest.mark.parametrize("gamma", [1.0, 1.5])
+@pytest.mark.slow
 def test_the_grid_and_dgm_agree_on_a_game_that_has_no_potential(gamma):
     grid, dgm = (mfot.solve(jam(gamma), each, progress=False) for each in ("grid", "dgm"))
     torch.testing.assert_close(grid.control(0.5, X), dgm.control(0.5, X), atol=0.05, rtol=0)

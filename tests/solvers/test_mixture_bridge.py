@@ -49,7 +49,7 @@ def test_the_descent_has_the_gradient_of_its_loss(heat):
     given = potential.MixturePotential(
         torch.eye(2).double() + 0.2, normal(3, 2, key=2), normal(3, key=3)
     )
-    descent = fitting._Descent(given, start, end, 0.5, heat)
+    descent = fitting.Descent(given, start, end, 0.5, heat)
     steps = [0.1 * normal(*unit.shape).requires_grad_() for unit in descent.units]
     assert torch.autograd.gradcheck(lambda *each: descent.loss(list(each)), steps)
 
