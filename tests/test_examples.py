@@ -15,7 +15,7 @@ from mfot_lightning.evaluation import report
 
 gallery = script_module("gallery")
 SCRIPTS = sorted(gallery.ROOT.glob("examples/*.py"))
-NAMES, QUICK = [script.stem for script in SCRIPTS], ("cells", "congestion")
+NAMES, QUICK = [script.stem for script in SCRIPTS], ("cells",)
 _OTHERS = sorted({*NAMES} - {*QUICK})
 LINK = "[examples/toy.py](../examples/toy.py)"
 TOY = """
@@ -40,7 +40,9 @@ def test_example_converges(name, capsys):
     assert set(verdicts) == {"True"}
 
 
-@pytest.mark.parametrize("name", slow_except(_OTHERS, *{*_OTHERS} - {"evacuation", "fates"}))
+@pytest.mark.parametrize(
+    "name", slow_except(_OTHERS, *{*_OTHERS} - {"evacuation", "fates", "congestion"})
+)
 def test_a_slow_example_runs_to_its_picture_on_two_steps(name, monkeypatch, capsys, small_results):
     def solve_briefly(problem, method, **options):
         if problem.confines:

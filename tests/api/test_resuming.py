@@ -41,7 +41,7 @@ def weights(path=LAST):
     ("case", "stop", "end"),
     [
         ("direct", 1, 4),
-        ("direct_density", 45, 85),  # a check on each side of the stop
+        pytest.param("direct_density", 45, 85, marks=pytest.mark.slow),  # a check on each side
         ("dgm", 3, 6),
         ("dgm_adam", 3, 6),
         ("admm", 55, 110),

@@ -66,6 +66,7 @@ assert main([*sys.argv[1:], "--model.depth=0"]) == 2
 """
 
 
+@pytest.mark.slow
 def test_a_task_of_a_sweep_has_its_own_folder_and_log():
     """Lightning reads these when it is imported, so this takes a new process."""
     ranks = dict.fromkeys(("RANK", "LOCAL_RANK", "SLURM_PROCID"), "2") | {"SLURM_NTASKS": "4"}

@@ -13,6 +13,7 @@ import lightning as L
 import numpy as np
 import pytest
 import torch
+from support.marks import slow_except
 from support.runs import CASES, DIRECT, Watch, assert_same, problem, run
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.overrides import TorchFunctionMode
@@ -226,7 +227,7 @@ class Defaults(TorchFunctionMode):
         return result
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", slow_except(CASES, "direct", "direct_growth", "dgm", "admm"))
 def test_no_tensor_takes_the_default_device_or_dtype(case):
     short = {"iterations": 2} if case.startswith("direct") else {}  # which ends with a check
     with Defaults() as defaults:

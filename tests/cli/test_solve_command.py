@@ -224,6 +224,7 @@ def test_a_folder_without_permission_is_named_before_any_work(fit, command, monk
         assert not printed.out
 
 
+@pytest.mark.slow
 def test_a_plan_and_two_tables_give_the_report_and_the_page(command, monkeypatch):
     monkeypatch.setitem(grid_solver._CELLS, 2, 2400)
     Path("plan.wkt").write_text("POLYGON ((-5 -6, 9 -6, 9 5, -5 5, -5 -6))")

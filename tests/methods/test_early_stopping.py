@@ -5,6 +5,7 @@ from pathlib import Path
 import lightning as L
 import pytest
 from lightning.pytorch.callbacks import EarlyStopping
+from support.marks import slow_except
 from support.runs import CASES, problem, run
 
 import mfot_lightning as mfot
@@ -20,7 +21,7 @@ def test_patience_counts_the_values_that_are_logged(case, steps):
     assert (solution.info["steps"], solution.info["finished"], stop.strict) == (steps, False, True)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", slow_except(CASES, "direct", "dgm", "admm"))
 def test_a_method_declares_every_tag_that_it_logs(case):
     solution, module = run(case, 3)
     assert set(solution.info["history"]) == set(module.tags)

@@ -10,6 +10,7 @@ import pytest
 import torch
 from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.strategies import DDPStrategy
+from support.marks import slow_except
 from support.runs import CASES, DIRECT, assert_same, problem, run
 
 import mfot_lightning as mfot
@@ -75,7 +76,7 @@ def test_a_module_brings_its_own_data_and_refuses_another_kind():
         bare_trainer().fit(module, torch.utils.data.DataLoader(torch.zeros(4)))
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", slow_except(CASES, "direct", "dgm", "admm"))
 def test_autocast_changes_nothing(case):
     x, (plain, module) = torch.linspace(-1, 1, 5)[:, None], run(case, 3)
     again = type(module)(module.problem, **module.hparams)

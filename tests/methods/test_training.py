@@ -118,6 +118,7 @@ def test_admm_takes_samples():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_wrong_dgm_answer_is_not_converged(options):
     target = mfot.GaussianMixture([0.3, 0.7], [[-2.0], [1.5]], [0.16, 0.09])
     problem = mfot.Problem(mfot.Gaussian([0.0], 0.25), target, mfot.LinearDynamics(sigma=0.7))

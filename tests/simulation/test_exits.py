@@ -157,6 +157,7 @@ def hall():
     return mfot.solve(problem, "grid", max_cells=2500, progress=False)
 
 
+@pytest.mark.slow
 def test_two_equal_doors_share_the_crowd_and_the_agents_pay_what_the_grid_says(hall):
     report = hall.report(n=1024)
     assert report["exit_shares"] == pytest.approx([0.5, 0.5], abs=0.04)

@@ -78,7 +78,11 @@ def averse(weight, **parts):
 @pytest.mark.parametrize("end", [{}, {"target": mfot.Gaussian([1.0], 0.1)}], ids=["free", "target"])
 @pytest.mark.parametrize(
     ("method", "error"),
-    [("grid", 0.01), ("dgm", 0.05), pytest.param("admm", 0.08, marks=pytest.mark.slow)],
+    [
+        ("grid", 0.01),
+        pytest.param("dgm", 0.05, marks=pytest.mark.slow),
+        pytest.param("admm", 0.08, marks=pytest.mark.slow),
+    ],
 )
 def test_a_potential_games_equilibrium_is_the_optimum_of_its_potential(method, error, end):
     """The potential of the cost w m is w m^2 / 2, which a planner has with half the weight."""

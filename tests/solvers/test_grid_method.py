@@ -99,6 +99,7 @@ def test_a_limit_packs_the_crowd_into_a_block():
     assert packed.time.min() > 0.9 and abs(packed.x_0[packed.time == 1] - c).max() < 0.55
 
 
+@pytest.mark.slow
 def test_with_no_noise_the_cost_is_that_of_the_shortest_ways_round():
     """All pass the wall's end, so the longest way to it is paired with the shortest way on."""
     x = Gaussian([1.3, -1.5], 0.09).even_sample(2**14, torch.Generator().manual_seed(0))
