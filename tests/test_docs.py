@@ -16,6 +16,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
+from support.marks import slow_except
 from support.scripts import script_module
 
 import mfot_lightning
@@ -42,7 +43,11 @@ def run_commands(text):
             subprocess.run(["bash", "-e", "-c", line], check=True)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    slow_except(PAGES, *(page for page in PAGES if page.name not in ("cli.md", "games.md"))),
+    ids=lambda page: page.name,
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)

@@ -16,7 +16,6 @@ from mfot_lightning.evaluation import report
 gallery = script_module("gallery")
 SCRIPTS = sorted(gallery.ROOT.glob("examples/*.py"))
 NAMES, QUICK = [script.stem for script in SCRIPTS], ("cells",)
-_OTHERS = sorted({*NAMES} - {*QUICK})
 LINK = "[examples/toy.py](../examples/toy.py)"
 TOY = """
 from PIL import Image
@@ -40,9 +39,8 @@ def test_example_converges(name, capsys):
     assert set(verdicts) == {"True"}
 
 
-@pytest.mark.parametrize(
-    "name", slow_except(_OTHERS, *{*_OTHERS} - {"evacuation", "fates", "congestion"})
-)
+@pytest.mark.parametrize("name", sorted({*NAMES} - {*QUICK}))
+@pytest.mark.slow
 def test_a_slow_example_runs_to_its_picture_on_two_steps(name, monkeypatch, capsys, small_results):
     def solve_briefly(problem, method, **options):
         if problem.confines:

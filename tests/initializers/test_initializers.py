@@ -27,6 +27,7 @@ class Arc(initializers.Initializer):
 
 
 @pytest.mark.parametrize("method", ["direct", "dgm", "admm"])
+@pytest.mark.slow
 def test_a_method_begins_on_the_flow_that_it_is_given(method):
     options = {"max_steps": 150, "warm_start": 150}
     if method != "direct":  # whose first iteration holds the whole start

@@ -28,6 +28,7 @@ def solve(problem, method, **options):
 
 
 @pytest.mark.parametrize("method", QUICK)
+@pytest.mark.slow
 def test_each_method_finds_a_soft_targets_optimum(method):
     cost, mean, deviation = soft_optimum()
     solution = solve(soft(), method)

@@ -63,6 +63,7 @@ def test_with_noise_a_bridge_arrives_a_little_above_the_optimum(sigma, prior, ab
 
 @pytest.mark.parametrize("sigma", [0, 0.15, 0.6])
 @pytest.mark.parametrize("prior", [0.0, bump])
+@pytest.mark.slow
 def test_the_weighted_agents_end_as_the_target_at_any_noise(sigma, prior):
     target = mfot.GaussianMixture([0.3, 0.7], [[-1.0], [1.3]], [0.1, 0.1])
     solution = bridge((WIDE[0], target), sigma, R=1.5, masses=[1, 3], prior=prior)
@@ -135,6 +136,7 @@ def test_legs_pay_for_the_mass_that_they_begin_with(chain):
     assert chain.density(5, [[0.0, 0.0]]).item() == pytest.approx(9 / (2 * math.pi), rel=0.12)
 
 
+@pytest.mark.slow
 def test_a_solution_keeps_its_clock_and_its_growth_in_files_and_figures(chain, command):
     chain.save("chain.ckpt")
     chain.export("chain.pt2")

@@ -53,6 +53,7 @@ ENDS = {
     ("method", "error"),
     [("reference", 1e-6), ("dgm", 0.02), pytest.param("direct", 0.08, marks=pytest.mark.slow)],
 )
+@pytest.mark.slow
 def test_the_mean_follows_one_agents_own_equations(end, method, error):
     parts, at_end = ENDS[end]
     solution = mfot.solve(herd(**parts), method, progress=False)

@@ -112,6 +112,7 @@ def test_with_no_noise_the_cost_is_that_of_the_shortest_ways_round():
     assert abs(info["optimal_cost"] - least) < 3 * info["discretisation_error"]
 
 
+@pytest.mark.slow
 def test_auto_takes_it_for_a_jam_and_the_report_agrees(jam):
     report = jam.report(1024)
     assert (
@@ -214,6 +215,7 @@ def test_agents_do_not_fall_behind_a_crowd_that_a_coarse_mesh_smears():
     assert is_late.double().mean() < 0.003
 
 
+@pytest.mark.slow
 def test_the_reports_cost_allows_for_pillars_that_are_closer_than_its_agents():
     at = np.linspace(-0.9, 0.9, 7).tolist()
     pillars = [mfot.Box([x - 0.08, y - 0.08], [x + 0.08, y + 0.08]) for x in at for y in at]
