@@ -1,7 +1,15 @@
-"""The errors that users can act on. Each message gives the cause and the fix."""
+"""The errors and warnings that users can act on. Each message gives the cause and the fix."""
 
 import difflib
-from collections.abc import Collection, Iterable, Mapping
+import inspect
+import warnings
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+#: The packages whose frames may stand between a user's line and a warning.
+_INNER = (__package__, "lightning", "lightning_utilities", "torch", "contextlib", "functools")
+_said: ContextVar[set[str] | None] = ContextVar("said", default=None)
 
 
 class MFOTError(Exception):
@@ -20,12 +28,38 @@ class NoOptimumError(ProblemError):
     """The target cannot be reached, or the cost has no minimum."""
 
 
+class ColumnOrderError(ProblemError):
+    """Two tables have a coordinate of one name in different places."""
+
+
 class CheckpointError(MFOTError, ValueError):
     """A checkpoint cannot be written or opened."""
 
 
 class NonFiniteLossError(MFOTError, FloatingPointError):
     """Training produced NaN or infinity."""
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For one job, which may read a table twice or try several methods."""
+    token = _said.set(set() if (outer := _said.get()) is None else outer)
+    try:
+        yield
+    finally:
+        _said.reset(token)
+
+
+def warn(text: str) -> None:
+    """A `UserWarning` at the user's own line."""
+    if (said := _said.get()) is not None:
+        if text in said:
+            return
+        said.add(text)
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _INNER:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, stacklevel=level)
 
 
 def suggestion(word: object, options: Iterable[str], shown: Mapping[str, str] | None = None) -> str:

@@ -1,6 +1,5 @@
 """What every solver returns."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mfot_lightning import checks
-from mfot_lightning.errors import ProblemError
+from mfot_lightning.errors import ProblemError, warn
 from mfot_lightning.evaluation import crowding, evacuation
 from mfot_lightning.evaluation.report import Report, make_report
 from mfot_lightning.io import results
@@ -116,10 +115,9 @@ class Solution(ControlledProcess):
 
         if self.policy.is_global or is_within(self._least_region) or is_within(self._region):
             return x
-        warnings.warn(
+        warn(
             "Some points are far from anywhere that the crowd goes, where the control is not "
-            "known. It is held at its value nearer by. Check the points' units.",
-            stacklevel=2,
+            "known. It is held at its value nearer by. Check the points' units."
         )
         return x.clamp(*self._region)
 

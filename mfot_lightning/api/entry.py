@@ -12,7 +12,13 @@ import lightning as L
 from mfot_lightning import checks, methods
 from mfot_lightning.api import auto, folders, recipes, runs, shipped
 from mfot_lightning.api.parsing import listed
-from mfot_lightning.errors import CheckpointError, ProblemError, refuse_unknown, suggestion
+from mfot_lightning.errors import (
+    CheckpointError,
+    ProblemError,
+    each_warning_once,
+    refuse_unknown,
+    suggestion,
+)
 from mfot_lightning.io.console import notify
 from mfot_lightning.methods import TRAINED
 from mfot_lightning.numerics.modes import computing
@@ -116,6 +122,7 @@ def _after_signal(run: runs.Run) -> Solution:
     return run.solution
 
 
+@each_warning_once()
 def solve(
     problem: Problem,
     method: str | Path = "direct",

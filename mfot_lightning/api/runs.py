@@ -4,7 +4,6 @@ import itertools
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
@@ -23,7 +22,7 @@ from mfot_lightning.api import folders, recipes, trainers, watching
 from mfot_lightning.callbacks import Checkpoints, Interruptions
 from mfot_lightning.callbacks.interruptions import Aborted
 from mfot_lightning.data.stream import StreamDataModule
-from mfot_lightning.errors import MFOTError, NonFiniteLossError, ProblemError
+from mfot_lightning.errors import MFOTError, NonFiniteLossError, ProblemError, warn
 from mfot_lightning.evaluation import diagnosis
 from mfot_lightning.io.console import notify
 from mfot_lightning.methods import resuming, trainer_rules
@@ -31,6 +30,7 @@ from mfot_lightning.methods.base import MethodModule
 from mfot_lightning.numerics import modes
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
+from mfot_lightning.problem.snapshot_tables import warn_of_other_names
 from mfot_lightning.solution import Solution, as_solution
 from mfot_lightning.solvers import dispatch
 from mfot_lightning.storage import checkpoints
@@ -74,8 +74,9 @@ def solving(
     **options: Any,
 ) -> Run:
     """By a method that needs no training. `seconds` and `progress` are for one that is watched."""
+    warn_of_other_names(problem.laws)
     for text in diagnosis.odd_rows(problem):
-        warnings.warn(text, stacklevel=3)
+        warn(text)
     began = time.perf_counter()
     watcher = watching.solver(method, seconds, progress) if is_watched(method) else nullcontext()
     with watcher as signals:

@@ -11,8 +11,8 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.cli import tables
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.io import annotated, cells, files, images
-from mfot_lightning.io.points import is_annotated, read_table
+from mfot_lightning.io import annotated, files, images, times
+from mfot_lightning.io.points import is_annotated, located, read_table
 from mfot_lightning.io.request import Request, Table
 from mfot_lightning.problem import Mask, Polygon, Samples, groups
 from mfot_lightning.problem.costs.obstacles import PEAK
@@ -36,15 +36,11 @@ class Snapshot:
     arguments: dict[str, Any]
 
 
-def _plainly(time: float | str) -> float | str:
-    return int(time) if isinstance(time, float) and time.is_integer() else time
-
-
 def _samples(path: str, table: Table, arguments: dict[str, Any]) -> dict[str, Any]:
     """With every guess written down. Only an array, which has no names, needs no `columns`."""
     is_plain = table.columns == tuple(range(table.points.shape[1])) and table.labels is None
     columns = {} if is_plain else {"columns": list(table.columns or ())}
-    return {"points": str(files.existing(path, whole=False).resolve())} | arguments | columns
+    return {"points": str(located(path).resolve())} | arguments | columns
 
 
 def has_cells(options: Namespace) -> bool:
@@ -63,19 +59,13 @@ def _of_one_table(options: Namespace, arguments: dict[str, Any]) -> list[Snapsho
     if options.prior in (table.names or ()):
         others = [name for name in table.names or () if name != options.prior]
         table = read_table(Path(path), replace(request, columns=others))
-    assert table.times is not None
-    times, snapshots = table.times, []
     arguments = _samples(path, table, arguments) | {"time": time}
-    if options.bins is not None:
-        times, arguments["bins"] = cells.binned(times, options.bins), options.bins
-    for t, value in cells.times_of(times).items():
-        kept, label = times == value, _plainly(value)
-        labels, weights = (None if x is None else x[kept] for x in (table.labels, table.weights))
-        own = Table(table.points[kept], table.names, weights, labels=labels)
-        snapshots.append(Snapshot(t, label, own, arguments))
-    if len(snapshots) < 2:
-        raise ProblemError(f"Every row of {path} has the time {label!r}; give two times or more.")
-    return snapshots
+    arguments |= {} if options.bins is None else {"bins": options.bins}
+    if len(found := times.snapshots(table.times, options.bins)) < 2:
+        raise ProblemError(
+            f"Every row of {path} has the time {found[0].label!r}; give two times or more."
+        )
+    return [Snapshot(each.time, each.label, table.at(each.rows), arguments) for each in found]
 
 
 def _times(options: Namespace) -> list[float]:
@@ -110,7 +100,7 @@ def snapshots(options: Namespace) -> list[Snapshot]:
     request, found = Request(**arguments, labels=True, guess=True), []
     for t, path in zip(_times(options), options.tables, strict=True):
         table = read_table(Path(path), request)
-        found.append(Snapshot(t, _plainly(t), table, _samples(path, table, arguments)))
+        found.append(Snapshot(t, t if t % 1 else int(t), table, _samples(path, table, arguments)))
         request = replace(request, dim=found[0].table.points.shape[1], names=found[0].table.names)
         if table.points.shape[1] != request.dim:
             raise ProblemError(
@@ -127,7 +117,7 @@ def _way(x: Tensor, y: Tensor) -> float:
 
 
 def _laws(given: list[Snapshot]) -> dict[float, Samples]:
-    return {each.time: Samples(each.table.points, each.table.weights) for each in given}
+    return {each.time: Samples(each.table) for each in given}
 
 
 def only_moves(options: Namespace) -> bool:
@@ -232,8 +222,8 @@ def _ends(options: Namespace, given: list[Snapshot]) -> dict[str, Any]:
         return {"table": first.arguments | ({"own_times": True} if has_clock else {})}
     between = {each.time - first.time: {"Samples": each.arguments} for each in inner}
     ends = {"initial": {"Samples": first.arguments}, "target": {"Samples": last.arguments}}
-    times = {"snapshots": between, "start_time": has_clock and first.time}
-    return ends | {"horizon": last.time - first.time} | {k: v for k, v in times.items() if v}
+    timing = {"snapshots": between, "start_time": has_clock and first.time}
+    return ends | {"horizon": last.time - first.time} | {k: v for k, v in timing.items() if v}
 
 
 def problem(options: Namespace, given: list[Snapshot]) -> dict[str, Any]:

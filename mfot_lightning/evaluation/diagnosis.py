@@ -1,6 +1,5 @@
 """What is wrong with a problem itself, which no training can mend."""
 
-import warnings
 from collections.abc import Callable
 from itertools import pairwise, product
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from mfot_lightning.errors import NoOptimumError, UnsupportedProblemError
+from mfot_lightning.errors import NoOptimumError, UnsupportedProblemError, warn
 from mfot_lightning.evaluation import outliers
 from mfot_lightning.evaluation.arrival import TOLERANCE
 from mfot_lightning.numerics import sampling
@@ -20,6 +19,7 @@ from mfot_lightning.problem.crowd import FieldCrowd
 from mfot_lightning.problem.domain import off_the_floor
 from mfot_lightning.problem.laws.samples import ENOUGH, cannot_spread, effective_points
 from mfot_lightning.problem.problem import altered, on_leg
+from mfot_lightning.problem.snapshot_tables import warn_of_other_names
 from mfot_lightning.solvers.lq import LinearQuadratic, riccati
 
 #: So many points of an end show where it is.
@@ -244,8 +244,9 @@ def lost_growth(problem: Problem) -> list[str]:
     return []
 
 
-def warn(problem: Problem) -> None:
+def warn_about(problem: Problem) -> None:
+    warn_of_other_names(problem.laws)
     legs = zip(pairwise(problem.conditions), problem.legs, strict=True)
     causes = [on_leg(problem, times, cause) for times, leg in legs if (cause := impossibility(leg))]
     for text in causes + odd_rows(problem):
-        warnings.warn(text, stacklevel=2)
+        warn(text)

@@ -1,10 +1,14 @@
 """Rows of a data set that look like outliers, or like codes for a missing value."""
 
+from typing import Any
+
 import numpy as np
 
+from mfot_lightning.io.request import Table
+from mfot_lightning.io.rows import only_counts
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem.laws.distributions import Distribution
-from mfot_lightning.problem.laws.samples import Samples
+from mfot_lightning.problem.laws.samples import Samples, table_of
 
 #: Numbers that tables use for "missing", with either sign.
 _CODES = (9.0, 99.0, 999.0, 9999.0, 99999.0, 999999.0, 9.99, 99.9, 99.99, 999.9, 999.99, 9999.9)
@@ -34,6 +38,15 @@ def _beyond(column: np.ndarray, other: float) -> tuple[float, bool] | None:
     return (tail[gaps[0] + 1], False) if len(gaps) else None
 
 
+def _numbering(table: Table) -> tuple[Any, str]:
+    """What the user calls each row, and a remark if that is only its position."""
+    if table.row_numbers is not None:
+        return table.row_numbers, ""
+    if table.index is None or only_counts(table.index):
+        return np.arange(len(table.points)), " (counting from 0)"
+    return table.index, ""
+
+
 def describe(law: Distribution, role: str, other: Distribution) -> str | None:
     """A sentence that names such rows, if there are any."""
     if not isinstance(law, Samples) or len(used := law.weights.nonzero()[:, 0].numpy()) < _FEWEST:
@@ -49,12 +62,15 @@ def describe(law: Distribution, role: str, other: Distribution) -> str | None:
     if first is None:
         return None
     (index, row, is_code), rows = first, used[odd]
-    named = ", ".join(map(str, rows[:_NAMED]))
-    named += f" and {len(rows) - _NAMED:,} more" * (len(rows) > _NAMED)
+    table, count = table_of(law), len(rows)
+    numbers, how = _numbering(table)
+    named = ", ".join(f"{each!s:.40}" for each in numbers[rows[:_NAMED]])
+    named += f" and {count - _NAMED:,} more" * (count > _NAMED)
     column = repr(law.columns[index][:40]) if law.columns else index
     return (
-        f"In {role}, {'row' if len(rows) == 1 else 'rows'} {named} (counting from 0) "
-        f"{'lies' if len(rows) == 1 else 'lie'} far from the rest: row {used[row]} has "
+        f"In {role}{f' ({table.file})' if table.file else ''}, {'row' if count == 1 else 'rows'} "
+        f"{named}{how} {'lies' if count == 1 else 'lie'} far from the rest: "
+        f"row {numbers[used[row]]!s:.40} has "
         f"{points[used[row], index]:g} in column {column}, which looks like "
         f"{'a code for a missing value' if is_code else 'an outlier'}. Such rows set the scale of "
         "training and most of the cost, so remove them unless they are real."

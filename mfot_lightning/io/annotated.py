@@ -23,6 +23,17 @@ def is_annotated(value: Any) -> bool:
     return frames.fields(value) is None and hasattr(value, "obs") and hasattr(value, "obsm")
 
 
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
+def is_stored(path: Path) -> bool:
+    """Whether it is an .h5ad file, or an AnnData's zarr store."""
+    if path.is_dir():
+        return is_zarr(path) and (path / "obs").is_dir()
+    return files.magic(path).startswith(b"\x89HDF")
+
+
 def _embedding(data: Any, key: str) -> tuple[Any, list[str]]:
     values = data.obsm[key]
     if (names := frames.fields(values)) is not None:
@@ -143,8 +154,13 @@ def _reading(path: Path) -> Any:
 
 @contextmanager
 def opened(given: str | Path) -> Iterator[Any]:
-    """What an .h5ad file holds, as far as this module uses an AnnData."""
-    with _reading(path := files.existing(given, whole=False)) as anndata:
+    """What an .h5ad file or a zarr store holds, as far as this module uses an AnnData."""
+    if (path := files.existing(given, whole=False, or_folder=True)).is_dir():
+        with _reading(path) as anndata:
+            data = anndata.read_zarr(path)
+        yield data
+        return
+    with _reading(path) as anndata:
         import h5py  # which anndata brings
 
         file = h5py.File(path)

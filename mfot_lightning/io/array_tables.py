@@ -1,4 +1,4 @@
-"""Read points from NumPy's files. Nothing is unpickled."""
+"""Read points from NumPy's files and zarr's arrays. Nothing is unpickled."""
 
 import math
 import zipfile
@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError, suggestion
-from mfot_lightning.io import frames
+from mfot_lightning.io import files, frames
 from mfot_lightning.io.request import (
     Request,
     Table,
@@ -55,6 +55,24 @@ def read_npy(path: Path, request: Request) -> Table:
     request.allow(source := str(path))
     with _reading(source), path.open("rb") as file:
         return frames.from_array(_load(file, source), request, source, is_file=True)
+
+
+def read_zarr(path: Path, request: Request) -> Table:
+    request.allow(source := str(path), "key")
+    with files.reading_with(path, "zarr", "anndata", "a zarr store") as zarr:
+        stored = zarr.open(source, mode="r")
+        if not hasattr(stored, "shape"):
+            keys = sorted(stored.array_keys())
+            if (
+                key := keys[0] if len(keys) == 1 and request.key is None else request.key
+            ) not in keys:
+                raise ProblemError(f"{source} holds the arrays {keys}. Choose one with key=.")
+            stored = stored[key]
+        if stored.dtype.kind not in "biuf":  # for which zarr might unpickle
+            raise ProblemError(f"{source} holds values of type {stored.dtype}; save real numbers.")
+        checks.size(stored.shape[0], math.prod(stored.shape[1:]), source)
+        values = stored[...]
+    return frames.from_array(values, request, source, is_file=True)
 
 
 def _read_archive(archive: zipfile.ZipFile, request: Request) -> Table:

@@ -1,12 +1,13 @@
-"""Numbers as people and spreadsheets write them, and times such as "day 2" or "24h"."""
+"""What one cell holds: a number as people and spreadsheets write it, a date, or text."""
 
+import datetime
 import math
 import re
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
-
-from mfot_lightning import checks
-from mfot_lightning.errors import ProblemError
 
 _INVISIBLE = " \t\r\n\xa0\u202f\u2009\u200b\u200e\u200f\ufeff\x1a\0"
 _GROUPING = " \xa0\u202f\u2009'\u2019"
@@ -14,34 +15,38 @@ _MISSING = re.compile(r"(?i)|na|n/a|nan|null|none|[-+]?inf(inity)?|[-.?\u2013]+|
 _TO_ASCII = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}
 FRACTION = re.compile(r"(?<![\w.,])\d+[.,]\d+(?![.,]?\d)")
 _OTHER = {".": ",", ",": "."}
-#: A column with more different values than this is no list of the times of snapshots.
-_MOST = 1000
-#: Nor is one with more than a few, unless each has so many rows on average.
-_FEW, _ROWS_EACH = 20, 2
-#: One number between two words. A dash is its sign only where it does not follow a letter.
-_WORDED = re.compile(r"(\D*?)((?:(?<![^\W\d_])-)?\d+(?:\.\d+)?)(\D*)")
+_TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\S+)?")
+_DURATIONS = (datetime.timedelta, np.timedelta64)
+_LONGEST_WHOLE = 40  # digits, more than any id has
+#: What the index of a sheet's rows is called.
+ROW_NUMBER = "row number"
 
 
-def _pattern(decimal: str) -> re.Pattern[str]:
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{_OTHER[decimal]}{_GROUPING}]\d{{3}})+)"
+def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}]\d{{3}})+)" if grouping else r"\d+"
     return re.compile(rf"[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?")
 
 
-_PATTERNS = {decimal: _pattern(decimal) for decimal in ".,"}
-_TO_PYTHON = {d: str.maketrans(d, ".", _OTHER[d] + _GROUPING) for d in ".,"}
+#: By decimal mark. With none, a number is as programs write it.
+_PATTERNS = {d: _pattern(d, _OTHER[d] + _GROUPING) for d in ".,"} | {"": _pattern(".", "")}
+_TO_PYTHON = {d: str.maketrans(d, ".", _OTHER[d] + _GROUPING) for d in ".,"} | {"": {}}
 
 
-def at(row: list[str], index: int) -> str:
+def at(row: Sequence[str], index: int) -> str:
     return row[index] if index < len(row) else ""
 
 
 def heading(cell: str) -> str:
-    """A column's name, without NumPy's mark on a header or pandas' stand-in for no name."""
-    return re.sub(r"^#(?=.)|^Unnamed: \d+(\.\d+)?$", "", cell)
+    """A column's name, without pandas' stand-in for no name."""
+    return re.sub(r"^Unnamed: \d+(\.\d+)?$", "", trimmed(cell))
 
 
 def trimmed(cell: str) -> str:
     return cell.strip(_INVISIBLE)
+
+
+def tidied(cell: Any) -> Any:
+    return trimmed(cell) if isinstance(cell, str) else cell
 
 
 def parse(cell: str, decimal: str) -> float | None:
@@ -60,6 +65,10 @@ def is_number(cell: str) -> bool:
 def is_missing(cell: str) -> bool:
     """Whether the cell is empty, or holds a mark such as NA in place of a number."""
     return _MISSING.fullmatch(trimmed(cell)) is not None
+
+
+def is_blank(value: Any) -> bool:
+    return isinstance(value, str) and is_missing(value)
 
 
 def decimal_mark(cell: str) -> str | None:
@@ -83,10 +92,36 @@ def is_words(column: list[str]) -> bool:
     return not any(numeric) and not all(map(is_missing, column))
 
 
-def value(cell: object, decimal: str = ".") -> float | str:
-    """The number in a cell, or else its text. Cells that mean the same have equal values."""
-    number = parse(str(cell), decimal)
-    return trimmed(str(cell)) if number is None else number
+def value(cell: Any, decimal: str = ".") -> Any:
+    """A number, a `Timestamp`, or else text. Cells that mean the same have equal values.
+
+    `decimal` is for text that does not show its own mark.
+    """
+    import pandas as pd  # which is slow to load
+
+    text = trimmed(str(pd.Timedelta(cell) if isinstance(cell, _DURATIONS) else cell))
+    if text.isdecimal() and len(text) < _LONGEST_WHOLE:
+        return int(text)  # which a float might round
+    number = parse(text, (decimal_mark(text) or decimal) if isinstance(cell, str) else "")
+    if number is None and _TIMESTAMP.fullmatch(text):
+        with suppress(ValueError):
+            return pd.Timestamp(text)
+    return text if number is None else number
+
+
+def distinct(column: Any) -> tuple[np.ndarray, Any]:
+    """The place of each of a Series' cells among the different ones, or -1 if it is missing."""
+    try:
+        codes, found = column.factorize()
+    except TypeError:  # lists, which have no hash
+        codes, found = column.astype(str).factorize()
+    return codes, np.asarray(found) if np.asarray(found).dtype.kind in "iuf" else list(found)
+
+
+def row_called(index: Any, row: int) -> str:
+    """As a spreadsheet numbers it, by its name, or else by its position."""
+    is_counted = index.name != ROW_NUMBER and index.dtype.kind in "iu" and index[row] == row
+    return f"row {index[row]!s:.60}{' (counting from 0)' * bool(is_counted)}"
 
 
 def fault(cell: str, decimal: str) -> str:
@@ -95,53 +130,6 @@ def fault(cell: str, decimal: str) -> str:
         return f"the weight {cell} is negative. Make it zero or positive"
     if is_missing(cell):
         return f"the number is missing{f' ({cell!r})' if cell else ''}. Fill it in"
-    if is_number(cell):
+    if is_number(cell) and decimal:
         return f"{cell!r} does not use the decimal mark {decimal!r}. Use one throughout"
     return f"{cell!r:.60} is not a number. Correct it"
-
-
-def binned(values: np.ndarray, bins: int) -> np.ndarray:
-    """Each row's time, replaced by the mean time of its quantile, to a few digits."""
-    import pandas as pd  # which is slow to load
-
-    bins = checks.count(bins, "bins", 2)
-    times = pd.to_numeric(pd.Series(values), errors="coerce")
-    if times.isna().any():
-        raise ProblemError(
-            f"bins needs times that are numbers; row {times.isna().argmax() + 1} has "
-            f"{values[times.isna().argmax()]!r:.60}. Fill it in, or delete the row."
-        )
-    means = times.groupby(pd.qcut(times, bins, labels=False, duplicates="drop")).transform("mean")
-    gap = np.diff(np.unique(means.fillna(times))).min(initial=1.0)
-    return means.fillna(times).round(2 - math.floor(math.log10(gap))).to_numpy(object)
-
-
-def times_of(values: np.ndarray) -> dict[float, float | str]:
-    """Each time, in order, with the value that stands for it in the rows."""
-    found = list(dict.fromkeys(values.tolist()))
-    if len(found) > _MOST or len(found) > max(_FEW, len(values) / _ROWS_EACH):
-        raise ProblemError(
-            f"There are {len(found):,} different times in {len(values):,} rows, and a snapshot is "
-            "many rows at one. If this is a pseudotime, group the rows with bins=5, say. "
-            "Otherwise round the times, or name another column."
-        )
-    times: dict[float, float | str] = {}
-    wording = None
-    for value in found:
-        if isinstance(value, str) and is_missing(value):
-            raise ProblemError(
-                f"The time of row {(values == value).argmax() + 1} of the data is missing. Fill "
-                "it in, or delete the row."
-            )
-        worded = _WORDED.fullmatch(value) if isinstance(value, str) else None
-        words = (worded[1], worded[3]) if worded else ("", "")
-        if isinstance(value, str) and not worded or (wording := wording or words) != words:
-            beside = f", beside {found[0]!r:.60}" if value != found[0] else ""
-            raise ProblemError(
-                f"A time is {value!r:.60}{beside}. Times must be numbers, or one number among the "
-                'same words, as in "day 2" and "day 4". Give dates as a number of days.'
-            )
-        t = float(worded[2] if worded else value)
-        if times.setdefault(t, value) != value:
-            raise ProblemError(f"{times[t]!r} and {value!r} are one time; write it in one way.")
-    return dict(sorted(times.items()))

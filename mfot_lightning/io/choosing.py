@@ -1,7 +1,6 @@
 """One set of rules on which columns are coordinates, for files and data frames alike."""
 
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,9 +8,18 @@ from typing import Any
 import numpy as np
 
 from mfot_lightning import checks
-from mfot_lightning.errors import ProblemError, suggestion
+from mfot_lightning.errors import ProblemError, warn
 from mfot_lightning.io import cells
-from mfot_lightning.io.request import Request, folded, is_column, position, positions
+from mfot_lightning.io.request import (
+    Request,
+    are_misplaced,
+    flat_name,
+    folded,
+    is_column,
+    position,
+    positions,
+    stem,
+)
 
 _ROW_LABELS = {"id", "index", "idx", "#", "no", "no.", "nr", "row", "frame"}
 _WEIGHTS, _COUNTS = ("weight", "weights"), ("count", "counts", "frequency", "probability")
@@ -19,6 +27,7 @@ _WEIGHTS, _COUNTS = ("weight", "weights"), ("count", "counts", "frequency", "pro
 _NAMING = {
     "id", "ids", "idx", "index", "barcode", "label", "cluster", "class", "group", "batch", "type",
     "sample", "samples", "replicate", "agent", "track", "donor", "leiden", "louvain", "clusters",
+    "subject", "participant", "patient", "person", "pid", "particle",
 }  # fmt: skip
 _TIMING = {
     "t", "time", "times", "timepoint", "timestamp", "date", "year", "month", "week", "day", "days",
@@ -26,9 +35,14 @@ _TIMING = {
 }  # fmt: skip
 _WITH_UNIT = re.compile(r"\W*\d+( \D+|[a-z]{1,3}|\W+)?")
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{1,2}:\d\d")
-#: So many rows are not in order by chance, and so many not numbered by chance.
+#: So many rows are not whole or in order by chance, and so many not numbered by chance.
 _ORDERED, _NUMBERED = 8, 5
-_SHOWN = 12  # values of a column, in a message
+#: The rules see about so many cells, in between so few and so many rows.
+_CELLS, FEWEST_ROWS, MOST_ROWS = 5000, 12, 200
+
+
+def rows_to_look_at(width: int) -> int:
+    return max(FEWEST_ROWS, min(MOST_ROWS, _CELLS // max(1, width)))
 
 
 @dataclass(frozen=True)
@@ -72,6 +86,16 @@ def _unreadable(name: str, column: list[str]) -> Doubt:
     return Doubt(f"{found} where a number is needed", True, is_label, is_unreadable=True)
 
 
+def _mostly_words(column: list[str]) -> Doubt:
+    number, word = (next(filter(test, column)) for test in (cells.is_number, _is_word))
+    reason = f"holds words such as {word!r:.40} and also the number {number}, so it may be a label"
+    return Doubt(reason, refuses=True, is_label=True, is_unreadable=True)
+
+
+def _is_word(cell: str) -> bool:
+    return not (cells.is_number(cell) or cells.is_missing(cell))
+
+
 def _by_name(name: str, x: np.ndarray, has_weights: bool) -> Doubt | None:
     if not has_weights and name.casefold() in _WEIGHTS + _COUNTS:
         reason = f"may be the weights (then pass weights={name!r}), and not a coordinate"
@@ -101,6 +125,8 @@ def doubt_about(
         column, x, name = samples[i], numbers[i], cells.at(names or [], i)
         if not len(x):
             return _unreadable(name, column)
+        if sum(map(_is_word, column)) >= len(x) and len(samples) > 1:
+            return _mostly_words(column)
         if len(samples) == 1:
             return None
         is_counter = len(column) >= _NUMBERED and cells.counts_rows(column)
@@ -108,11 +134,12 @@ def doubt_about(
             return Doubt("looks like a row's label, and may not be a coordinate", True, True)
         if names and not name:
             return Doubt("has no heading, and may not be a coordinate", refuses=True)
-        is_ordered = len(x) >= _ORDERED and (np.diff(x) >= 0).all() and x[0] < x[-1]
-        if (found := _by_name(name, x, has_weights)) or not (is_ordered and has_fractions):
+        is_whole = len(x) >= _ORDERED and np.ptp(x) > 0 and not (x % 1).any()
+        if (found := _by_name(name, x, has_weights)) or not (is_whole and has_fractions):
             return found
-        reason = "holds whole numbers in order, as labels and times do, and may not be a coordinate"
-        return None if (x % 1).any() else Doubt(reason, is_label=is_counter)
+        how = " in order" * bool((np.diff(x) >= 0).all())
+        reason = f"holds whole numbers{how}, as labels and times do, and may not be a coordinate"
+        return Doubt(reason, is_label=is_counter)
 
     return {i: found for i in samples if (found := doubt(i))}
 
@@ -126,6 +153,7 @@ class Heading:
         first_row: the number of the first row of data, if this is a file of text or a workbook.
         is_file: whether it is a file. In memory, a program may have meant the columns' order.
         from_comment: whether the names are from a comment, which may not be a header.
+        usual_decimal: the mark that is likelier, where text does not show its own.
     """
 
     source: str
@@ -135,6 +163,12 @@ class Heading:
     first_row: int | None = None
     is_file: bool = False
     from_comment: bool = False
+    usual_decimal: str = "."
+
+    @property
+    def is_untyped(self) -> bool:
+        """Whether its text is as people type it, and so may hold numbers in their own style."""
+        return self.first_row is not None
 
     def name(self, column: int) -> str:
         return cells.at(self.names or [], column)
@@ -160,7 +194,7 @@ class Choice:
     heading: Heading
     weights: int | None
     time: int | None
-    where: dict[int, set[float | str]]
+    where: dict[int, list[Any]]
     coordinates: list[int] = field(default_factory=list)
 
     @property
@@ -179,33 +213,16 @@ class Choice:
         rest = [i for i in _filled(self.heading) if i not in taken]
         return {i: self.heading.name(i) or (f"column_{i}" if i else "index") for i in rest}
 
-    def no_rows(self, seen: Mapping[int, set[float | str]]) -> ProblemError:
-        """The error if `where` leaves no row, given the values that its columns have."""
-        for i, wanted in self.where.items():
-            if not wanted & seen[i]:
-                asked, known = (sorted(map(_shown, each)) for each in (wanted, seen[i]))
-                more = ", ..." * (len(known) > _SHOWN)
-                return ProblemError(
-                    f"{self.heading.place(i)} is never {' or '.join(asked)}."
-                    f"{suggestion(asked[0], known)} Its values are "
-                    f"{', '.join(known[:_SHOWN]):.400}{more}."
-                )
-        return ProblemError(f"No row of {self.heading.source} meets all of where=; loosen it.")
-
-
-def _shown(value: float | str) -> str:
-    return repr(value) if isinstance(value, str) else f"{value:.12g}"
-
 
 def _filled(heading: Heading) -> list[int]:
     sample = heading.sample
     return [i for i in range(heading.width) if not sample or heading.name(i) or any(sample(i))]
 
 
-def _conditions(heading: Heading, where: Any) -> dict[int, set[float | str]]:
+def _conditions(heading: Heading, where: Any) -> dict[int, list[Any]]:
     if where is None:
         return {}
-    if not isinstance(where, Mapping) or not all(map(is_column, where)):
+    if not isinstance(where, Mapping) or not all(is_column(flat_name(key)) for key in where):
         raise ProblemError(
             f'where must give the values to keep by column, as in {{"day": 2}} or '
             f'{{"type": ["a", "b"]}}; got {where!r:.80}.'
@@ -216,14 +233,14 @@ def _conditions(heading: Heading, where: Any) -> dict[int, set[float | str]]:
         values = [given] if is_one else given.tolist() if hasattr(given, "numpy") else list(given)
         if not values:
             raise ProblemError(f"where gives no value for {column!r}; give at least one.")
-        found[heading.position(column)] = set(map(cells.value, values))
+        found[heading.position(flat_name(column))] = values
     return found
 
 
 def _complain(text: str, refuse: bool) -> None:
     if refuse:
         raise ProblemError(text)
-    warnings.warn(text, stacklevel=2)
+    warn(text)
 
 
 def _candidates(heading: Heading, apart: set[int | None]) -> list[int]:
@@ -250,7 +267,7 @@ def _by_default(heading: Heading, request: Request, apart: set[int | None]) -> l
     rest = [i for i in used if i not in found or not found[i].is_label]
     if rest and (request.guess or len(rest) == request.dim):
         used, found = rest, {i: doubt for i, doubt in found.items() if i in rest}
-    if [re.sub(r"\W.*", "", heading.name(i)).casefold() for i in used[:2]] == ["y", "x"]:
+    if [re.sub(r"\W.*", "", stem(heading.name(i))) for i in used[:2]] == ["y", "x"]:
         is_plain = heading.name(used[0]).casefold() == "y" and not heading.from_comment
         _complain(
             f"{heading.source} has its column y before x; state the order of the coordinates with "
@@ -278,9 +295,7 @@ def _matched(heading: Heading, request: Request, apart: set[int | None]) -> list
     used = _by_default(heading, request, apart) if request.guess else _candidates(heading, apart)
     own = [folded(heading.name(i)) for i in used]
     wanted = list(map(folded, request.names))
-    in_order = len(own) == len(wanted) and all(
-        name == other or name not in wanted for name, other in zip(own, wanted, strict=True)
-    )
+    in_order = len(own) == len(wanted) and not are_misplaced(wanted, own)
     if own != wanted:
         is_firm = heading.is_file and not (heading.from_comment or request.guess)
         refuses = is_firm or not in_order

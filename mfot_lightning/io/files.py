@@ -26,7 +26,7 @@ def is_path(value: Any) -> bool:
     return isinstance(value, os.PathLike)
 
 
-def existing(value: Any, whole: bool = True) -> Path:
+def existing(value: Any, whole: bool = True, or_folder: bool = False) -> Path:
     """The path of a regular file that can be read, and is not empty.
 
     One that is to be read `whole` must be within the limit.
@@ -41,6 +41,8 @@ def existing(value: Any, whole: bool = True) -> Path:
                 f"There is no file {path.absolute()}.{suggestion(path.name, beside)} "
                 "A path in a config is relative to that config."
             )
+        if or_folder and path.is_dir():
+            return path
         if not path.is_file():
             raise ProblemError(f"{path} is not a regular file; give the path of a file.")
         with path.open("rb") as file:
@@ -51,6 +53,12 @@ def existing(value: Any, whole: bool = True) -> Path:
         raise ProblemError(f"{path} is empty; save it again.")
     check_size(path, size * whole)
     return path
+
+
+def magic(path: Path) -> bytes:
+    """The first bytes of a file, which tell its format."""
+    with path.open("rb") as file:
+        return file.read(6)
 
 
 def check_size(path: Path, size: int) -> None:
@@ -83,18 +91,20 @@ def encoding_of(head: bytes) -> str:
 
 
 @contextmanager
-def reading_with(path: Path, module: str, extra: str, kind: str) -> Iterator[Any]:
+def reading_with(
+    path: Path, module: str, extra: str, kind: str, package: str = ""
+) -> Iterator[Any]:
     """The module that reads this `kind` of file. Whatever it raises becomes a `ProblemError`."""
     try:
         library = importlib.import_module(module)
     except ImportError as error:
         raise ProblemError(
-            f"{path} is {kind}, which takes the extra mfot-lightning[{extra}] ({error}). In a "
-            f'clone, run pip install ".[{extra}]"; or pip install {module.partition(".")[0]}.'
+            f"{path} is {kind}, which takes the extra mfot-lightning[{extra}] ({error}). Run pip "
+            f'install {package or module.split(".")[0]}; or, in a clone, pip install ".[{extra}]".'
         ) from None
     try:
         with warnings.catch_warnings():  # of styles and old encodings, which change no number
-            warnings.filterwarnings("ignore", module=module.partition(".")[0])
+            warnings.filterwarnings("ignore", module=f"{module.partition('.')[0]}|zarr")
             yield library
     except (ProblemError, MemoryError, Warning):
         raise

@@ -1,28 +1,26 @@
 """Read points from arrays and data frames in memory."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import cells, choosing
-from mfot_lightning.io.choosing import Choice, Heading
-from mfot_lightning.io.request import Request, Table
-from mfot_lightning.io.rows import names_of
+from mfot_lightning.io.choosing import Heading
+from mfot_lightning.io.gathering import gather
+from mfot_lightning.io.request import Request, Table, flat_name
+from mfot_lightning.io.selection import Selection
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-#: The rules see about so many cells, in between so few and so many rows, as in a text file.
-_CELLS, _FEWEST_ROWS, _MOST_ROWS = 5000, 12, 200
-#: Which rows are kept: all, or those at these positions.
-Rows = slice | np.ndarray
+#: Lower numbers as the keys of columns are those that pandas gives to columns with no name.
+_FIRST_NAME = 1000
 
 
 def fields(values: Any) -> Any:
@@ -51,92 +49,48 @@ def of_columns(columns: Mapping[Any, Any]) -> "DataFrame":
         raise ProblemError(f"A table needs flat columns of equal length ({error}).") from None
 
 
-def _heading(frame: "DataFrame", source: str, is_file: bool) -> Heading:
+def heading_of(frame: "DataFrame", source: str, is_file: bool) -> Heading:
+    if frame.shape[1] and frame.empty:
+        raise ProblemError(f"{source} is empty; give at least one number.")
     keys = list(frame.columns)
-    if not any(isinstance(key, str) for key in keys):
+    if all(isinstance(key, int) and key < max(_FIRST_NAME, len(keys)) for key in keys):
         return Heading(source, None, len(keys), is_file=is_file)
-    head = frame.iloc[: max(_FEWEST_ROWS, min(_MOST_ROWS, _CELLS // len(keys)))]
+    head = frame.iloc[: choosing.rows_to_look_at(len(keys))]
 
     @cache
     def sample(i: int) -> list[str]:
         pairs = zip(head.iloc[:, i], head.iloc[:, i].isna(), strict=True)
         return ["" if is_missing else cells.trimmed(str(cell)) for cell, is_missing in pairs]
 
-    names = [cells.heading(cells.trimmed(str(key))) for key in keys]
+    names = [cells.heading(str(flat_name(key))) for key in keys]
     return Heading(source, names, len(keys), sample, is_file=is_file)
 
 
-def _values(column: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The different values of a column, as `cells.value` has them, and each row's among those."""
-    import pandas as pd
-
-    codes, found = pd.factorize(column)
-    values = [*map(cells.value, np.asarray(found)), ""]  # the code of a missing cell is -1
-    return np.array(values, dtype=object), codes
-
-
-def _kept(choice: Choice, column: Callable[[int], Any]) -> Rows:
-    if not choice.where:
-        return slice(None)
-    keep, seen = True, {}
-    for i, wanted in choice.where.items():
-        values, codes = _values(column(i))
-        keep = keep & np.array([value in wanted for value in values])[codes]
-        seen[i] = set(values[np.unique(codes)])
-    if not np.any(keep):
-        raise choice.no_rows(seen)
-    return np.flatnonzero(keep)
+def with_levels(frame: "DataFrame", request: Request) -> "DataFrame":
+    """With each level of its index that the request names as a column too."""
+    where = request.where if isinstance(request.where, Mapping) else ()
+    named = [name for name in (request.weights, request.time, *where) if isinstance(name, str)]
+    levels = [name for name in frame.index.names if name in named and name not in frame.columns]
+    return frame.assign(**{k: frame.index.get_level_values(k) for k in levels}) if levels else frame
 
 
-def _times(choice: Choice, column: Callable[[int], Any], rows: Rows) -> np.ndarray | None:
-    if choice.time is None:
-        return None
-    values, codes = _values(column(choice.time))
-    return values[codes[rows]]
+def _by_position(frame: "DataFrame") -> "DataFrame":
+    twin = frame.copy(deep=False)
+    twin.columns = range(frame.shape[1])
+    return twin
 
 
-def _numbers(choice: Choice, frame: "DataFrame", i: int, rows: Rows) -> np.ndarray:
-    import pandas as pd
-
-    column = frame.iloc[rows, i]
-    if column.dtype.kind in "biuf":
-        values = column.to_numpy(np.float64, na_value=np.nan)
-    else:  # text, or a mixture; a date or a complex number is no coordinate
-        text = column.astype(str)
-        is_number = pd.to_numeric(text, errors="coerce").notna()
-        values = text.where(is_number, "nan").to_numpy(np.float64)
-    is_good = np.isfinite(values) & ((values >= 0) | (i != choice.weights))
-    if not is_good.all():
-        row = int(is_good.argmin())
-        cell = "" if pd.isna(column.iloc[row]) is True else str(column.iloc[row])
-        place = choice.heading.place(i, f"{column.index[row]!s:.60}")
-        raise ProblemError(f"{place}: {cells.fault(cell, '.')}, or delete the row.")
-    return values
-
-
-def _with_rest(
-    table: Table, choice: Choice, frame: "DataFrame", rows: Rows, request: Request
-) -> Table:
-    """The table with the frame's weights, times, labels and index."""
-    weights = labels = None
-    if choice.weights is not None:
-        weights = torch.from_numpy(_numbers(choice, frame, choice.weights, rows).copy())
-    if request.labels:
-        kept = choice.labels
-        labels = frame.iloc[rows, list(kept)].set_axis(list(kept.values()), axis=1)
-    times, index = _times(choice, lambda i: frame.iloc[:, i], rows), names_of(frame.index[rows])
-    return replace(table, weights=weights, times=times, labels=labels, index=index)
+def _kept(choice: choosing.Choice, frame: "DataFrame", request: Request) -> tuple[Any, Table]:
+    """The rows that are kept, and what they hold."""
+    rows = Selection(choice).rows(frame := _by_position(frame))
+    return rows, gather(replace(choice, where={}), [frame.iloc[rows]], request)
 
 
 def from_frame(frame: "DataFrame", request: Request, source: str, is_file: bool = False) -> Table:
     if frame.empty:
         raise ProblemError(f"{source} is empty; give at least one number.")
-    choice = choosing.choose(_heading(frame, source, is_file), request)
-    rows = _kept(choice, lambda i: frame.iloc[:, i])
-    checks.size(len(frame.index[rows]), len(choice.coordinates), source)
-    each = [_numbers(choice, frame, i, rows) for i in choice.coordinates]
-    table = Table(torch.from_numpy(np.stack(each, 1)), choice.names, columns=choice.columns)
-    return _with_rest(table, choice, frame, rows, request)
+    frame = with_levels(frame, request)
+    return _kept(choosing.choose(heading_of(frame, source, is_file), request), frame, request)[1]
 
 
 def _dense(values: Any, source: str) -> Any:
@@ -160,13 +114,15 @@ def from_array(values: Any, request: Request, source: str, is_file: bool = False
     values = values.reshape(len(values), -1)
     checks.size(len(values), 1, source)
     choice = choosing.choose(Heading(source, None, values.shape[1]), request)
-    rows = _kept(choice, lambda i: values[:, i].numpy())
-    times, values = _times(choice, lambda i: values[:, i].numpy(), rows), values[rows]
+    if choice.where or choice.time is not None:
+        import pandas as pd
+
+        return replace(_kept(choice, pd.DataFrame(values.numpy()), request)[1], index=None)
     is_whole = choice.coordinates == list(range(values.shape[1]))  # and so needs no copy
     points = values if is_whole else values[:, choice.coordinates]
     checks.size(len(points), len(choice.coordinates), source)
     weights = None if choice.weights is None else values[:, choice.weights].clone()
-    return Table(points, None, weights, times, columns=choice.columns)
+    return Table(points, None, weights, columns=choice.columns)
 
 
 def from_parts(
@@ -184,15 +140,15 @@ def from_parts(
             f"{source} has shape {values.shape}, and {frame_source} has {len(frame):,} rows in "
             f"{list(frame.columns)}; give one for each point."
         )
-    heading = _heading(frame, frame_source, is_file)
+    heading = heading_of(frame, frame_source, is_file)
     beside = choosing.beside(replace(heading, names=heading.names or []), request)
-    rows = _kept(beside, lambda i: frame.iloc[:, i])
+    rows, rest = _kept(beside, frame, request)
     own = Request(request.columns, dim=request.dim, names=request.names)
     if names is None:
         table = from_array(values[rows], own, source, is_file)
     else:
         choice = choosing.choose(Heading(source, names, len(names), is_file=is_file), own)
-        checks.size(len(frame.index[rows]), len(choice.coordinates), source)
+        checks.size(len(rest.points), len(choice.coordinates), source)
         points = checks.array(_dense(values[rows][:, choice.coordinates], source), source)
         table = Table(points, choice.names, columns=choice.columns)
-    return _with_rest(table, beside, frame, rows, request)
+    return replace(rest, points=table.points, names=table.names, columns=table.columns)

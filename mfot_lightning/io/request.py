@@ -1,7 +1,9 @@
 """What is asked of a table, whatever its format: which columns and rows. And what comes of it."""
 
+import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from torch import Tensor
 from mfot_lightning.errors import ProblemError, suggestion
 
 if TYPE_CHECKING:
-    from pandas import DataFrame, Index
+    from pandas import DataFrame, Index, Series
 
 
 #: The options that only some formats take, and which those are.
@@ -18,19 +20,27 @@ FORMAT_OPTIONS = {
     "key": "an .npz file, a workbook or an AnnData",
     "header": "a text file or a workbook",
     "delimiter": "a text file",
-    "decimal": "a text file",
+    "decimal": "a text file or a workbook",
     "encoding": "a text file",
 }
+_BASE_UNIT = r"([kcmun\xb5\u03bc]?[msg]|px|min|h|deg|rad|\xb0[Cc]?)(\^?[23\xb2\xb3])?"
+UNIT = rf"[(\[].*[)\]]|{_BASE_UNIT}(/{_BASE_UNIT})?"
+_UNIT_AFTER = re.compile(rf"(?<=\S)( ?(?=[(\[])| in |[ _/]+)({UNIT})$")
 
 
 def is_column(value: Any) -> bool:
     return isinstance(value, str | int | np.integer) and not isinstance(value, bool)
 
 
+def flat_name(key: Any) -> Any:
+    """The levels of a name in a MultiIndex, joined: ("pos", "x") is "pos_x"."""
+    return "_".join(filter(None, map(str, key))) if isinstance(key, tuple) else key
+
+
 def as_list(columns: Any) -> list[Any]:
     chosen = [columns] if is_column(columns) else columns
     try:
-        chosen = list(chosen)
+        chosen = list(map(flat_name, chosen))
     except TypeError:
         chosen = []
     if not chosen or not all(map(is_column, chosen)):
@@ -42,12 +52,48 @@ def as_list(columns: Any) -> list[Any]:
 
 
 def folded(name: str) -> str:
-    """Without case, spacing, or the apostrophe that keeps a name from being a formula."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().removeprefix("'").split())
+    """Without case, spacing, NumPy's #, or the apostrophe that keeps it from being a formula."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().lstrip("'#").split())
+
+
+def stem(name: str) -> str:
+    """A folded name without its unit, as in "x (m)", "x/m" or "x_m"."""
+    return _UNIT_AFTER.sub("", folded(name))
+
+
+def _named(column: str, names: Sequence[str]) -> list[int]:
+    """A name's case and spacing matter only between similar names. One may lack its unit."""
+    if column in names:
+        return [i for i, name in enumerate(names) if name == column]
+    own, wanted = list(map(folded, names)), folded(column)
+    found = [i for i, name in enumerate(own) if name == wanted]
+    return found or [
+        i for i, name in enumerate(own) if wanted == stem(name) or name == stem(wanted)
+    ]
+
+
+def order_of(wanted: Sequence[str], names: Sequence[str]) -> list[int] | None:
+    """Where each of the `wanted` is among as many `names`, if they are the same in some order."""
+    if tuple(wanted) == tuple(names):
+        return list(range(len(names)))
+    found = [_named(name, names) for name in wanted]
+    order = [each[0] for each in found if len(each) == 1]
+    return order if sorted(order) == list(range(len(names))) == list(range(len(wanted))) else None
+
+
+def are_misplaced(wanted: Sequence[str], names: Sequence[str]) -> bool:
+    """Whether a name would stand for another coordinate, if the two were paired in order."""
+    first, second = list(map(stem, wanted)), list(map(stem, names))
+    shared = set(first) & set(second)
+    is_moved = any(a != b and {a, b} & shared for a, b in zip(first, second, strict=False))
+    own, other = list(map(folded, wanted)), list(map(folded, names))
+    return is_moved or (own != other and sorted(own) == sorted(other))
 
 
 def position(column: Any, names: list[str] | None, width: int, source: str) -> int:
-    """Where one column is. A name's case and spacing matter only between similar names."""
+    """Where one column is. A number is a position, unless only a name can be meant."""
+    if not isinstance(column, str) and column >= width and str(column) in (names or ()):
+        column = str(column)
     if not isinstance(column, str):
         if not -width <= column < width:
             raise ProblemError(
@@ -60,9 +106,7 @@ def position(column: Any, names: list[str] | None, width: int, source: str) -> i
             f"{source} has no header, so there is no column {column!r}; choose columns by their "
             "positions, counting from 0. If a text file does have one, pass header=True."
         )
-    found = [i for i, name in enumerate(names) if name == column]
-    found = found or [i for i, name in enumerate(names) if folded(name) == folded(column)]
-    if len(found) > 1:
+    if len(found := _named(column, names)) > 1:
         raise ProblemError(
             f"{source} has {len(found)} columns called {column!r}; choose one by its position: "
             f"{' or '.join(map(str, found))}."
@@ -109,6 +153,10 @@ class Request:
     labels: bool = False
     guess: bool = False
 
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ProblemError(f'decimal must be "." or ","; got {self.decimal!r}.')
+
     def allow(self, source: str, *options: str) -> None:
         """Refuse any other format's option, since it would have no effect on `source`."""
         for name, kind in FORMAT_OPTIONS.items():
@@ -123,16 +171,25 @@ class Table:
     Attributes:
         points: the coordinates (n, d).
         names: their names, if all have one.
-        weights, times: those columns (n,), if asked for. A time is a number, or else text.
+        weights, times: those columns (n,), if asked for.
         labels: the other columns, with a data frame's own index, if asked for.
         columns: what chooses these coordinates again, by name where a name is enough.
         index: the rows' names, if they come from a data frame or an AnnData.
+        row_numbers: those that a spreadsheet gives the rows, if they come from a sheet or text.
+        file: the name of the file that it was read from.
     """
 
     points: Tensor
     names: tuple[str, ...] | None = None
     weights: Tensor | None = None
-    times: np.ndarray | None = None
+    times: "Series | None" = None
     labels: "DataFrame | None" = None
     columns: tuple[str | int, ...] | None = None
     index: "Index | None" = None
+    row_numbers: np.ndarray | None = None
+    file: str | None = None
+
+    def at(self, rows: np.ndarray) -> "Table":
+        """Only the rows of this mask."""
+        by_row = ("points", "weights", "times", "labels", "index", "row_numbers")
+        return replace(self, **{k: x[rows] for k in by_row if (x := getattr(self, k)) is not None})

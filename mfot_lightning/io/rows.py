@@ -41,6 +41,8 @@ def places(names: "Index", among: Any, role: str) -> np.ndarray:
 
 def matched(values: Any, names: "Index | None", role: str) -> Any:
     """A Series in the order of the rows with these names. Anything else is taken by position."""
+    if hasattr(values, "iloc") and values.shape[1:] == (1,):
+        values = values.iloc[:, 0]
     if names is None or not is_series(values) or names.equals(own := names_of(values.index)):
         return values
     if (found := places(names, own, role)).min() >= 0:

@@ -11,16 +11,15 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 from typing import Any, TextIO
 
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.io import cell_rows, cells, files
-from mfot_lightning.io.cell_rows import Row
+from mfot_lightning.io import cells, choosing, files, sheets
 from mfot_lightning.io.request import Request, Table
+from mfot_lightning.io.sheets import COMMENT, Comment, Row
 
-COMMENT = re.compile(r"#+( |\s*$)|sep=.\s*$")
 _CANDIDATES = ("\t", ";", "|", ",", " ")
 _END = "\x03end of file"
 _LONGEST_LINE = 2**22
@@ -28,31 +27,47 @@ _LONGEST_LINE = 2**22
 _PACKED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 
 
-def split(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
-    """The rows that are neither comments nor empty. A delimiter of " " is any run of blanks."""
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
+    """A delimiter of " " is any run of blanks."""
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
-    def prepared() -> Iterator[str]:
-        for line in lines:
-            if line[0] in "#s" and COMMENT.match(line):
-                yield ""
-            else:
-                yield line.replace("\t", " ").strip() if delimiter == " " else line
-        yield _END.replace(delimiter, "")
 
-    reader = csv.reader(prepared(), delimiter=delimiter, skipinitialspace=True)
-    number, end = 1, [_END.replace(delimiter, "")]
+def _cut(line: str, delimiter: str) -> list[str]:
     with suppress(csv.Error):
-        held: Row | None = None
+        return next(_reader([line], delimiter), [])
+    return []
+
+
+def split(lines: Iterable[str], delimiter: str, source: str, aside: list[Comment]) -> Iterator[Row]:
+    """The rows that are not empty. Comments, and later lines of a quotation, are set `aside`."""
+    number, read, end = 0, 0, _END.replace(delimiter, "")
+
+    def uncommented(line: str) -> str:
+        if not COMMENT.match(line):
+            return line
+        if line[0] == "#":
+            marks = (delimiter, ",", " ")
+            aside.append(Comment(number + 1, [_cut(line.lstrip("# "), mark) for mark in marks]))
+        return ""
+
+    kept = (uncommented(line) if line[0] in "#s" else line for line in lines)
+    reader = _reader(chain(kept, [end]), delimiter)
+    with suppress(csv.Error):
         for row in reader:
-            if held is not None:
-                yield held
-            if row == end:
-                return
-            held = (number, row) if any(row) else None
-            last, number = number, reader.line_num + 1
-        number = last  # an open quote has swallowed the end of the file
+            if (text := "".join(row)).endswith(end):
+                if text == end:
+                    return
+                break  # an open quote has swallowed the end of the file
+            number, read = number + 1, read + 1
+            if reader.line_num > read:
+                read, inner = reader.line_num, delimiter.join(row).splitlines()[1:]
+                aside += (Comment(number, [_cut(line, delimiter)], True) for line in inner)
+            if text[-1:].isalnum() or cells.trimmed(text):
+                yield number, tuple(row)  # which the garbage collector stops looking at
     raise ProblemError(
-        f'{source}, row {number}: a quotation mark (") is never closed, or a cell is far too '
+        f'{source}, row {number + 1}: a quotation mark (") is never closed, or a cell is far too '
         "long. Correct that row."
     )
 
@@ -61,14 +76,12 @@ def _digits_read(lines: list[str], delimiter: str) -> tuple[int, bool]:
     """How many digits fall in cells that are numbers, and whether any line is split at all."""
     digits, splits = 0, False
     for line in lines:
-        with suppress(ProblemError):
-            for _, row in split([line], delimiter, ""):
-                words = [cell for cell in row if not cells.is_number(cell)]
-                if delimiter == " " and any(re.search(r"[,;|]", word) for word in words):
-                    continue
-                digits += sum(map(str.isdigit, "".join(row)))
-                digits -= sum(map(str.isdigit, "".join(words)))
-                splits |= len(row) > 1
+        row = _cut(line, delimiter)
+        words = [cell for cell in row if not cells.is_number(cell)]
+        if delimiter == " " and any(re.search(r"[,;|]", word) for word in words):
+            continue
+        digits += sum(map(str.isdigit, "".join(row))) - sum(map(str.isdigit, "".join(words)))
+        splits |= len(row) > 1
     return digits, splits
 
 
@@ -107,14 +120,12 @@ def detect_delimiter(lines: list[str], decimal: str | None, source: str) -> str:
     return best
 
 
-def _check_options(delimiter: Any, decimal: Any, encoding: Any) -> None:
+def _check_options(delimiter: Any, encoding: Any) -> None:
     is_one = isinstance(delimiter, str) and re.fullmatch(r'[^\w"\r\n.+-]', delimiter)
     if delimiter is not None and not is_one:
         raise ProblemError(
             f'delimiter must be one character, such as ";" or "\\t"; got {delimiter!r}.'
         )
-    if decimal not in (None, ".", ","):
-        raise ProblemError(f'decimal must be "." or ","; got {decimal!r}.')
     try:
         codecs.lookup(encoding or "utf-8")
         "".encode(encoding or "utf-8")
@@ -137,7 +148,7 @@ def _head(lines: Iterator[str]) -> list[str]:
         head.append(line)
         if line.strip() and not COMMENT.match(line):
             rows, size = rows + 1, size + len(line)
-        if rows >= cell_rows.FIRST_ROWS or (rows >= 12 and size > 50_000):
+        if rows >= choosing.MOST_ROWS or (rows >= choosing.FEWEST_ROWS and size > 50_000):
             break
     return head
 
@@ -164,23 +175,9 @@ def _line_count(path: Path) -> int:
     return feeds or returns
 
 
-def _comment_above(head: list[str], delimiter: str) -> list[list[str]]:
-    """The last leading comment, which may be a header, cut as the rows are and in other ways."""
-    text = ""
-    for line in filter(str.strip, head):
-        if not COMMENT.match(line):
-            break
-        text = line.lstrip("# ") if line[0] == "#" else text
-    splits = []
-    for mark in (delimiter, ",", " ") if text else ():
-        with suppress(ProblemError):
-            splits += [row for _, row in split([text], mark, "")]
-    return splits
-
-
 def read(path: Path, request: Request) -> Table:
     request.allow(source := str(path), "header", "delimiter", "decimal", "encoding")
-    _check_options(request.delimiter, request.decimal, request.encoding)
+    _check_options(request.delimiter, request.encoding)
     with _unpacked(path) as raw:
         start = raw.read(2**20)
     encoding = request.encoding or files.encoding_of(start)
@@ -194,9 +191,6 @@ def read(path: Path, request: Request) -> Table:
         lines = _lines(file, source)
         head = _head(lines) or ["\n"]
         delimiter = request.delimiter or detect_delimiter(head, request.decimal, source)
-        rows = split(chain(head, lines), delimiter, source)
-        first = list(islice(rows, min(len(head), cell_rows.FIRST_ROWS)))
-        shape = cell_rows.find_layout(
-            first, request.header, _comment_above(head, delimiter), source
-        )
-        return cell_rows.read(chain(first, rows), shape, request, source, delimiter, count)
+        comments: list[Comment] = []
+        rows = split(chain(head, lines), delimiter, source, comments)
+        return sheets.read(rows, request, source, delimiter, comments, count)

@@ -1,52 +1,130 @@
-"""Read points from a sheet of an Excel workbook, by the rules of a text table."""
+"""Read points from a sheet of an .xlsx, .xls or .ods workbook, through pandas."""
 
-from collections.abc import Iterator
-from contextlib import closing
-from itertools import chain, islice
+import io
+import re
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mfot_lightning.errors import ProblemError, suggestion
-from mfot_lightning.io import cell_rows, files
-from mfot_lightning.io.cell_rows import Row
+import numpy as np
+
+from mfot_lightning.errors import ProblemError, suggestion, warn
+from mfot_lightning.io import cells, choosing, files, sheets
 from mfot_lightning.io.request import Request, Table
-from mfot_lightning.io.text_tables import COMMENT
 
-#: The part of an archive that makes it a workbook.
-MARK = "xl/workbook.xml"
-
-
-def _rows(sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # some programs write wrong ones
-    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        row = ["" if value is None else str(value) for value in values]
-        if any(row) and not (COMMENT.match(row[0]) and not any(row[1:])):
-            yield number, row
+#: Rows and columns that are merged into one cell.
+Span = tuple[slice, slice]
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_MERGED = re.compile(rb'mergeCell ref="(\w+:\w+)"')
+#: A cell with a formula, and with no result or else 0: its place, its type and that 0.
+_FORMULA = re.compile(rb'<c r="(\w+)"([^<>]*)><f[^<>]*>(?:[^<]*</f>)?(?:<v ?/>|<v>(0?)</v>)?</c>')
 
 
-def _sheet(book: Any, key: Any, source: str) -> Any:
-    sheets = {sheet.title: sheet for sheet in book.worksheets}
-    if key is None:
-        filled = [name for name, sheet in sheets.items() if any(_rows(sheet))]
-        if len(filled) > 1:
-            raise ProblemError(f"{source} has the sheets {filled}. Choose one with key=.")
-        key = (filled or [*sheets])[0]
-    if str(key) not in sheets:
-        raise ProblemError(
-            f"{source} has no sheet {key!r}.{suggestion(key, sheets)} It has {[*sheets]}."
+def _xlsx_spans(book: Any, name: str, path: Path) -> Iterator[Span]:
+    """Also warns of formulas that were never calculated. openpyxl's quick mode shows neither."""
+    from openpyxl.utils import range_boundaries
+
+    with zipfile.ZipFile(path) as archive:
+        asks = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")  # its 0 is a stand-in
+        xml = archive.read(book[name]._worksheet_path)
+    found = _FORMULA.findall(xml) if b"<f" in xml else []
+    if idle := [at for at, kind, zero in found if (asks if zero else b't="str"' not in kind)]:
+        warn(
+            f"{path} has {len(idle):,} formulas that were never calculated, from cell "
+            f"{idle[0].decode()} on. They count as empty or as 0, and empty rows are left out. "
+            "Open it in a spreadsheet program, and save it."
         )
-    return sheets[str(key)]
+    for left, top, right, bottom in map(range_boundaries, map(bytes.decode, _MERGED.findall(xml))):
+        yield slice(top - 1, bottom), slice(left - 1, right)
 
 
-def read(path: Path, request: Request) -> Table:
+def _xls_spans(book: Any, name: str, path: Path) -> Iterator[Span]:
+    for top, bottom, left, right in book.sheet_by_name(name).merged_cells:
+        yield slice(top, bottom), slice(left, right)
+
+
+def _ods_spans(book: Any, name: str, path: Path) -> Iterator[Span]:
+    from odf.table import Table as Sheet
+    from odf.table import TableRow
+
+    def count(element: Any, what: str) -> int:
+        return int(element.attributes.get((element.qname[0], f"number-{what}"), 1))
+
+    [sheet] = (each for each in book.getElementsByType(Sheet) if each.getAttribute("name") == name)
+    top = 0
+    for row in sheet.getElementsByType(TableRow):
+        left = 0
+        for cell in (each for each in row.childNodes if hasattr(each, "qname")):
+            if (height := count(cell, "rows-spanned")) > 1:
+                yield slice(top, top + height), slice(left, left + count(cell, "columns-spanned"))
+            left += count(cell, "columns-repeated")
+        top += count(row, "rows-repeated")
+
+
+@dataclass(frozen=True)
+class Format:
+    """pandas' `engine`, the `package` that brings it, its options, and what finds merged cells."""
+
+    engine: str
+    package: str
+    options: dict[str, Any]
+    spans: Callable[[Any, str, Path], Iterator[Span]]
+
+
+def format_of(path: Path, magic: bytes) -> Format | None:
+    """That of a workbook, by its content."""
+    if magic.startswith(_OLD_EXCEL):
+        return Format(
+            "xlrd", "xlrd", {"formatting_info": True, "logfile": io.StringIO()}, _xls_spans
+        )
+    found = None
+    with suppress(zipfile.BadZipFile, OSError, ValueError), zipfile.ZipFile(path) as archive:
+        if "xl/workbook.xml" in archive.namelist():
+            found = Format("openpyxl", "openpyxl", {}, _xlsx_spans)
+        elif "content.xml" in archive.namelist():
+            found = Format("odf", "odfpy", {}, _ods_spans)
+        size = sum(member.file_size for member in archive.infolist())
+    if found:
+        files.check_size(path, size)
+    return found
+
+
+def _chosen(book: Any, key: Any, source: str) -> str:
+    names = book.sheet_names
+    if key is None and len(names) > 1:
+        heads = {name: book.parse(name, header=None, nrows=choosing.MOST_ROWS) for name in names}
+        if len(names := [name for name in names if not heads[name].empty] or names[:1]) > 1:
+            raise ProblemError(f"{source} has the sheets {names}. Choose one with key=.")
+    if key is not None and str(key) not in names:
+        raise ProblemError(
+            f"{source} has no sheet {key!r}.{suggestion(key, names)} It has {names}."
+        )
+    return names[0] if key is None else str(key)
+
+
+def _rows(values: np.ndarray) -> Iterator[sheets.Row]:
+    for number, row in enumerate(values.tolist(), 1):
+        filled = [cell for cell in row if not isinstance(cell, str) or cells.trimmed(cell)]
+        if filled[1:] or (filled and not sheets.COMMENT.match(str(filled[0]))):
+            yield number, tuple(row)
+
+
+def read(path: Path, kind: Format, request: Request) -> Table:
     """A formula gives the value that it had when the workbook was saved."""
-    request.allow(source := str(path), "key", "header")
+    import pandas as pd  # which is slow to load
+
+    request.allow(source := str(path), "key", "header", "decimal")
     with (
-        files.reading_with(path, "openpyxl", "excel", "an Excel workbook") as openpyxl,
+        files.reading_with(path, kind.engine, "excel", "a workbook", kind.package),
         path.open("rb") as file,
-        closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
+        pd.ExcelFile(file, kind.engine, engine_kwargs=kind.options) as book,
     ):
-        rows = _rows(_sheet(book, request.key, source))
-        first = list(islice(rows, cell_rows.FIRST_ROWS))
-        shape = cell_rows.find_layout(first, request.header, [], source)
-        return cell_rows.read(chain(first, rows), shape, request, source)
+        name = _chosen(book, request.key, source)
+        values = book.parse(name, header=None, dtype=object, na_filter=False).to_numpy(copy=True)
+        for rows, columns in kind.spans(book.book, name, path):
+            if (merged := values[rows, columns]).size:
+                merged[:, 0] = merged[0, 0]
+    return sheets.read(_rows(values), request, source)

@@ -203,7 +203,7 @@ class MethodModule(Method, L.LightningModule):
         self._log_interval = max(1, trainer.log_every_n_steps)  # type: ignore[attr-defined]
         if stage == "fit":
             if trainer.is_global_zero:
-                diagnosis.warn(self.whole)
+                diagnosis.warn_about(self.whole)
             trainer.num_sanity_val_steps = 0
             if not trainer_rules.validates(trainer):  # a stream has no end of an epoch
                 self._validation_limit, trainer.limit_val_batches = trainer.limit_val_batches, 0

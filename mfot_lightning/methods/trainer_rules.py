@@ -1,7 +1,6 @@
 """What the methods need of a Trainer, and of the machine that it runs on."""
 
 import sys
-import warnings
 from contextlib import ExitStack
 from typing import Any
 
@@ -11,7 +10,7 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
-from mfot_lightning.errors import ProblemError, suggestion
+from mfot_lightning.errors import ProblemError, suggestion, warn
 from mfot_lightning.numerics import modes
 
 FORKS = (
@@ -133,4 +132,4 @@ class EarlyStoppingChecks(L.Callback):
         self.on_exception(trainer)
         for stopper in self._strict:
             if stopper.monitor not in trainer.callback_metrics and trainer.is_global_zero:
-                warnings.warn(f"EarlyStopping never saw {stopper.monitor!r}.", stacklevel=1)
+                warn(f"EarlyStopping never saw {stopper.monitor!r}.")

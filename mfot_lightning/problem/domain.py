@@ -1,6 +1,5 @@
 """Where agents may be, and how its walls turn them back."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import shapely
 import torch
 from torch import Tensor
 
-from mfot_lightning.errors import ProblemError
+from mfot_lightning.errors import ProblemError, warn
 from mfot_lightning.io import shapes
 from mfot_lightning.problem.costs.mask import Mask
 from mfot_lightning.problem.costs.obstacles import Box, Disc, Obstacle
@@ -211,9 +210,8 @@ def moved_in(domain: Domain | None, x: Tensor, name: str) -> Tensor:
     if count := int(((distance > _NEAR * floor.size) | ~domain.contains(moved)).sum()):
         what = f"{count:,} of the {len(x):,} points of {name} are well outside the domain"
         raise ProblemError(off_the_floor(what, x, floor.bounds))
-    warnings.warn(
+    warn(
         f"{int(outside.sum()):,} of the {len(x):,} points of {name} were just outside the domain, "
-        f"and were moved in, by at most {distance.max():.2g}.",
-        stacklevel=2,
+        f"and were moved in, by at most {distance.max():.2g}."
     )
     return moved

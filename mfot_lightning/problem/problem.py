@@ -39,6 +39,7 @@ from mfot_lightning.problem.laws.torch_distribution import TorchDistribution
 from mfot_lightning.problem.model import CONSTRAINTS, Condition, Model, headed_for
 from mfot_lightning.problem.part import Part, moved
 from mfot_lightning.problem.restricted import uncut, within
+from mfot_lightning.problem.snapshot_tables import require_same_coordinates
 from mfot_lightning.problem.structure import Structure
 
 _CPU = torch.device("cpu")
@@ -68,23 +69,6 @@ def _end(value: Any, name: str) -> Distribution:
     return law
 
 
-def _check_coordinates(initial: Distribution, other: Distribution, role: str) -> None:
-    if initial.dim != other.dim:
-        raise ProblemError(
-            f"initial has dimension {initial.dim} and {role} has dimension {other.dim}; both ends "
-            "and every snapshot need the same coordinates."
-        )
-    first, last = (
-        [name.casefold() for name in law.columns or ()] if isinstance(law, Samples) else []
-        for law in (initial, other)
-    )
-    if first != last and sorted(first) == sorted(last):
-        raise ProblemError(
-            f"initial has the columns {first} and {role} has them in the order {last}; pass the "
-            "same columns=[...] to both."
-        )
-
-
 def _snapshots(given: Any, initial: Distribution, horizon: float) -> dict[float, Distribution]:
     laws = {}
     for when, law in _expect(given, Mapping, "snapshots", "{0.5: Samples(points)}").items():
@@ -95,7 +79,7 @@ def _snapshots(given: Any, initial: Distribution, horizon: float) -> dict[float,
                 f"the horizon, {horizon:g}. Set horizon, or use Problem.from_snapshots."
             )
         laws[t] = _end(law, role := f"the snapshot at t = {t:g}")
-        _check_coordinates(initial, laws[t], role)
+        require_same_coordinates(initial, laws[t], role)
     return dict(sorted(laws.items()))
 
 
@@ -174,7 +158,7 @@ class Problem(Model, Part):
         self.initial = _end(initial, "initial")
         self.target = None if target is None else _end(target, "target")
         if self.target is not None:
-            _check_coordinates(self.initial, self.target, "target")
+            require_same_coordinates(self.initial, self.target, "target")
         self.dim = self.initial.dim
         self.horizon = checks.number(horizon, "horizon", 0, strict=True)
         self.snapshots = _snapshots(
@@ -287,7 +271,8 @@ class Problem(Model, Part):
             data: laws, arrays or files by their times; or one table, as an array, a data frame, a
                 file or an AnnData.
             time: for a table, the name or the position of its column of times, or a time for each
-                row. In an AnnData it is a column of `obs`. Times may read as "day 2" or "24h".
+                row. In an AnnData it is a column of `obs`. Times may also be dates, durations,
+                ordered categories, or worded as in "day 2".
             columns: the coordinates, by name or by position; by default all the other columns.
             key: the array of an .npz file, the sheet of a workbook, or the array of an AnnData's
                 `obsm`, such as "X_pca".
@@ -311,7 +296,7 @@ class Problem(Model, Part):
         laws = {t: _end(law, f"the law at t = {t:g}") for t, law in laws.items()}
         (first, initial), *inner, (last, target) = laws.items()
         for t, law in laws.items():
-            _check_coordinates(initial, law, f"the law at t = {t:g}")
+            require_same_coordinates(initial, law, f"the law at t = {t:g}")
         if parts.get("dynamics") == "auto":
             parts["dynamics"] = LinearDynamics(sigma=usual_noise(laws))
         if parts["growth"] == "auto":

@@ -1,6 +1,7 @@
 """A law within a domain."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,7 +10,7 @@ from mfot_lightning.errors import ProblemError
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem.domain import Domain, moved_in, off_the_floor
 from mfot_lightning.problem.laws.distributions import MOMENT_POINTS, Distribution
-from mfot_lightning.problem.laws.samples import Samples
+from mfot_lightning.problem.laws.samples import Samples, table_of
 
 #: A law with less of its mass in the domain was not meant for it.
 _LEAST_INSIDE = 0.01
@@ -60,7 +61,7 @@ def within(law: Distribution, domain: Domain | None, name: str) -> Distribution:
         return law
     if isinstance(law, Samples):
         moved = moved_in(domain, law.points, name)
-        return law if moved is law.points else Samples(moved, law.weights, names=law.columns)
+        return law if moved is law.points else Samples(replace(table_of(law), points=moved))
     if (cut := Restricted(uncut(law), domain)).inside < _LEAST_INSIDE:
         x = cut.law.even_sample(MOMENT_POINTS, sampling.generator(0))
         what = f"Under {_LEAST_INSIDE:.0%} of {name} is inside the domain"

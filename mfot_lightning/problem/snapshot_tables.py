@@ -1,36 +1,74 @@
-"""The laws at several times, from one table or from a table for each."""
+"""The laws at several times, from one table or from a table for each, in the same coordinates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from mfot_lightning import checks
-from mfot_lightning.errors import ProblemError
-from mfot_lightning.io import annotated, cells, points, rows
+from mfot_lightning.errors import ColumnOrderError, ProblemError, warn
+from mfot_lightning.io import annotated, points, request, rows, times
 from mfot_lightning.problem.growth import Growth, is_flat
 from mfot_lightning.problem.laws.distributions import Distribution
-from mfot_lightning.problem.laws.samples import Samples
+from mfot_lightning.problem.laws.samples import Samples, table_of
 
 Laws = dict[float, Any]
 
 
-def _with_columns(law: Samples, names: tuple[str, ...]) -> Samples:
-    order = list(map((law.columns or ()).index, names))
-    return Samples(law.points[:, order], law.weights, names=names, index=law.index)
+def _names(law: Any) -> tuple[str, ...]:
+    return law.columns or () if isinstance(law, Samples) else ()
+
+
+def require_same_coordinates(initial: Distribution, other: Distribution, role: str) -> None:
+    if initial.dim != other.dim:
+        raise ProblemError(
+            f"initial has dimension {initial.dim} and {role} has dimension {other.dim}; both ends "
+            "and every snapshot need the same coordinates."
+        )
+    first, last = _names(initial), _names(other)
+    if first != last and request.are_misplaced(first, last):
+        raise ColumnOrderError(
+            f"initial has the columns {[*first]!r:.400} and {role} has them in the order "
+            f"{[*last]!r:.400}; pass the same columns=[...] to both, or else names=[...]."
+        )
+
+
+def warn_of_other_names(laws: Laws) -> None:
+    """Coordinates that cannot be matched by name, or differ in their units, are paired in order."""
+    first, *later = list(dict.fromkeys(filter(None, map(_names, laws.values())))) or [()]
+    for own in later:
+        if request.order_of(first, own) is None:
+            warn(
+                f"The columns {[*own]!r:.200} are taken to stand for {[*first]!r:.200}, in that "
+                "order and in the same units. To confirm that, give their Samples the same names."
+            )
+
+
+def _with_columns(law: Samples, order: list[int], names: tuple[str, ...]) -> Samples:
+    return Samples(replace(table_of(law), points=law.points[:, order], names=names))
+
+
+def _times_of(keys: list[Any]) -> list[float]:
+    if all(isinstance(key, int | float | np.integer | np.floating | torch.Tensor) for key in keys):
+        return [checks.number(key, "The time of a snapshot") for key in keys]
+    if len(set(found := times.of_rows(keys)[0].tolist())) < len(keys):
+        raise ProblemError(f"Two of the snapshots {keys!r:.200} have one time; join their tables.")
+    return found
 
 
 def _of_mapping(data: Mapping[Any, Any], **options: Any) -> Laws:
     """Tables with the same names for their coordinates get the order of the earliest."""
-    given = {checks.number(t, "The time of a snapshot"): law for t, law in data.items()}
+    given = dict(zip(_times_of([*data]), data.values(), strict=True))
     laws: Laws = {}
     names: tuple[str, ...] = ()
     for t, law in sorted(given.items(), key=lambda item: item[0]):
         if not isinstance(law, Distribution | torch.distributions.Distribution):
             law = Samples(law, **options)
-            own = law.columns or ()
-            if own != (names := names or own) and sorted(own) == sorted(names):
-                law = _with_columns(law, names)
+            if _names(law) != (names := names or _names(law)):
+                order = request.order_of(names, _names(law))
+                law = law if order is None else _with_columns(law, order, names)
         laws[t] = law
     return laws
 
@@ -40,17 +78,12 @@ def _of_table(
 ) -> tuple[Laws, Any]:
     """A table's rows keep their order within each law. Values `beside` it are split alike."""
     table = points.read_with_times(data, time, **options)
-    assert table.times is not None
-    times = table.times if bins is None else cells.binned(table.times, bins)
-    masks = {t: times == value for t, value in cells.times_of(times).items()}
-    laws = {}
-    for t, kept in masks.items():
-        weights, index = (None if x is None else x[kept] for x in (table.weights, table.index))
-        laws[t] = Samples(table.points[kept], weights, names=table.names, index=index)
-    if beside is None or (rows.is_series(beside) and len(beside) != len(times)):
+    found = times.snapshots(table.times, bins)
+    laws = {each.time: Samples(table.at(each.rows)) for each in found}
+    if beside is None or (rows.is_series(beside) and len(beside) != len(table.points)):
         return laws, beside  # which the problem matches by name
-    beside = points.for_each_row(table, beside, "values of the Growth prior")
-    return laws, [beside[kept] for kept in masks.values()]
+    beside = np.asarray(points.for_each_row(table, beside, "values of the Growth prior"))
+    return laws, [beside[each.rows] for each in found]
 
 
 def _laws(data: Any, time: Any, bins: int | None, **options: Any) -> Laws:
@@ -82,9 +115,11 @@ def read(
         raise ProblemError(f"There must be snapshots at two times or more; got {[*laws]}.")
     if isinstance(prior, str):
         for t, law in laws.items():
-            if prior in (names := getattr(law, "columns", None) or ()):
-                laws[t] = _with_columns(law, tuple(name for name in names if name != prior))
+            if prior in (names := _names(law)):
+                order = [i for i, name in enumerate(names) if name != prior]
+                laws[t] = _with_columns(law, order, tuple(names[i] for i in order))
         is_sheet = not points.is_annotated(data)
         column = {"columns": [prior], "key": options["key"] if is_sheet else None}
         prior = list(_laws(data, time, bins, **options | column).values())
+    warn_of_other_names(laws)
     return laws, growth if prior is None else Growth(growth.R, growth.masses, prior)

@@ -1,13 +1,12 @@
 """A problem together with a policy: what is simulated, judged and saved."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 from mfot_lightning import checks
-from mfot_lightning.errors import ProblemError
+from mfot_lightning.errors import ProblemError, warn
 from mfot_lightning.io import files
 from mfot_lightning.io.points import is_table, read_table
 from mfot_lightning.io.request import Request, Table
@@ -55,10 +54,9 @@ class ControlledProcess:
         if not self.info.get("finished", True):
             untrained = sum(leg.info.get("steps") == 0 for leg in self.legs)
             how = f", and {untrained} of its {len(self.legs)} legs had not begun" * bool(untrained)
-            warnings.warn(
+            warn(
                 f"The solver was stopped before it had finished{how}, so this answer may be far "
-                "off. Give it more time, or check solution.report().",
-                stacklevel=3,
+                "off. Give it more time, or check solution.report()."
             )
 
     @cached_property

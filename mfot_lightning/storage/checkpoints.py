@@ -16,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 import torch
 
-from mfot_lightning.errors import CheckpointError, MFOTError, ProblemError
+from mfot_lightning.errors import CheckpointError, ColumnOrderError, MFOTError, ProblemError, warn
 from mfot_lightning.io.writing import write_bytes
 from mfot_lightning.networks.policy import Policy
 from mfot_lightning.numerics import memory
@@ -159,9 +159,23 @@ def _checked_info(info: dict[str, Any]) -> dict[str, Any]:
     return info | capped | legs
 
 
+def _without_names(data: Any) -> Any:
+    """A problem's plain data, with no names for the coordinates of its `Samples`."""
+    if isinstance(data, list):
+        return list(map(_without_names, data))
+    if not isinstance(data, dict):
+        return data
+    kept = data.keys() - {"names"} if "points" in data else data
+    return {key: _without_names(data[key]) for key in data if key in kept}
+
+
 def problem_of(entry: Mapping[str, Any], trust: bool) -> Problem:
     with restoring():
-        return from_plain(entry["problem"], trust=trust)
+        try:
+            return from_plain(entry["problem"], trust=trust)
+        except ColumnOrderError as error:  # which the release that wrote it did not see
+            warn(f"This was solved with its columns paired in order, which is now refused: {error}")
+            return from_plain(_without_names(entry["problem"]), trust=trust)
 
 
 def unpack(entry: Mapping[str, Any], problem: Problem) -> tuple[Policy, str, dict[str, Any]]:
@@ -201,4 +215,4 @@ def save(solution: ControlledProcess, path: str | Path) -> None:
     entry = pack(solution)
     write({KEY: entry}, path)
     if note := left_out(entry, path):
-        warnings.warn(note, stacklevel=3)
+        warn(note)

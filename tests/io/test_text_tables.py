@@ -5,7 +5,7 @@ import pytest
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.io import cell_rows
+from mfot_lightning.io import sheets
 from mfot_lightning.io.points import read_points
 from mfot_lightning.problem import Samples
 
@@ -191,7 +191,7 @@ def test_a_wrong_option_is_refused(saved, options, message):
 
 
 def test_a_long_file_is_exact_and_a_late_fault_has_the_right_row(saved, monkeypatch):
-    monkeypatch.setattr(cell_rows, "_CHUNK_CELLS", 64)
+    monkeypatch.setattr(sheets, "_CHUNK_CELLS", 64)
     points = np.random.default_rng(0).normal(size=(1000, 2))
     points[:500] = points[:500].round()  # the decimal mark shows only late
     lines = [f"{x:.17g};{y:.17g}".replace(".", ",") for x, y in points]

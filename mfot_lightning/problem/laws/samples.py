@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -13,8 +14,8 @@ from torch import Tensor
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import files
-from mfot_lightning.io.points import read_table
-from mfot_lightning.io.request import Request, is_column
+from mfot_lightning.io.points import column_in, read_table
+from mfot_lightning.io.request import Request, Table
 from mfot_lightning.io.rows import matched, names_of, only_counts
 from mfot_lightning.numerics import sampling
 from mfot_lightning.problem.laws.distributions import Distribution, Transformed, pick_cumulative
@@ -56,7 +57,7 @@ class Samples(Transformed):
 
     Args:
         points: rows (n, d) as an array, a tensor, a data frame or an AnnData; or the path of a
-            text table, or of a NumPy, Excel, Parquet or AnnData file.
+            text table, of a workbook, or of NumPy, Parquet, zarr or AnnData data.
         weights: a number for each row that is kept, a Series by the rows' names, or the name or
             position of their column.
         columns: the coordinates, by name or by position counting from 0.
@@ -94,7 +95,7 @@ class Samples(Transformed):
         encoding: str | None = None,
         index: Any = None,
     ) -> None:
-        column = weights if is_column(weights) else None
+        column = column_in(points, weights)
         request = Request(columns, column, where, None, key, header, delimiter, decimal, encoding)
         source = str(points) if files.is_path(points) else "Samples points"
         table = read_table(points, request, source)
@@ -111,7 +112,8 @@ class Samples(Transformed):
         if self.index is not None and len(self.index) != n:
             raise ProblemError(f"{source} has {n:,} rows, but the index has {len(index):,} names.")
 
-        given = matched(weights, self.index, "weights") if column is None else table.weights
+        is_apart = column is None and weights is not None
+        given = matched(weights, self.index, "weights") if is_apart else table.weights
         given = None if given is None else checks.column(given, "Samples weights")
         if given is not None and len(given) != n:
             raise ProblemError(
@@ -120,6 +122,7 @@ class Samples(Transformed):
         self.weights = checks.probabilities(
             self.points.new_ones(n) if given is None else given, "Samples weights"
         )
+        self._table = replace(table, names=self.columns, index=self.index, weights=self.weights)
         named = {} if self.index is None or only_counts(self.index) else {"index": self.index}
         self._save_as(Samples, points=self.points, weights=given, names=self.columns, **named)
 
@@ -159,6 +162,11 @@ class Samples(Transformed):
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return self._moments[0].clone(), self._moments[1].clone()
+
+
+def table_of(law: Samples) -> Table:
+    """Its rows, with their names and where they were read. `Samples` takes such a table."""
+    return law._table
 
 
 def distinct(law: Samples) -> tuple[Tensor, Tensor]:
