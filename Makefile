@@ -53,7 +53,7 @@ lint: install
 	$(BIN)/lint-imports
 
 docs: install
-	$(BIN)/mkdocs build --strict
+	$(BIN)/python scripts/manual.py
 
 # EXAMPLES="maze door" runs only those.
 gallery: install

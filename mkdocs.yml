@@ -1,14 +1,16 @@
+# For Zensical, which scripts/manual.py runs once it has written the pages.
 site_name: mfot-lightning
 site_description: Mean field optimal transport with PyTorch Lightning
+docs_dir: build/manual
 site_dir: build/site
 # Links name files, so the site can be read from a folder as well as from a server.
 use_directory_urls: false
-hooks: [scripts/manual.py]
-watch: [README.md, examples, mfot_lightning]
 extra_css: [manual.css]
+extra:
+  polyfills: [iframe-worker.js]  # in place of one from another host
 
 theme:
-  name: material
+  variant: classic
   font: false  # the theme would fetch its fonts from another host
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
   palette: {primary: indigo, accent: indigo}
@@ -18,15 +20,18 @@ nav:
   - install.md
   - first-problem.md
   - gallery.md
-  - Guides:
+  - Crowds:
       - rooms.md
       - games.md
-      - agents.md
+  - Data:
       - own-data.md
       - snapshots.md
       - cells.md
+  - Your own model:
       - own-cost.md
+      - agents.md
       - terminal-cost.md
+  - Running:
       - methods.md
       - results.md
       - devices.md
@@ -41,13 +46,6 @@ nav:
       - mathematics.md
       - benchmarks.md
       - contributing.md
-not_in_nav: /source/
-
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
 
 markdown_extensions:
   - pymdownx.highlight
@@ -56,6 +54,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:

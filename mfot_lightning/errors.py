@@ -32,6 +32,16 @@ class ColumnOrderError(ProblemError):
     """Two tables have a coordinate of one name in different places."""
 
 
+class UndefinedError(ProblemError, NotImplementedError, TypeError):
+    """A subclass lacks a method that it has to define."""
+
+
+class MissingKeyError(MFOTError, KeyError):
+    """A result has no such entry."""
+
+    __str__ = Exception.__str__  # which does not put it in quotes
+
+
 class CheckpointError(MFOTError, ValueError):
     """A checkpoint cannot be written or opened."""
 
@@ -70,6 +80,13 @@ def suggestion(word: object, options: Iterable[str], shown: Mapping[str, str] | 
     ]
     close = initials or difflib.get_close_matches(text, known, 1)
     return f" Did you mean {(shown or {}).get(known[close[0]], known[close[0]])}?" if close else ""
+
+
+def undefined(cls: type, method: str) -> UndefinedError:
+    return UndefinedError(
+        f"{cls.__name__} is abstract: it does not define {method}. Define that in your subclass, "
+        "or use one of the built-in classes."
+    )
 
 
 def refuse_unknown(given: Iterable[str], valid: Collection[str], owner: str) -> None:

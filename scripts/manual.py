@@ -1,4 +1,6 @@
-"""The hooks by which MkDocs makes a site from pages that are written to be read in the repository.
+"""Build the manual as a site, from pages that are written to be read in the repository.
+
+    python scripts/manual.py    writes the pages to build/manual, and Zensical's site to build/site
 
 - The README is the home page.
 - A linked file outside docs/ gets a page of its own, under source/.
@@ -7,14 +9,15 @@
 """
 
 import os
+import pkgutil
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 from typing import Any
 
 import griffe
-from mkdocs.config.defaults import MkDocsConfig
-from mkdocs.structure.files import File, Files
-from mkdocs.structure.pages import Page
 
 import mfot_lightning
 
@@ -51,10 +54,8 @@ def listing(file: Path) -> str:
 
 def reference(name: str) -> tuple[str, str]:
     """The path that defines a lazily imported name, and the block that documents it."""
-    value: Any = mfot_lightning
-    for part in name.split("."):
-        value = getattr(value, part)
-    if isinstance(value, str):
+    value = pkgutil.resolve_name(f"{mfot_lightning.__name__}.{name}")
+    if isinstance(value, str | tuple):
         return "", ""
     path = f"{value.__module__}.{value.__name__}"
     block = f"::: {path}\n    options:\n      heading: {name}\n      toc_label: {name}\n"
@@ -71,31 +72,42 @@ def documented(table: re.Match[str]) -> str:
     return "\n".join([linked, *(block for _, block in found.values())])
 
 
-def on_files(files: Files, config: MkDocsConfig) -> Files:
-    pages = {README: README.read_text("utf-8")}
-    for page in (README, *DOCS.rglob("*.md")):
-        for path in filter(None, LINK.findall(page.read_text("utf-8"))):
-            file = (page.parent / path).resolve()
-            if file.is_file() and file != README and not file.is_relative_to(DOCS):
-                pages[file] = f"# {file.relative_to(ROOT).as_posix()}\n\n{listing(file)}"
-    for file, text in pages.items():
-        uri = address(file).relative_to(DOCS).as_posix()
-        files.append(File.generated(config, uri, content=text))
-    return files
-
-
-def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
-    name = page.file.src_uri
-    if name == "api.md":
+def for_site(file: Path) -> str:
+    """The page of a file of the repository."""
+    if file != README and not file.is_relative_to(DOCS):
+        return f"# {file.relative_to(ROOT).as_posix()}\n\n{listing(file)}"
+    markdown = file.read_text("utf-8")
+    if file.name == "api.md":
         markdown = TABLE.sub(documented, markdown)
-    if name == "gallery.md":
+    if file.name == "gallery.md":
         markdown = SCRIPT.sub(lambda m: f"{m[0]}\n\n{listing(ROOT / m[1])}", markdown)
-    folder = ROOT if name == "index.md" else (DOCS / name).parent
 
     def moved(link: re.Match[str]) -> str:
         if not link["path"]:
             return link[0]
-        target = address((folder / link["path"]).resolve())
-        return Path(os.path.relpath(target, (DOCS / name).parent)).as_posix()
+        target = address((file.parent / link["path"]).resolve())
+        return Path(os.path.relpath(target, address(file).parent)).as_posix()
 
-    return markdown if name.startswith("source/") else LINK.sub(moved, markdown)
+    return LINK.sub(moved, markdown)
+
+
+def write_pages(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    shutil.copytree(DOCS, folder)
+    pages = {README, *DOCS.glob("*.md")}
+    paths = ((page, path) for page in pages for path in LINK.findall(page.read_text("utf-8")))
+    linked = {(page.parent / path).resolve() for page, path in paths if path}
+    for file in pages | {each for each in linked if not each.is_relative_to(DOCS)}:
+        page = folder / address(file).relative_to(DOCS)
+        page.parent.mkdir(parents=True, exist_ok=True)
+        page.write_text(for_site(file), "utf-8")
+
+
+def main() -> int:
+    write_pages(ROOT / "build" / "manual")
+    command = [sys.executable, "-m", "zensical", "build", "--clean", "--strict"]
+    return subprocess.run(command, cwd=ROOT).returncode
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,4 +1,6 @@
 import gc
+import os
+import shutil
 
 import pytest
 from support import runs
@@ -54,3 +56,11 @@ def fit(command):
         return command("fit", *tiny, *words, status=status)
 
     return call
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    if path := shutil.which("chromium"):
+        return path
+    stop = pytest.fail if os.environ.get("CI") else pytest.skip
+    return stop("chromium is not on PATH; install it, as with `apt install chromium`")

@@ -4,6 +4,7 @@ import pytest
 from support.runs import DIRECT, problem
 
 import mfot_lightning as mfot
+from mfot_lightning.callbacks.monitors import Occasional
 
 pytestmark = pytest.mark.usefixtures("small_results")
 
@@ -76,3 +77,16 @@ def test_numerics_that_break_down_decline(dim, cost):
     given = mfot.Problem(*ends, mfot.LinearDynamics(sigma=0.1), cost)
     policy = mfot.solve(mfot.Problem(*ends, given.dynamics), "reference").policy
     assert mfot.Solution(given, policy, "mine").report()["cost"] > 0
+
+
+def test_a_missing_key_and_an_abstract_method_name_the_fix():
+    with pytest.raises(mfot.MFOTError, match=r"no 'costs'. Did you mean cost\?") as caught:
+        mfot.Report(cost=1.0)["costs"]
+    assert isinstance(caught.value, KeyError)
+
+    class Lazy(mfot.StateCost): ...
+
+    with pytest.raises(mfot.MFOTError, match="Lazy is abstract: it does not define state_cost"):
+        Lazy()
+    with pytest.raises(mfot.MFOTError, match="does not define look"):
+        Occasional(0, None).look(None, None)

@@ -6,6 +6,7 @@ in an empty folder for each page.
 
 import doctest
 import importlib
+import json
 import pkgutil
 import re
 import shlex
@@ -16,6 +17,8 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
+from playwright.sync_api import expect
+from support.browser import DESKTOP, PHONE, browsing
 from support.marks import slow_except
 from support.scripts import script_module
 
@@ -30,6 +33,7 @@ from mfot_lightning.solvers.base import Solver
 from mfot_lightning.solvers.grid import solver as grid_solver
 
 ROOT = Path(__file__).parents[1]
+SITE = ROOT / "build" / "site"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
@@ -90,7 +94,11 @@ def test_docstring_examples():
 def test_api_reference_lists_every_public_name_once():
     listed = script_module("manual").NAME.findall((ROOT / "docs/api.md").read_text("utf-8"))
     public = [*mfot_lightning.__all__, *(f"figures.{name}" for name in figures.__all__)]
-    assert sorted(listed) == sorted(public)
+    public += [f"initializers.{name}" for name in initializers.__all__]
+    assert len(listed) == len(set(listed)) and set(public) <= set(listed)
+    released = json.loads((ROOT / "tests/released/interface.json").read_text("utf-8"))["names"]
+    names = {path.partition(":")[2].partition(".")[0] for path in released}
+    assert not names - {name.rpartition(".")[2] for name in listed}
 
 
 class Markup(HTMLParser):
@@ -111,12 +119,29 @@ class Markup(HTMLParser):
 
 
 @pytest.fixture(scope="module")
-def site(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("site")
-    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", folder]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return {file.relative_to(folder).as_posix(): Markup(file) for file in folder.rglob("*.html")}
+def site():
+    done = subprocess.run(
+        [sys.executable, ROOT / "scripts/manual.py"], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return {file.relative_to(SITE).as_posix(): Markup(file) for file in SITE.rglob("*.html")}
+
+
+@pytest.mark.parametrize("screen", slow_except([PHONE, DESKTOP], DESKTOP), ids=["phone", "desktop"])
+def test_the_site_fits_and_is_searched_from_a_folder(site, chromium, screen):
+    with browsing(chromium, screen) as page:
+        for name in ("index.html", "api.html", "benchmarks.html", "methods.html"):
+            page.goto((SITE / name).as_uri())
+            width = page.evaluate("document.documentElement.scrollWidth")
+            assert width <= screen["viewport"]["width"]
+        page.keyboard.press("Control+k")
+        page.get_by_role("combobox").fill("exploitability")
+        expect(page.locator("a[href*='games.html'] mark").first).to_be_visible(timeout=60_000)
+
+
+def test_the_table_of_methods_is_what_the_methods_say():
+    script = script_module("methods_table")
+    assert script.TABLE.search(script.PAGE.read_text("utf-8"))[0] == script.table()
 
 
 def test_site_is_whole_and_needs_no_other_host(site):

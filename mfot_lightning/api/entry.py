@@ -19,7 +19,7 @@ from mfot_lightning.errors import (
     refuse_unknown,
     suggestion,
 )
-from mfot_lightning.io.console import notify
+from mfot_lightning.io.console import notify, show
 from mfot_lightning.methods import TRAINED
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
@@ -106,7 +106,7 @@ def _conclude(run: runs.Run, report: bool, progress: bool) -> Solution:
             except CheckpointError as error:
                 notify(f"{error} The solution is returned all the same.")
         if report and run.is_main:
-            print(solution.report(progress=progress))
+            show(solution.report(progress=progress))
     except KeyboardInterrupt:
         notify("Interrupted after training. The solution is returned without its report.")
     return solution

@@ -14,8 +14,9 @@ from mfot_lightning.callbacks.checkpoints import LAST
 from mfot_lightning.callbacks.monitors import write_figures
 from mfot_lightning.errors import CheckpointError
 from mfot_lightning.evaluation.report import Report
+from mfot_lightning.io import ownership
 from mfot_lightning.io.console import notify
-from mfot_lightning.io.writing import make_folder, write_bytes
+from mfot_lightning.io.writing import make_folder
 from mfot_lightning.solution import Solution
 from mfot_lightning.storage import checkpoints
 
@@ -97,6 +98,7 @@ class RunLogger(TensorBoardLogger):
         if self._folder is None and getattr(rank_zero_only, "rank", 0) == 0:
             self._folder = self._given or new_folder(self._root)
             make_folder(self._folder)
+            ownership.claim(self._folder)
         return str(self._folder)
 
     @property
@@ -133,6 +135,7 @@ def _json_safe(value: Any) -> Any:
 
 def write_solution(solution: Solution, folder: Path) -> None:
     entry = checkpoints.pack(solution)
+    ownership.claim(folder)
     checkpoints.write({checkpoints.KEY: entry}, folder / SOLUTION)
     if note := checkpoints.left_out(entry, folder / SOLUTION):
         notify(note)
@@ -143,7 +146,7 @@ def write_results(
 ) -> bool:
     """Write report.json, with null for NaN, and log it. Says whether there are figures too."""
     text = json.dumps(_json_safe(report), indent=2, allow_nan=False)
-    write_bytes(folder / REPORT, f"{text}\n".encode())
+    ownership.write_bytes(folder, REPORT, f"{text}\n".encode())
     tagged = {f"eval/{key}": value for key, value in Report(report).numbers().items()}
     for logger in loggers:
         logger.log_metrics(tagged, solution.info.get("steps", 0))

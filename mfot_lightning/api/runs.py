@@ -24,10 +24,11 @@ from mfot_lightning.callbacks.interruptions import Aborted
 from mfot_lightning.data.stream import StreamDataModule
 from mfot_lightning.errors import MFOTError, NonFiniteLossError, ProblemError, warn
 from mfot_lightning.evaluation import diagnosis
+from mfot_lightning.io import ownership
 from mfot_lightning.io.console import notify
 from mfot_lightning.methods import resuming, trainer_rules
 from mfot_lightning.methods.base import MethodModule
-from mfot_lightning.numerics import modes
+from mfot_lightning.numerics import memory, modes
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Problem
 from mfot_lightning.problem.snapshot_tables import warn_of_other_names
@@ -37,6 +38,10 @@ from mfot_lightning.storage import checkpoints
 
 #: Its `rank` decides whether Lightning's loggers write.
 _RANKS: Any = rank_zero_only
+
+
+class OutOfMemoryError(MFOTError, torch.OutOfMemoryError):
+    """PyTorch's, with what to make smaller."""
 
 
 @dataclass(frozen=True)
@@ -96,12 +101,15 @@ class _ClearResults(L.Callback):
 
     def on_save_checkpoint(self, trainer: L.Trainer, *_: Any) -> None:  # type: ignore[override]
         if trainer.is_global_zero and trainer.state.status == "running":
-            for name in (folders.SOLUTION, folders.REPORT):
-                Path(self.logger.log_dir, name).unlink(missing_ok=True)
+            folder = Path(self.logger.log_dir)
+            for path in (folder / folders.SOLUTION, ownership.place(folder, folders.REPORT)):
+                path.unlink(missing_ok=True)
 
 
 @contextmanager
-def _plain_failures(trainer: L.Trainer) -> Iterator[None]:
+def _plain_failures(
+    trainer: L.Trainer, module: MethodModule, data: StreamDataModule
+) -> Iterator[None]:
     """Undo what Lightning makes of an early Ctrl-C, and explain failures that it leaves bare."""
     handler, hook = signal.getsignal(signal.SIGINT), threading.excepthook
 
@@ -121,6 +129,12 @@ def _plain_failures(trainer: L.Trainer) -> Iterator[None]:
     except MisconfigurationException as error:
         raise ProblemError(f"The Trainer refuses its options: {error}") from error
     except RuntimeError as error:
+        if memory.has_run_out(error):
+            _, job, remedy = module.memory_needed(data)
+            raise OutOfMemoryError(
+                f"Training ran out of memory on {trainer.strategy.root_device}, with "
+                f"{job or 'these sizes'}. Use {remedy or 'smaller ones'}. ({error!s:.120})"
+            ) from error
         if trainer.world_size > 1 and (isinstance(error, dist.DistError) or "gloo" in str(error)):
             raise MFOTError(
                 f"Process {trainer.global_rank} lost contact with another, which may have been "
@@ -157,7 +171,10 @@ def _fit(
     module.watcher = watching.of_trainer(trainer)
     failure, stopped_by, first = None, None, module.total_iterations
     try:
-        with _plain_failures(trainer), modes.threads_for(module.work(data), trainer.num_devices):
+        with (
+            _plain_failures(trainer, module, data),
+            modes.threads_for(module.work(data), trainer.num_devices),
+        ):
             trainer.fit(module, datamodule=data, ckpt_path=resume)
         stopped_by = next(each.received for each in callbacks if isinstance(each, Interruptions))
     except NonFiniteLossError as error:

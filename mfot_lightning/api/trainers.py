@@ -2,7 +2,6 @@
 
 import inspect
 import logging
-import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,10 +11,10 @@ from typing import Any
 import lightning as L
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins import CheckpointIO
-from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
+from mfot_lightning.api import slurm
 from mfot_lightning.api.folders import RunLogger
 from mfot_lightning.api.parsing import built, listed
 from mfot_lightning.callbacks import Checkpoints, Evaluation, Figures, Interruptions, Progress
@@ -87,13 +86,6 @@ def _callbacks(arguments: Mapping[str, Any], has_folder: bool) -> list[L.Callbac
     return callbacks
 
 
-def _is_in_a_sweep(settings: Mapping[str, Any]) -> bool:
-    """Whether SLURM's other tasks are other runs, which Lightning would take for stray ranks."""
-    alone = settings.get("devices") in (1, "1") and settings.get("num_nodes", 1) == 1
-    is_plain = settings.get("strategy", "auto") == "auto"
-    return alone and is_plain and os.environ.get("SLURM_NTASKS", "1") != "1"
-
-
 def make_trainer(arguments: Mapping[str, Any], run_logger: RunLogger | None) -> L.Trainer:
     """A Trainer from the user's arguments. Without `run_logger` it writes no file."""
     refuse_unknown(arguments, LIGHTNING, "The Trainer")
@@ -114,12 +106,12 @@ def make_trainer(arguments: Mapping[str, Any], run_logger: RunLogger | None) -> 
     plugins = settings["plugins"] = listed(settings.get("plugins"))
     if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
         plugins.append(SafeFiles())
-    if _is_in_a_sweep(settings) and not any(isinstance(p, ClusterEnvironment) for p in plugins):
-        plugins.append(LightningEnvironment())
     try:
+        plugins += slurm.environment(settings)
         trainer = L.Trainer(**settings)
     except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
         raise ProblemError(f"The Trainer refuses its options: {error}") from error
     if trainer.strategy.root_device.type == "mps" and settings["accelerator"] != "auto":
         raise ProblemError(f'{NO_FLOAT64}; use accelerator="cpu".')
+    trainer._checkpoint_connector = slurm.NamedCheckpointsOnly(trainer)
     return trainer

@@ -11,8 +11,10 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from PIL import Image
 
 from mfot_lightning import checks
+from mfot_lightning.errors import undefined
 from mfot_lightning.evaluation.outcome import GROUPS
 from mfot_lightning.evaluation.report import glance
+from mfot_lightning.io import ownership
 from mfot_lightning.io.console import notify
 from mfot_lightning.methods.base import MethodModule
 from mfot_lightning.reference import find_reference
@@ -55,7 +57,7 @@ class Occasional(L.Callback):
         """Work that is cached, so that its time says nothing about the next look's."""
 
     def look(self, trainer: L.Trainer, module: MethodModule) -> None:
-        raise NotImplementedError
+        raise undefined(type(self), "look")
 
 
 class Evaluation(Occasional):
@@ -90,12 +92,12 @@ class Evaluation(Occasional):
 def write_figures(solution: Solution, folder: Path, loggers: Iterable[Logger] = ()) -> bool:
     """Write figures/NAME.png, and say whether that worked. A failure must not cost the run."""
     try:
-        from mfot_lightning.figures import save_figures  # matplotlib is slow to load
+        from mfot_lightning.figures import standard  # matplotlib is slow to load
 
-        for path in save_figures(solution, folder / FIGURES):
-            with Image.open(path) as png:
+        for name, content in standard.encoded_figures(solution).items():
+            with Image.open(ownership.write_bytes(folder, f"{FIGURES}/{name}", content)) as png:
                 pixels = np.array(png.convert("RGB"))
-            tag, step = f"figures/{path.stem}", solution.info.get("steps", 0)
+            tag, step = f"figures/{Path(name).stem}", solution.info.get("steps", 0)
             for logger in loggers:
                 if isinstance(logger, TensorBoardLogger) and logger.experiment is not None:
                     logger.experiment.add_image(tag, pixels, step, dataformats="HWC")

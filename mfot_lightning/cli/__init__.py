@@ -1,15 +1,17 @@
 """The `mfot` command. It checks its flags before it imports a command, and with that PyTorch."""
 
+import io
 import os
 import pkgutil
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 
 from mfot_lightning import __version__
 from mfot_lightning.cli import status
 from mfot_lightning.cli.options import COMMANDS, parse
-from mfot_lightning.errors import MFOTError, NonFiniteLossError, suggestion
+from mfot_lightning.errors import MFOTError, NonFiniteLossError, each_warning_once, suggestion
 from mfot_lightning.numerics import memory
 
 
@@ -18,6 +20,11 @@ def _usage() -> str:
     opening = ["usage: mfot COMMAND [options]", "", "Mean field optimal transport.", ""]
     closing = ["", "Try: mfot solve before.csv after.csv, or mfot COMMAND --help"]
     return "\n".join(opening + lines + closing)
+
+
+def _tell(message: object) -> None:
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        print(f"mfot: {message}", file=sys.stderr)
 
 
 def _dispatch(arguments: list[str]) -> int:
@@ -31,7 +38,10 @@ def _dispatch(arguments: list[str]) -> int:
             f"{', '.join(COMMANDS)}."
         )
     options = parse(name, arguments[1:])
-    return pkgutil.resolve_name(f"{__name__}.{COMMANDS[name][0]}:{name}")(options)
+    command = pkgutil.resolve_name(f"{__name__}.{COMMANDS[name][0]}:{name}")
+    with warnings.catch_warnings(), each_warning_once():
+        warnings.showwarning = lambda message, *_, **__: _tell(message)
+        return command(options)
 
 
 def _has_other_ranks() -> bool:
@@ -41,6 +51,8 @@ def _has_other_ranks() -> bool:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a name that cp1252 lacks, say
     owns_group = not _has_other_ranks()
     try:
         return _dispatch(list(sys.argv[1:] if arguments is None else arguments))

@@ -13,6 +13,7 @@ from mfot_lightning.callbacks.monitors import FIGURES
 from mfot_lightning.cli import status
 from mfot_lightning.cli.overrides import config_of, problem_in
 from mfot_lightning.errors import ProblemError
+from mfot_lightning.io import ownership
 from mfot_lightning.io.writing import make_folder
 from mfot_lightning.solution import Solution
 
@@ -28,7 +29,7 @@ def announce(
     print(report, flush=True)
     if folder is not None:
         drawn = folders.write_results(solution, report, folder, loggers)
-        print(f"\nReport:   {folder / folders.REPORT}")
+        print(f"\nReport:   {ownership.place(folder, folders.REPORT)}")
         if drawn:
             print(f"Figures:  {folder / FIGURES}")
     return status.UNCONVERGED if strict and not report["converged"] else status.OK

@@ -1,7 +1,6 @@
 """`mfot fit`."""
 
 import re
-import shlex
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
@@ -10,15 +9,15 @@ from typing import Any
 import lightning as L
 import yaml
 
-from mfot_lightning.api import auto, folders, parsing, recipes, runs, shipped, trainers
+from mfot_lightning.api import auto, folders, parsing, recipes, runs, shipped, slurm, trainers
 from mfot_lightning.api.entry import opened_start
 from mfot_lightning.cli import settings, status
 from mfot_lightning.cli.evaluate import announce
 from mfot_lightning.cli.options import Parser
 from mfot_lightning.cli.overrides import config_of, problem_in
 from mfot_lightning.errors import CheckpointError, ProblemError, refuse_unknown
-from mfot_lightning.io.console import notify
-from mfot_lightning.io.writing import write_bytes
+from mfot_lightning.io import ownership
+from mfot_lightning.io.console import command_line, notify
 from mfot_lightning.methods import TRAINED
 from mfot_lightning.solution import Solution
 from mfot_lightning.storage import checkpoints
@@ -35,7 +34,7 @@ class _SaveConfig(L.Callback):
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if trainer.is_global_zero:
-            write_bytes(Path(self.logger.log_dir, self.name), self.text.encode())
+            ownership.write_bytes(Path(self.logger.log_dir), self.name, self.text.encode())
 
 
 def _changed(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -86,7 +85,7 @@ def _apply_flags(recipe: recipes.Config, options: Namespace) -> dict[str, Any]:
 def _as_yaml(recipe: recipes.Config, trainer: dict[str, Any]) -> str:
     """A config that repeats this run from any folder."""
     source = "problem" if "problem" in recipe else "ckpt_path"
-    keys = ("seed", source, "start_from", "auto", "model", "data")
+    keys = ("seed", source, "start_from", "auto", "model", "data", "solve")
     config = {key: recipe[key] for key in keys if recipe.get(key) is not None}
     config["trainer"] = trainer | {"callbacks": trainer.get("callbacks", [])}
     if "default_root_dir" in trainer:
@@ -98,7 +97,7 @@ def _how_to_resume(run: runs.Run, config: Path, trust: bool) -> str:
     if run.checkpoint is None:
         return "No checkpoint was written."
     words = ["--config", config, "--ckpt_path", run.checkpoint, "--folder", config.parent]
-    return f"To resume:\n  mfot fit {shlex.join(map(str, words + ['--trust'] * trust))}"
+    return f"To resume:\n  mfot fit {command_line(words + ['--trust'] * trust)}"
 
 
 def _conclude(run: runs.Run, folder: Path, strict: bool) -> int:
@@ -116,10 +115,26 @@ def _conclude(run: runs.Run, folder: Path, strict: bool) -> int:
 
 
 def fit(options: Namespace) -> int:
-    return train(options, config_of(options))
+    config, finish = config_of(options), None
+    if config.get("solve") and config.get("ckpt_path") and not options.print_config:
+        from mfot_lightning.cli.results import Results  # matplotlib is slow to load
+
+        finish = Results.of_config(config["solve"]).write
+    else:
+        config.pop("solve", None)
+    return train(options, config, finish)
 
 
-def train(options: Namespace, config: recipes.Config, finish: Finish | None = None) -> int:
+def _remind_of_tables(run: Path | None) -> None:
+    """A checkpoint alone may not name files to read, so only its config leads back to them."""
+    config = run and ownership.place(run, folders.CONFIG)
+    if config and config.is_file() and b"\nsolve:" in config.read_bytes():
+        notify(f"mfot solve began this run. For its moved.csv and page, add --config {config}.")
+
+
+def train(
+    options: Namespace, config: recipes.Config, finish: Finish | None, summary: str = ""
+) -> int:
     folder = Path(config["folder"]).expanduser() if config.get("folder") else None
     root = config["trainer"].get("default_root_dir")
     root = dict(options.settings).get("--trainer.default_root_dir", root)
@@ -136,6 +151,11 @@ def train(options: Namespace, config: recipes.Config, finish: Finish | None = No
         return status.OK
 
     folders.require_free(folder, resume)
+    if slurm.speaks(recipe["trainer"]):
+        if summary:
+            print(summary, end="\n\n", flush=True)
+        elif resume and finish is None:
+            _remind_of_tables(folders.folder_of(resume))
     L.seed_everything(recipe["seed"], workers=True, verbose=False)
     if (problem := problem_in(recipe)) is None:
         if checkpoint is None:
@@ -156,12 +176,14 @@ def train(options: Namespace, config: recipes.Config, finish: Finish | None = No
         if run.folder is None:
             return status.OK  # a launcher would answer any other status by killing rank 0
         if run.solution.method not in TRAINED:
-            write_bytes(run.folder / name, text.encode())
+            ownership.write_bytes(run.folder, name, text.encode())
         if run.stopped_by is None:
             outcome = _conclude(run, run.folder, recipe["strict"])
             if finish is not None:
                 finish(run.solution, run.folder, recipe["seed"])
             return outcome
-    advice = _how_to_resume(run, run.folder / name, options.trust)
-    notify(f"Stopped by {run.stopped_by.name} at step {run.solution.info['steps']}. {advice}")
+    advice = _how_to_resume(run, ownership.place(run.folder, name), options.trust)
+    notify(
+        f"Stopped by {run.stopped_by.name} at step {run.solution.info.get('steps', 0)}. {advice}"
+    )
     return status.of_signal(run.stopped_by)

@@ -5,9 +5,9 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mfot_lightning.callbacks.monitors import FIGURES
 from mfot_lightning.figures import encoding
-from mfot_lightning.io import annotated, results
-from mfot_lightning.io.writing import write_atomically, write_bytes
+from mfot_lightning.io import annotated, ownership, results
 from mfot_lightning.solution import Solution
 
 if TYPE_CHECKING:
@@ -39,22 +39,25 @@ def groups_in(obs: "DataFrame", options: Namespace) -> str | None:
     return next(found, None)
 
 
-def write(options: Namespace, solution: Solution, folder: Path, figures: Path, seed: int) -> None:
+def write(options: Namespace, solution: Solution, folder: Path, seed: int) -> None:
     from mfot_lightning.single_cell import Cells
 
     source = Path(options.tables[0]).expanduser()
-    copy, groups = folder / f"{source.stem}_mfot.h5ad", options.groups
+    copy, groups = f"{source.stem}_mfot.h5ad", options.groups
     with annotated.opened(source) as data:
         cells = Cells(solution, data, seed=seed)
         cells.annotate(groups)
-        write_atomically(copy, lambda file: data.write_h5ad(file.name))
+        with ownership.replacing(folder, copy) as scratch:
+            data.write_h5ad(scratch)
         drawn = {"flow": cells.flow(EMBEDDING, groups)} if EMBEDDING in data.obsm else {}
-    print(f"Cells:    {copy}")
+    print(f"Cells:    {ownership.place(folder, copy)}")
     if groups is None:
         print("          It has no fates. Name a column of cell types with --groups.")
     else:
         table, drawn["sankey"] = cells.transitions(groups).reset_index(), cells.sankey(groups)
-        write_atomically(folder / TRANSITIONS, lambda file: results.write_csv(file, [table]))
-        print(f"Fates:    {folder / TRANSITIONS}")
+        with ownership.replacing(folder, TRANSITIONS) as scratch, scratch.open("wb") as file:
+            results.write_csv(file, [table])
+        print(f"Fates:    {ownership.place(folder, TRANSITIONS)}")
     for name, figure in drawn.items():
-        write_bytes(figures / f"{name}.png", encoding.still(figure, "png", options.dpi))
+        content = encoding.still(figure, "png", options.dpi)
+        ownership.write_bytes(folder, f"{FIGURES}/{name}.png", content)

@@ -48,6 +48,7 @@ _FLAGS: list[tuple[str, str, str, dict[str, Any]]] = [
      {"metavar": "TABLE", "nargs": "+"}),
     (_ONE_RUN, "run", _RUN, {"metavar": "RUN", "nargs": "?"}),
     (_ONE_RUN, "--ckpt_path", "The same as RUN.", {"metavar": "RUN"}),
+    ("solve", "--ckpt_path", "Resume this run, or the last.", {"metavar": "RUN"}),
     ("report", "runs", _RUN, {"metavar": "RUN", "nargs": "*"}),
     ("report", "--ckpt_path", "The same as RUN.", {"metavar": "RUN", "action": "append"}),
     ("solve", "--time", "The column of times, if one table holds them all.", {"metavar": "COLUMN"}),
@@ -129,8 +130,8 @@ class Parser(argparse.ArgumentParser):
         if self.takes_configs:
             self.allow_abbrev = False
             self.epilog = "--problem.KEY VALUE changes the problem, as in --problem.horizon 2."
-        if command == "solve":  # which trains as `fit` does, from the start
-            self.set_defaults(ckpt_path=None, help=False)
+        if command == "solve":  # which trains as `fit` does
+            self.set_defaults(help=False)
         for commands, names, meaning, how in _FLAGS:
             if command in commands.split():
                 self.flags += self.add_argument(*names.split(), help=meaning, **how).option_strings

@@ -8,6 +8,7 @@ from mfot_lightning.callbacks.monitors import FIGURES
 from mfot_lightning.cli import status
 from mfot_lightning.figures import standard
 from mfot_lightning.figures.page import write_page
+from mfot_lightning.io import ownership
 from mfot_lightning.io.writing import make_folder
 from mfot_lightning.solution import Solution
 
@@ -21,25 +22,29 @@ def check(options: Namespace) -> None:
         make_folder(Path(options.animation).expanduser().parent)
 
 
-def draw(options: Namespace, solution: Solution, folder: Path, by_default: bool) -> None:
-    """The figures, if a flag or `by_default` asks for them, and the animation."""
-    written = []
-    if by_default or options.format or options.dpi is not None:
-        written = standard.save_figures(solution, folder, options.format or "png", options.dpi)
+def draw_in_run(options: Namespace, solution: Solution, run: Path) -> None:
+    contents = standard.encoded_figures(solution, options.format or "png", options.dpi)
+    for name, content in contents.items():
+        print(f"Wrote {ownership.write_bytes(run, f'{FIGURES}/{name}', content)}")
+
+
+def animate(options: Namespace, solution: Solution) -> None:
     if options.animation is not None:
-        written.append(Path(options.animation).expanduser())
-        standard.save_animation(solution, written[-1], options.dpi)
-    for path in written:
+        standard.save_animation(solution, path := Path(options.animation).expanduser(), options.dpi)
         print(f"Wrote {path}")
 
 
 def figures(options: Namespace) -> int:
     check(options)
     checkpoint = folders.checkpoint_in(options.ckpt_path)
-    solution = load(checkpoint, options.trust)
-    folder = Path(options.folder or Path(folders.folder_of(checkpoint) or "", FIGURES)).expanduser()
-    make_folder(folder)
-    draw(options, solution, folder, by_default=True)
+    solution, run = load(checkpoint, options.trust), folders.folder_of(checkpoint)
+    make_folder(folder := Path(options.folder or Path(run or "", FIGURES)).expanduser())
+    if run and folder.resolve() == (run / FIGURES).resolve():
+        draw_in_run(options, solution, folder.parent)
+    else:
+        for path in standard.save_figures(solution, folder, options.format or "png", options.dpi):
+            print(f"Wrote {path}")
+    animate(options, solution)
     return status.OK
 
 

@@ -14,7 +14,7 @@ from mfot_lightning.storage import catalogue
 from mfot_lightning.storage.building import from_plain
 from mfot_lightning.storage.config import anchor_paths
 
-_KEYS = ("problem", *recipes.KEYS, "ckpt_path", "start_from", "folder", "strict")
+_KEYS = ("problem", *recipes.KEYS, "ckpt_path", "start_from", "folder", "strict", "solve")
 #: The lists of terms, each with what it holds if it is not given.
 _COSTS = {"cost": [{"Kinetic": {"R": 0.5}}], "terminal_cost": []}
 

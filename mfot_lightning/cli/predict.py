@@ -36,6 +36,7 @@ def predict(options: Namespace) -> int:
         raise ProblemError(f"--output must end in .npz or .csv; got {output}.")
     table = _start(options, problem, output)
     agents = checks.count(_AGENTS if options.agents is None else options.agents, "--agents")
+    checks.size(agents, problem.dim, "The population of --agents")
     start, steps = agents if table is None else table.points, 1 if options.ends else options.steps
     stream = path_files.PathWriter(
         batches=paths.batches(solution, start, steps, config["seed"]),
@@ -44,6 +45,7 @@ def predict(options: Namespace) -> int:
         labels=None if table is None else table.labels,
         ends=options.ends,
     )
+    stream.require_room(output, problem, steps)
     if output.suffix.lower() == ".csv":
         write_atomically(output, stream.write_csv)
     else:

@@ -2,8 +2,6 @@
 
 import ast
 import re
-import shlex
-import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
@@ -11,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from mfot_lightning.errors import ProblemError
+from mfot_lightning.io.console import command_line
 from mfot_lightning.io.request import FORMAT_OPTIONS
 
 #: The flags that are arguments of `Samples` too.
@@ -49,7 +48,7 @@ def _as_flag(found: re.Match[str]) -> str:
     if isinstance(value, dict):
         value = [f"{name}={each}" for name, each in value.items()]
     words = value if isinstance(value, list) else [value]
-    return shlex.join([f"--{found[1]}", *(str(word) for word in words if word is not ...)])
+    return command_line([f"--{found[1]}", *(word for word in words if word is not ...)])
 
 
 def _in_flags(message: object) -> str:
@@ -60,9 +59,8 @@ def _in_flags(message: object) -> str:
 def reading() -> Iterator[None]:
     """Errors and warnings name flags in place of arguments, as in --columns x y."""
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"mfot: {_in_flags(message)}", file=sys.stderr
-        )
+        plainly = warnings.showwarning
+        warnings.showwarning = lambda message, *where: plainly(_in_flags(message), *where)  # type: ignore[assignment]
         try:
             yield
         except ProblemError as error:

@@ -8,7 +8,7 @@ import lightning as L
 import torch
 
 from mfot_lightning import checks
-from mfot_lightning.errors import ProblemError
+from mfot_lightning.errors import ProblemError, undefined
 from mfot_lightning.numerics import sampling
 from mfot_lightning.numerics.ranks import Ranks
 from mfot_lightning.problem import Problem
@@ -62,7 +62,7 @@ class StreamDataModule(L.LightningDataModule):
 
     def draw(self, module: Any, rng: torch.Generator) -> Any:
         """A whole batch for the module's next iteration, or for None. It has `share(ranks)`."""
-        raise NotImplementedError
+        raise undefined(type(self), "draw")
 
     def leg_of(self, module: Any) -> Problem:
         return self.problem.legs[getattr(module, "leg", 0)]

@@ -1,6 +1,7 @@
 """What is wrong with a problem itself, which no training can mend."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise, product
 
 import torch
@@ -42,8 +43,8 @@ def _too_few_points(problem: Problem) -> str | None:
     count = round(effective_points(problem.initial))
     return (
         f"The population starts from only {count} point{'s' * (count != 1)}, and points cannot "
-        "spread without noise, so the target cannot be reached. Give the dynamics a sigma above 0, "
-        "or start from more points."
+        "spread without noise, so the target cannot be reached exactly. Give the dynamics a sigma "
+        "above 0, or start from more points."
     )
 
 
@@ -71,6 +72,8 @@ def _linear_drift(problem: Problem) -> linear_quadratic.Expansion:
 
 def _unsteered(problem: Problem) -> str | None:
     """For a linear drift, by Kalman's matrix: the directions that no control reaches run free."""
+    if problem.growth:  # with which mass need not travel to arrive
+        return None
     d, T, units = problem.dim, problem.horizon, scales.measure(problem)
     model, length = _linear_drift(problem), units.length
     A, A_bar = (T * block * length / length[:, None] for block in model.slope.split(d, 1)[:2])
@@ -125,7 +128,8 @@ def _too_slow(problem: Problem) -> str | None:
     Along any line, no quantile gets further than noise alone and the fastest drift take it.
     """
     structure = problem.structure
-    if problem.controls is None and structure.is_affine and structure.is_fully_actuated:
+    is_unlimited = problem.controls is None and structure.is_affine and structure.is_fully_actuated
+    if is_unlimited or problem.growth:
         return None
     units, rng, T = scales.measure(problem), sampling.generator(0), problem.horizon
     start, end = (law.even_sample(_COMPARED, rng) for law in problem.ends)
@@ -213,20 +217,20 @@ _TESTS: dict[Callable[[Problem], str | None], bool] = {
 def impossibility(problem: Problem) -> str | None:
     """Why the problem has no optimum, and what to change; or None if no reason is seen."""
     for test in (test for test, needs in _TESTS.items() if problem.target or not needs):
-        if problem.growth and test in (_unsteered, _too_slow):  # mass need not travel to arrive
-            continue
         with probe.unless_declined():  # most apply to some problems only
             if cause := test(problem):
                 return cause
     return None
 
 
-def odd_rows(problem: Problem) -> list[str]:
+def odd_rows(problem: Problem, briefly: bool = False) -> list[str]:
     times = (problem.start_time + t for t in problem.snapshots)
     roles = ["initial", *(f"the snapshot at t = {t:g}" for t in times), "target"]
     laws = list(problem.laws.values())
     neighbours = [problem.legs[0].destination, *laws[:-1]]
-    return list(filter(None, map(outliers.describe, laws, roles, neighbours)))
+    return list(
+        filter(None, map(partial(outliers.describe, briefly=briefly), laws, roles, neighbours))
+    )
 
 
 def lost_growth(problem: Problem) -> list[str]:
@@ -235,7 +239,7 @@ def lost_growth(problem: Problem) -> list[str]:
         return []
     spans = zip(pairwise(problem.laws), pairwise(problem.laws.values()), strict=True)
     for times, laws in spans:
-        if share := groups.carried(*laws):
+        if share := groups.crossing(*laws):
             text = (
                 f"It carries {share:.0%} of the mass between groups that are well apart. If groups "
                 "grow or shrink instead, as cells do, give the problem growth=Growth()."

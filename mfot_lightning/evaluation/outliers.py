@@ -47,7 +47,7 @@ def _numbering(table: Table) -> tuple[Any, str]:
     return table.index, ""
 
 
-def describe(law: Distribution, role: str, other: Distribution) -> str | None:
+def describe(law: Distribution, role: str, other: Distribution, briefly: bool) -> str | None:
     """A sentence that names such rows, if there are any."""
     if not isinstance(law, Samples) or len(used := law.weights.nonzero()[:, 0].numpy()) < _FEWEST:
         return None
@@ -67,11 +67,13 @@ def describe(law: Distribution, role: str, other: Distribution) -> str | None:
     named = ", ".join(f"{each!s:.40}" for each in numbers[rows[:_NAMED]])
     named += f" and {count - _NAMED:,} more" * (count > _NAMED)
     column = repr(law.columns[index][:40]) if law.columns else index
+    place, is_one = f"{role} ({table.file})" if table.file else role, count == 1
+    kind = "a code for a missing value" if is_code else "an outlier"
+    if briefly:
+        return f"Check {'row' if is_one else 'rows'} {named}{how} of {place}, for {kind}."
     return (
-        f"In {role}{f' ({table.file})' if table.file else ''}, {'row' if count == 1 else 'rows'} "
-        f"{named}{how} {'lies' if count == 1 else 'lie'} far from the rest: "
-        f"row {numbers[used[row]]!s:.40} has "
-        f"{points[used[row], index]:g} in column {column}, which looks like "
-        f"{'a code for a missing value' if is_code else 'an outlier'}. Such rows set the scale of "
-        "training and most of the cost, so remove them unless they are real."
+        f"In {place}, {'row' if is_one else 'rows'} {named}{how} {'lies' if is_one else 'lie'} far "
+        f"from the rest: row {numbers[used[row]]!s:.40} has {points[used[row], index]:g} in column "
+        f"{column}, which looks like {kind}. Such rows set the scale of training and most of the "
+        "cost, so remove them unless they are real."
     )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mfot_lightning import checks
+from mfot_lightning.errors import MissingKeyError, suggestion
 from mfot_lightning.evaluation import (
     crowding,
     density,
@@ -83,6 +84,12 @@ class Report(dict[str, Any]):
     >>> report["converged"], report["optimality"], round(report["cost"], 3)
     (True, 'proved', 2.0)
     """
+
+    def __missing__(self, key: str) -> Any:
+        raise MissingKeyError(
+            f"This report has no {key!r}.{suggestion(key, self)} Some figures exist only for some "
+            f"problems, so use report.get({key!r}). It has {', '.join(self)}."
+        )
 
     def __str__(self) -> str:
         def shown(value: Any) -> str:
@@ -330,6 +337,10 @@ def make_report(solution: ControlledProcess, n: int | None = None, seed: int = 0
     for key in report.keys() & _MOMENTS:
         report[key] += problem.start_time
     report["reason"] = " ".join(
-        [report["reason"], *diagnosis.odd_rows(problem), *diagnosis.lost_growth(problem)]
+        [
+            report["reason"],
+            *diagnosis.odd_rows(problem, briefly=True),
+            *diagnosis.lost_growth(problem),
+        ]
     )
     return report

@@ -133,12 +133,14 @@ def _draw(ax: Axes, scene: Scene, given: np.ndarray, agents: np.ndarray, t: floa
     box = scene.window[:, axes]
     if len(axes) == 1:
         (x,) = smoothing.centres(box)
-        ax.fill_between(x, smoothing.density(given, box), color=style.WALL, linewidth=0)
+        ax.fill_between(x, smoothing.density(given, box), color=style.MUTED, linewidth=0)
         ax.plot(x, smoothing.density(agents, box, scene.clumps(t, axes)), color=colour, linewidth=2)
         ax.set(xlim=box[:, 0])
     else:
-        for points, look in ((given, style.WALL), (agents, colour)):
-            ax.plot(*points[:_DOTS, axes].T, color=look, markersize=3, alpha=0.6, **style.DOTS)
+        for points, look in ((given, style.MUTED), (agents, colour)):
+            dots = np.unique(points[:_DOTS, axes], axis=0)
+            size = style.dot_size(len(dots))
+            ax.plot(*dots.T, color=look, markersize=size, alpha=0.8, **style.DOTS)
         ax.set(xlim=box[:, 0], ylim=box[:, 1], aspect="equal" if scene.to_scale else "auto")
     style.label(ax, *[*(scene.labels[i] for i in axes), "density"][:2])
     style.note_strays(ax, agents[:, axes], box)
@@ -156,6 +158,6 @@ def snapshots_figure(scene: Scene) -> Figure:
             _draw(ax, scene, scene.given[t], flow.at_snapshots[t], t)
             style.title(ax, name * (len(row) > 1), f"t = {first + t:.6g}")
     colours = {f"simulated, t = {first + t:.6g}": style.TIME(t / horizon) for t in times}
-    key = {"given": style.WALL} | colours
+    key = {"given": style.MUTED} | colours
     style.legend(figure, {words: Patch(color=colour) for words, colour in key.items()})
     return figure

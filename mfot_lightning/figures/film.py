@@ -47,6 +47,7 @@ class Film:
 
     Attributes:
         runs: points (FRAMES + 1, n, 2) for each of `scene.with_reference`.
+        dot_size: that of an agent, in points.
         box: the corners (2, 2) of the view.
         backdrops: RGBA pictures of the backdrop: none, one, or one for each frame if it moves.
         key: the legend's entries for the target, the snapshots and the backdrop.
@@ -65,6 +66,7 @@ class Film:
             self.runs = [np.minimum(each, self.box[1]) for each in curves]
         else:
             self.runs = [flow.dots[:, :_AGENTS, self.axes] for flow in flows]
+        self.dot_size = style.dot_size(max(len(np.unique(each[-1], axis=0)) for each in self.runs))
         backdrop = Backdrop(scene, _STILL_CELLS) if scene.problem.dim <= 2 else None
         features = backdrop.key() if backdrop else {}
         self.backdrops = (
@@ -113,7 +115,7 @@ class Movie:
         film.set_stage(ax)
         (self.crowd,) = ax.plot([], [], linewidth=2, zorder=3)
         if not film.is_curve:
-            self.crowd.set(linestyle="", marker=".", markersize=5, alpha=0.7, mew=0)
+            self.crowd.set(linestyle="", marker=".", markersize=film.dot_size, alpha=0.85, mew=0)
         style.title(ax, scene.when(0))
         style.time_bar(figure, scene)
         style.legend(figure, film.key)

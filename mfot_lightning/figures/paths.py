@@ -36,8 +36,8 @@ def _in_the_plane(scene: Scene, count: int) -> Figure:
     for ax, (name, flow) in zip(axes, runs, strict=True):
         backdrop.draw_throughout(ax)
         draw_paths(ax, flow.positions[:, :count], scene.window)
-        ax.plot(*flow.positions[0, :count].T, ".", color=style.TIME(0.0), markersize=3)
-        ax.plot(*flow.positions[-1, :count].T, ".", color=style.TIME(1.0), markersize=3)
+        ax.plot(*flow.positions[0, :count].T, ".", color=style.TIME(0.0), markersize=5)
+        ax.plot(*flow.positions[-1, :count].T, ".", color=style.TIME(1.0), markersize=5)
         outline_target(ax, scene)
         style.plane(ax, scene)
         style.note_strays(ax, flow.positions[-1], scene.window)

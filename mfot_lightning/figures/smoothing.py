@@ -37,7 +37,7 @@ _PRIOR, _MOST_PRIOR = 0.4, 1e-3
 #: A variance in cells that every fit gains, so that none slips between the cells' middles.
 _THINNEST = 0.2
 #: A cloud that is worth fewer distinct points than this is shown as dots, of this share of the box.
-_HANDFUL, _DOT = 10, 0.005
+_HANDFUL, _DOT = 10, 0.01
 #: A coordinate with at least so many values that repeat is a rounded measurement, not a category.
 _LEVELS = 5
 

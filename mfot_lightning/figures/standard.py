@@ -64,6 +64,18 @@ def standard_figures(solution: Solution) -> dict[str, Figure]:
     }
 
 
+def encoded_figures(
+    solution: Solution, formats: str | Iterable[str] = "png", dpi: float | None = None
+) -> dict[str, bytes]:
+    """The `standard_figures` as files' contents, by the files' names."""
+    formats, dpi = checked_formats(formats), checked_dpi(dpi)
+    return {
+        f"{name}.{kind}": encoding.still(figure, kind, dpi)
+        for name, figure in standard_figures(solution).items()
+        for kind in formats
+    }
+
+
 def save_figures(
     solution: Solution,
     folder: str | Path,
@@ -76,12 +88,10 @@ def save_figures(
         formats: any of "png", "pdf" and "svg".
         dpi: dots per inch of a PNG, and of the dense layers of a PDF or an SVG; by default 130.
     """
-    formats, dpi, paths = checked_formats(formats), checked_dpi(dpi), []
-    for name, figure in standard_figures(solution).items():
-        for kind in formats:
-            paths.append(Path(folder, f"{name}.{kind}"))
-            write_bytes(paths[-1], encoding.still(figure, kind, dpi))
-    return paths
+    contents = encoded_figures(solution, formats, dpi)
+    for name, content in contents.items():
+        write_bytes(Path(folder, name), content)
+    return [Path(folder, name) for name in contents]
 
 
 def save_animation(solution: Solution, path: str | Path, dpi: float | None = None) -> None:

@@ -2,7 +2,9 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any
 
@@ -17,6 +19,7 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
+from mfot_lightning.errors import warn
 from mfot_lightning.figures.scene import FRAMES, Scene, inside
 
 INK, MUTED, WALL, TARGET = "#1f2733", "#8a93a0", "#aab1bc", "#9c1ab1"
@@ -40,10 +43,16 @@ _TICKS, _NARROW, _BAR = 0.55, 4.2, 0.6
 _FAMILY = "DejaVu Sans"
 #: The most letters in a line and lines in a text, and the letters that fit an inch at 10 points.
 LONGEST, _LINES, _PER_INCH = 36, 3, 12
+_footnotes: ContextVar[list[str] | None] = ContextVar("footnotes", default=None)
 
 
 def colour(frame: int) -> tuple[float, float, float, float]:
     return TIME(frame / FRAMES)
+
+
+def dot_size(count: int) -> float:
+    """In points. A few dots are drawn larger, so that they show as well as many."""
+    return float(np.clip(110 / math.sqrt(max(count, 1)), 3.5, 12))
 
 
 def line(**look: Any) -> Line2D:
@@ -161,11 +170,32 @@ def _family_with(character: str) -> str | None:
     return None
 
 
+@contextmanager
+def footnotes() -> Iterator[list[str]]:
+    """Words that no font here can draw become [1], [2] and so on, and are listed in this."""
+    token = _footnotes.set(notes := list[str]())
+    try:
+        yield notes
+    finally:
+        _footnotes.reset(token)
+
+
+def _drawable(words: str) -> str:
+    if all(c.isascii() or not c.isprintable() or _family_with(c) for c in words):
+        return words
+    if (notes := _footnotes.get()) is None:
+        warn("No font here can draw some of your names. Install one, such as Noto Sans CJK.")
+        return words
+    notes += [words] * (words not in notes)
+    return f"[{notes.index(words) + 1}]"
+
+
 def write(text: Text, words: str, inches: float | None = None) -> None:
     """Set a text with no markup, in one line or in a few that are so many inches long.
 
     A long one loses its middle, and a missing glyph shows its code.
     """
+    words = _drawable(words)
     width = LONGEST if inches is None else max(int(inches * _PER_INCH), 12)
     most = width if inches is None else min(_LINES * width * 5 // 6, 2 * LONGEST)
     if len(words) > most:

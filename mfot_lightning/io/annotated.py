@@ -137,7 +137,7 @@ class _OnDisk:
     def X(self) -> Any:
         return self._array(self.file["X"]) if "X" in self.file else None
 
-    def write_h5ad(self, path: str) -> None:
+    def write_h5ad(self, path: Path) -> None:
         """A copy of the file, with its `obs` as that is now, and with what `obsm` has gained."""
         shutil.copyfile(self.path, path)
         with type(self.file)(path, "r+") as copy:

@@ -29,7 +29,7 @@ def _pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 #: By decimal mark. With none, a number is as programs write it.
 _PATTERNS = {d: _pattern(d, _OTHER[d] + _GROUPING) for d in ".,"} | {"": _pattern(".", "")}
-_TO_PYTHON = {d: str.maketrans(d, ".", _OTHER[d] + _GROUPING) for d in ".,"} | {"": {}}
+_TO_PYTHON = {d: str.maketrans(d, ".", _OTHER[d] + _GROUPING) for d in ".,"}
 
 
 def at(row: Sequence[str], index: int) -> str:
@@ -54,7 +54,7 @@ def parse(cell: str, decimal: str) -> float | None:
     cell = trimmed(cell).translate(_TO_ASCII)
     if not _PATTERNS[decimal].fullmatch(cell):
         return None
-    value = float(cell.translate(_TO_PYTHON[decimal]))
+    value = float(cell.translate(_TO_PYTHON[decimal or "."]))
     return value if math.isfinite(value) else None
 
 

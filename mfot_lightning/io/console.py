@@ -1,7 +1,9 @@
-"""Progress bars, and messages that do not tear them."""
+"""Progress bars, and messages that neither tear them nor fail on Windows."""
 
+import shlex
+import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,6 +14,18 @@ from mfot_lightning.numerics import watch
 
 def notify(message: str) -> None:
     tqdm.write(message, file=sys.stderr)
+
+
+def show(text: object) -> None:
+    """Print it, with escapes for what the console cannot encode, as Windows' may not."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    print(str(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def command_line(words: Iterable[object]) -> str:
+    """Quoted for this system's shell."""
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    return join(list(map(str, words)))
 
 
 def new_bar(name: str, **options: Any) -> tqdm:

@@ -106,7 +106,7 @@ def gather(choice: Choice, parts: Iterable["DataFrame"], request: Request) -> Ta
         checks.size(count := count + len(part), dim, heading.source)
         blocks.append(read(part[used], choice.weights))
         rests.append(part[others])
-    values, rest = (np.concatenate(blocks), pd.concat(rests)) if rests[1:] else (*blocks, *rests)
+    values, rest = np.concatenate(blocks) if blocks[1:] else blocks[0], pd.concat(rests)
     if choice.where:
         kept = selection.by_spelling(rest, read.mark)
         values, rest = values[kept], rest[kept]

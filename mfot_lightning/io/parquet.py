@@ -22,9 +22,10 @@ def read(path: Path, request: Request) -> Table:
         head = data.head(choosing.rows_to_look_at(len(fields))).to_pandas()
         head = frames.with_levels(head, request)
         choice = choosing.choose(frames.heading_of(head, source, is_file=True), request)
-        wanted = {*choice.coordinates, choice.weights, choice.time, *choice.where}
-        wanted = {*range(head.shape[1])} & (wanted | {*choice.labels} if request.labels else wanted)
+        asked = {*choice.coordinates, choice.weights, choice.time, *choice.where}
+        asked |= {*choice.labels} if request.labels else set()
+        wanted = [i for i in range(head.shape[1]) if i in asked]
         checks.size(rows, min(len(wanted), checks.MAX_DIM), source)
-        own = [fields[i] for i in sorted(wanted) if i < len(fields)]
+        own = [fields[i] for i in wanted if i < len(fields)]
         frame = frames.with_levels(data.to_table(own + index).to_pandas(), request)
-    return gather(choice, [frame.set_axis(sorted(wanted), axis=1)], request)
+    return gather(choice, [frame.set_axis(wanted, axis=1)], request)

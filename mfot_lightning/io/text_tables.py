@@ -106,6 +106,13 @@ def _commas_are_decimal(lines: list[str], source: str) -> bool:
     )
 
 
+def _has_tabs_throughout(lines: list[str], body: list[str]) -> bool:
+    """Whether tabs part a header and every row alike, so that blanks lie within cells."""
+    header = _cut(next((line for line in lines if "\t" in line), ""), "\t")
+    is_even = all(len(_cut(line, "\t")) == len(header) for line in body)
+    return bool(header) and is_even and not any(re.match(r"\W*\d", cell) for cell in header)
+
+
 def detect_delimiter(lines: list[str], decimal: str | None, source: str) -> str:
     """The delimiter under which the first lines of a file hold the most numbers."""
     if declared := re.fullmatch(r'"?sep=(.)"?[\r\n]*', lines[0]):  # Excel's own convention
@@ -114,6 +121,8 @@ def detect_delimiter(lines: list[str], decimal: str | None, source: str) -> str:
     body = filled[len(filled) // 2 :]
     scores = {delimiter: _digits_read(body, delimiter) for delimiter in _CANDIDATES}
     best = max(_CANDIDATES, key=scores.__getitem__)
+    if best == " " and _has_tabs_throughout(lines, body):
+        return "\t"
     if best == "," and all(cells.is_number(line) for line in body):
         is_decimal = decimal == "," if decimal else _commas_are_decimal(lines, source)
         return "\t" if is_decimal else ","

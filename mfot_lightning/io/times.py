@@ -94,12 +94,12 @@ def _dates(values: list[Any]) -> Sequence[float] | None:
         is_numbered = "%d" in own and "%m" in own and not own.startswith("%Y")
         orders = [("%d", "%m"), ("%m", "%d")][: 1 if "." in own else 2]
         forms = [re.sub("%[dm]", "{}", own).format(*each) for each in orders] if is_numbered else []
-        forms = forms or [re.sub(r"%d(.)%m", r"%m\1%d", own)]
+        forms = forms or [re.sub(r"%d(.)%m", r"%m\1%d", own), "%B %Y", "%b %Y"]
     for form in filter(None, forms):
         with suppress(ValueError):
             dates = pd.to_datetime(texts, format=form, utc=True)
             readings.append(np.asarray((dates - dates.min()).total_seconds()))
-    if len(readings) > 1 and not np.array_equal(*readings):
+    if len(readings) > 1 and not np.array_equal(readings[0], readings[1]):
         raise ProblemError(
             f"In the date {texts[0]!r}, the day may come before the month or after it. Write "
             "dates as 2024-03-01, or give a number of days."

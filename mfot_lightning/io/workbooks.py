@@ -15,8 +15,8 @@ from mfot_lightning.errors import ProblemError, suggestion, warn
 from mfot_lightning.io import cells, choosing, files, sheets
 from mfot_lightning.io.request import Request, Table
 
-#: Rows and columns that are merged into one cell.
-Span = tuple[slice, slice]
+#: The rows that are merged into one cell, and its first column.
+Span = tuple[slice, int]
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _MERGED = re.compile(rb'mergeCell ref="(\w+:\w+)"')
 #: A cell with a formula, and with no result or else 0: its place, its type and that 0.
@@ -37,13 +37,13 @@ def _xlsx_spans(book: Any, name: str, path: Path) -> Iterator[Span]:
             f"{idle[0].decode()} on. They count as empty or as 0, and empty rows are left out. "
             "Open it in a spreadsheet program, and save it."
         )
-    for left, top, right, bottom in map(range_boundaries, map(bytes.decode, _MERGED.findall(xml))):
-        yield slice(top - 1, bottom), slice(left - 1, right)
+    for left, top, _, bottom in map(range_boundaries, map(bytes.decode, _MERGED.findall(xml))):
+        yield slice(top - 1, bottom), left - 1
 
 
 def _xls_spans(book: Any, name: str, path: Path) -> Iterator[Span]:
-    for top, bottom, left, right in book.sheet_by_name(name).merged_cells:
-        yield slice(top, bottom), slice(left, right)
+    for top, bottom, left, _ in book.sheet_by_name(name).merged_cells:
+        yield slice(top, bottom), left
 
 
 def _ods_spans(book: Any, name: str, path: Path) -> Iterator[Span]:
@@ -59,7 +59,7 @@ def _ods_spans(book: Any, name: str, path: Path) -> Iterator[Span]:
         left = 0
         for cell in (each for each in row.childNodes if hasattr(each, "qname")):
             if (height := count(cell, "rows-spanned")) > 1:
-                yield slice(top, top + height), slice(left, left + count(cell, "columns-spanned"))
+                yield slice(top, top + height), left
             left += count(cell, "columns-repeated")
         top += count(row, "rows-repeated")
 
@@ -105,6 +105,14 @@ def _chosen(book: Any, key: Any, source: str) -> str:
     return names[0] if key is None else str(key)
 
 
+def _fill_down(merged: np.ndarray) -> None:
+    """A merged cell (n, 1) counts for each of its rows. pandas writes some spans too long."""
+    for k in range(1, merged.size):
+        if merged[k, 0] != "":
+            break
+        merged[k] = merged[0]
+
+
 def _rows(values: np.ndarray) -> Iterator[sheets.Row]:
     for number, row in enumerate(values.tolist(), 1):
         filled = [cell for cell in row if not isinstance(cell, str) or cells.trimmed(cell)]
@@ -124,7 +132,6 @@ def read(path: Path, kind: Format, request: Request) -> Table:
     ):
         name = _chosen(book, request.key, source)
         values = book.parse(name, header=None, dtype=object, na_filter=False).to_numpy(copy=True)
-        for rows, columns in kind.spans(book.book, name, path):
-            if (merged := values[rows, columns]).size:
-                merged[:, 0] = merged[0, 0]
+        for rows, column in kind.spans(book.book, name, path):
+            _fill_down(values[rows, column : column + 1])
     return sheets.read(_rows(values), request, source)

@@ -2,10 +2,9 @@
 
 import errno
 import os
-import tempfile
 import uuid
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -22,13 +21,19 @@ def _remedy(error: Exception) -> str:
     return "Choose another place."
 
 
+def _scratch_for(path: Path) -> Path:
+    return path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}.partial"
+
+
 def make_folder(folder: Path, exclusive: bool = False) -> bool:
     """Whether the folder is now there, and is new if it has to be. It can be written to."""
     action = "make"
     try:
         folder.mkdir(parents=True, exist_ok=not exclusive)
         action = "write to"
-        tempfile.TemporaryFile(dir=folder).close()
+        # On Windows, `tempfile` would try name after name where it has no permission.
+        (probe := _scratch_for(folder / "probe")).touch()
+        probe.unlink()
     except OSError as error:
         if exclusive and isinstance(error, FileExistsError) and folder.exists():
             return False
@@ -38,15 +43,14 @@ def make_folder(folder: Path, exclusive: bool = False) -> bool:
     return True
 
 
-def write_atomically(path: str | Path, write: Callable[[IO[bytes]], Any]) -> None:
-    """Write beside `path` and then rename, so a crash or a full disk leaves the old file whole."""
-    path = Path(path)
-    scratch = path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}.partial"
+@contextmanager
+def replacing(path: str | Path) -> Iterator[Path]:
+    """A file to write beside `path`. It is then renamed, so a crash leaves the old one whole."""
+    scratch = _scratch_for(path := Path(path))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with scratch.open("wb") as file:
-            write(file)
-            file.flush()
+        yield scratch
+        with scratch.open("r+b") as file:
             os.fsync(file.fileno())
         scratch.replace(path)
     except (OSError, RuntimeError) as error:
@@ -59,6 +63,11 @@ def write_atomically(path: str | Path, write: Callable[[IO[bytes]], Any]) -> Non
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def write_atomically(path: str | Path, write: Callable[[IO[bytes]], Any]) -> None:
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        write(file)
 
 
 def write_bytes(path: str | Path, content: bytes) -> None:

@@ -19,6 +19,7 @@ from mfot_lightning.errors import (
     NonFiniteLossError,
     ProblemError,
     UnsupportedProblemError,
+    undefined,
 )
 from mfot_lightning.evaluation import diagnosis
 from mfot_lightning.evaluation.report import make_report
@@ -104,7 +105,7 @@ class MethodModule(Method, L.LightningModule):
 
     def build(self) -> None:
         """Set `policy` and all else that is of the leg in hand, and then call `prepare`."""
-        raise NotImplementedError
+        raise undefined(type(self), "build")
 
     def go_to(self, leg: int) -> None:
         """Begin this leg afresh, in the run's precision and on its device."""
@@ -129,7 +130,7 @@ class MethodModule(Method, L.LightningModule):
 
     def iterate(self, batch: Any) -> Scalars:
         """One iteration of the method."""
-        raise NotImplementedError
+        raise undefined(type(self), "iterate")
 
     def start_refusal(self, earlier: Solution) -> str | None:
         """Why this leg's solution of a nearby problem is of no use as a start; or None."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from mfot_lightning import checks, initializers
 from mfot_lightning.data.collocation import CollocationBatch
-from mfot_lightning.errors import UnsupportedProblemError
+from mfot_lightning.errors import UnsupportedProblemError, undefined
 from mfot_lightning.initializers import Flow, mixture_paths
 from mfot_lightning.initializers.solved import flow_of_earlier
 from mfot_lightning.methods.base import MethodModule
@@ -116,7 +116,7 @@ class CollocationModule(MethodModule):
 
     def _set_policy(self, crowded: bool) -> None:
         """Make the networks, with this option of `FieldNetworks`, and call `prepare`."""
-        raise NotImplementedError
+        raise undefined(type(self), "_set_policy")
 
     def rebuild(self, state: Mapping[str, Any], shape: Mapping[str, Any]) -> None:
         """A run keeps the networks that it began with."""

@@ -45,7 +45,7 @@ def check(trainer: L.Trainer, in_new_process: bool) -> None:
 
 
 class Machine(L.Callback):
-    """While training lasts, suspend autocast and use the threads that the work can keep busy."""
+    """While training lasts, keep to full precision, and to the threads that the work can use."""
 
     def __init__(self) -> None:
         self._settings = ExitStack()

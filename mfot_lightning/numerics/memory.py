@@ -32,8 +32,9 @@ def available() -> float:
 
 
 def has_run_out(error: BaseException) -> bool:
-    """PyTorch's allocator on the CPU raises a plain `RuntimeError`."""
-    return isinstance(error, MemoryError) or "DefaultCPUAllocator" in str(error)
+    """PyTorch's allocator on the CPU raises a plain `RuntimeError`, and so do CUDA's libraries."""
+    signs = ("DefaultCPUAllocator", "out of memory", "_ALLOC_FAILED")
+    return "MemoryError" in type(error).__name__ or any(sign in str(error) for sign in signs)
 
 
 def require(size: float, job: str, remedy: str) -> None:

@@ -7,8 +7,9 @@ another program holds a core, each wait lasts a time slice: training gets many t
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from typing import Any
 
 import torch
 from threadpoolctl import ThreadpoolController
@@ -60,10 +61,24 @@ def threads_for(work: float = 0, processes: int = 1) -> Iterator[None]:
             del os.environ[_VARIABLES[0]]
 
 
+def _suspend_tf32(stack: ExitStack) -> None:
+    """PyTorch has two switches for it, and fails where they disagree."""
+    backends: Any = torch.backends
+    newer = {each: each.fp32_precision for each in (backends.cuda.matmul, backends.mkldnn.matmul)}
+    if set(newer.values()) <= {"none", "ieee"}:
+        return
+    for backend, precision in newer.items():
+        stack.callback(setattr, backend, "fp32_precision", precision)
+    with suppress(RuntimeError):  # which says that the user has set the newer one
+        stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+    torch.set_float32_matmul_precision("highest")  # which sets both
+
+
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Suspend `torch.autocast`, whose 16 bits are too coarse for residuals and controls."""
+    """Suspend `torch.autocast` and TF32, which are too coarse for residuals and controls."""
     with ExitStack() as stack:
+        _suspend_tf32(stack)
         for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
             stack.enter_context(torch.autocast(device, enabled=False))
         yield

@@ -33,7 +33,7 @@ def _groups(x: Tensor, rows: float, rng: torch.Generator) -> Tensor:
     return torch.from_numpy(connected_components(touch.numpy())[1]).long()[cell]
 
 
-def carried(before: Distribution, after: Distribution) -> float:
+def crossing(before: Distribution, after: Distribution) -> float:
     """The share of the mass that optimal transport takes to other groups than its own, on balance.
 
     A later group belongs to the earlier one that sends it most. Chance differences count as 0.
@@ -56,4 +56,4 @@ def carried(before: Distribution, after: Distribution) -> float:
 
 
 def show_growth(laws: Mapping[float, Distribution]) -> bool:
-    return any(starmap(carried, pairwise(laws.values())))
+    return any(starmap(crossing, pairwise(laws.values())))

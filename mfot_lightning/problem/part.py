@@ -6,15 +6,20 @@ The problem itself stays on the CPU, where reports are made.
 import copy
 import inspect
 import operator
+from collections.abc import Iterator
 from itertools import chain
+from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
+import torch.distributions as D
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from mfot_lightning.checks import MAX_VALUES
+from mfot_lightning.errors import undefined
+from mfot_lightning.io.files import is_path
 
 Value = TypeVar("Value")
 #: For each tensor or network that has been moved, its copy by device.
@@ -42,10 +47,17 @@ class Part:
 
     #: Whether the class's own `__init__` calls `_save_as`, so that its arguments need no copy.
     _saves_itself: ClassVar[bool] = False
+    #: The name of the file that it was read from.
+    _file: str | None = None
     _call: tuple[tuple[Any, ...], dict[str, Any]]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        if lacking := getattr(cls, "__abstractmethods__", ()):
+            raise undefined(cls, " and ".join(sorted(lacking)))
         part = super().__new__(cls)
+        first: Any = args[0] if args else next(map(kwargs.get, cls.file_arguments), None)
+        if cls.file_arguments:
+            part._file = Path(first).name if is_path(first) else getattr(first, "file", None)
         maker = next(each for each in cls.__mro__ if "__init__" in vars(each))
         is_saved = vars(maker).get("_saves_itself")
         part._call = ((), {}) if is_saved else (_snapshot(args), _snapshot(kwargs))
@@ -73,6 +85,21 @@ class Part:
         return f"{type(self).__name__}({shown})"
 
 
+def files_of(value: Any) -> Iterator[str]:
+    """The names of the files that a part, and those within it, were read from."""
+    if isinstance(value, Part):
+        yield from filter(None, [value._file])
+        value = value._call
+    for item in (
+        value.values() if type(value) is dict else value if type(value) in (list, tuple) else ()
+    ):
+        yield from files_of(item)
+
+
+#: What may hold tensors among its attributes.
+_HOLDERS = (Part, D.Distribution, D.Transform, D.constraints.Constraint)
+
+
 def forget() -> None:
     """Drop the copies, since their originals may change before the next run."""
     _copies.clear()
@@ -88,15 +115,20 @@ def _leaf(value: Tensor | nn.Module, device: torch.device) -> Any:
     return known[device]
 
 
+def _is_left_behind(name: str, item: Any) -> bool:
+    """A part's arguments; and a transform's cached inverse, which points back at it."""
+    return name == "_call" or (name == "_inv" and isinstance(item, D.transforms._InverseTransform))
+
+
 def moved(value: Any, device: torch.device) -> Any:
     """`value` if its tensors and networks are on the device, or else a copy with them there."""
-    if isinstance(value, Part):
-        own = {name: item for name, item in vars(value).items() if name != "_call"}
+    if isinstance(value, Tensor | nn.Module):
+        return _leaf(value, device)
+    if isinstance(value, _HOLDERS):
+        own = {name: item for name, item in vars(value).items() if not _is_left_behind(name, item)}
         if (there := moved(own, device)) is not own:
             value = copy.copy(value)
             value.__dict__.update(there)
-    elif isinstance(value, Tensor | nn.Module):
-        return _leaf(value, device)
     elif type(value) in (list, tuple, dict):
         items = list(value.values() if isinstance(value, dict) else value)
         if not all(map(operator.is_, new := [moved(item, device) for item in items], items)):

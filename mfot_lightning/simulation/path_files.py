@@ -12,7 +12,9 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import results
+from mfot_lightning.problem import Problem
 from mfot_lightning.simulation.paths import Paths, tensors
 
 if TYPE_CHECKING:
@@ -31,6 +33,18 @@ class PathWriter:
     columns: tuple[str, ...] | None
     labels: "DataFrame | None"
     ends: bool
+
+    def require_room(self, output: Path, problem: Problem, steps: int) -> None:
+        """Refuse a file that the disk cannot hold, at 8 bytes a number."""
+        size = (
+            8 * self.agents * (problem.dim + problem.control_dim) * (1 if self.ends else steps + 1)
+        )
+        folder = next(each for each in output.absolute().parents if each.exists())
+        if size > (free := shutil.disk_usage(folder).free):
+            raise ProblemError(
+                f"{output} would take about {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are "
+                "free. Use fewer agents or steps, or write only the ends."
+            )
 
     def _frames(self) -> Iterator["DataFrame"]:
         labels, done = results.with_index(self.labels), 0

@@ -12,6 +12,7 @@ from mfot_lightning.io.points import is_table, read_table
 from mfot_lightning.io.request import Request, Table
 from mfot_lightning.networks.policy import Chain, Policy, legs_of
 from mfot_lightning.problem import Problem
+from mfot_lightning.problem.part import files_of
 
 #: The facts of legs that make one of the whole, and how.
 _JOINED: dict[str, Callable[[list[Any]], Any]] = {
@@ -34,6 +35,8 @@ class ControlledProcess:
     ) -> None:
         self.problem, self.method, self.advice = problem, method, advice
         self.info = dict(info or {})
+        if inputs := list(dict.fromkeys(files_of(problem))):
+            self.info.setdefault("inputs", inputs)
         self.policy = policy.requires_grad_(False)
 
     @classmethod

@@ -11,7 +11,7 @@ from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.io.points import is_table
 from mfot_lightning.io.rows import matched
-from mfot_lightning.numerics import clusters, sampling
+from mfot_lightning.numerics import clusters, neighbours, sampling
 from mfot_lightning.numerics.modes import computing
 from mfot_lightning.problem import Samples
 from mfot_lightning.problem.laws.distributions import pick_cumulative
@@ -20,10 +20,8 @@ from mfot_lightning.simulation.transport import transport
 
 #: The agents that are moved in all, and the fewest for a group, whose shares then err by under 2%.
 _AGENTS, _FEWEST = 2**14, 2**10
-#: More groups than this are rather names of the rows.
-_MOST_GROUPS = 256
-#: The most distances that are held at once.
-_PAIRS = 2**23
+#: More groups than this are rather names of the rows, or measurements.
+MOST_GROUPS = 256
 
 
 @dataclass(frozen=True)
@@ -50,9 +48,9 @@ def _numbered(labels: Any, count: int, role: str) -> tuple[Tensor, list[Any]]:
             f'{role} has no label for row {missing.argmax()}; give it one, such as "other".'
         )
     names = sorted(set(rows), key=lambda name: (isinstance(name, str), name))
-    if len(names) > _MOST_GROUPS:
+    if len(names) > MOST_GROUPS:
         raise ProblemError(
-            f"{role} has {len(names):,} different labels, and the limit is {_MOST_GROUPS}. Give "
+            f"{role} has {len(names):,} different labels, and the limit is {MOST_GROUPS}. Give "
             "each point the name of its group."
         )
     place = {name: k for k, name in enumerate(names)}
@@ -91,9 +89,8 @@ def _nearest(x: Tensor, groups: _Labelled) -> Tensor:
     used = groups.weights > 0
     known = groups.points[used]
     origin, unit = known.mean(0), clusters.robust_units(known.std(0, correction=0))
-    known, rows = ((known - origin) / unit).float(), max(1, _PAIRS // len(known))
-    each = (torch.cdist(((y - origin) / unit).float(), known).argmin(1) for y in x.split(rows))
-    return groups.places[used][torch.cat(list(each))]
+    x, known = (((y - origin) / unit).float() for y in (x, known))
+    return groups.places[used][neighbours.nearest(x, known)]
 
 
 @computing(gradients=False)

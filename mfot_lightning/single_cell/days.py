@@ -9,11 +9,10 @@ import pandas as pd
 from mfot_lightning.errors import ProblemError, suggestion
 from mfot_lightning.io import rows
 from mfot_lightning.problem import Problem, Samples
+from mfot_lightning.simulation.transitions import MOST_GROUPS
 
 #: The group of the cells that have no label.
 UNLABELLED = "unlabelled"
-#: More groups than this are rather names of the cells, or measurements.
-_MOST_GROUPS = 256
 
 
 @dataclass(frozen=True)
@@ -66,10 +65,10 @@ def labels_of(obs: pd.DataFrame, groups: Any) -> pd.Categorical:
             f"shape {np.shape(groups)}."
         )
     labels = pd.Categorical(groups).remove_unused_categories()
-    if len(labels.categories) > _MOST_GROUPS:
+    if len(labels.categories) > MOST_GROUPS:
         raise ProblemError(
             f"groups has {len(labels.categories):,} different labels, and the limit is "
-            f"{_MOST_GROUPS}. Name a column of cell types or clusters."
+            f"{MOST_GROUPS}. Name a column of cell types or clusters."
         )
     if labels.isna().any():
         new = [] if UNLABELLED in labels.categories else [UNLABELLED]

@@ -1,13 +1,12 @@
 """The page in Chromium, as on a phone and on a desktop."""
 
-import os
-import shutil
 from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
+from support.browser import DESKTOP, PHONE, browsing
 from support.solutions import direct
 
 from mfot_lightning import figures
@@ -16,25 +15,8 @@ from mfot_lightning.problem import Problem, Samples
 
 MARKUP = "</title><script>document.title='run'</script><img src=x onerror=alert(1)>$^$"
 NAMES = [MARKUP, "a_long_name_" * 8]
-OFFLINE = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--no-first-run",
-    "--disable-quic",
-]
-PHONE = {"viewport": {"width": 360, "height": 740}, "is_mobile": True, "has_touch": True}
-DESKTOP = {"viewport": {"width": 1280, "height": 900}}
 #: The width in inches of a figure whose panels are stacked, and its smallest letters in points.
 STACKED, LETTERS = 4.0, 9
-
-
-@pytest.fixture(scope="module")
-def chromium():
-    if path := shutil.which("chromium"):
-        return path
-    stop = pytest.fail if os.environ.get("CI") else pytest.skip
-    return stop("chromium is not on PATH; install it, as with `apt install chromium`")
 
 
 @pytest.fixture(scope="module")
@@ -54,9 +36,8 @@ def address(chromium, tmp_path_factory):
 @contextmanager
 def opened(chromium, address, screen):
     """The page, which must raise no error, open no dialog and ask for nothing while it is used."""
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=OFFLINE)
-        page, faults, asked = browser.new_page(offline=True, **screen), [], []
+    with browsing(chromium, screen) as page:
+        faults, asked = [], []
         page.on("console", lambda message: faults.append(message.text))
         page.on("pageerror", lambda error: faults.append(error))
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
@@ -64,7 +45,6 @@ def opened(chromium, address, screen):
         page.goto(address)
         expect(page.locator(".controls span")).to_contain_text("t = ")
         yield page
-        browser.close()
     assert not faults
     assert [url for url in asked if not url.startswith("data:")] == [address]
 

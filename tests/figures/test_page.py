@@ -3,6 +3,7 @@ import hashlib
 import json
 from functools import partial
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,9 +11,10 @@ from support.solutions import AWKWARD, direct, shift
 
 from mfot_lightning import ProblemError, figures
 from mfot_lightning.evaluation.report import make_report
+from mfot_lightning.figures import style
 from mfot_lightning.figures.page import by_problem, write_page
 from mfot_lightning.figures.page.animation import animation
-from mfot_lightning.problem import Kinetic, Potential
+from mfot_lightning.problem import Kinetic, Potential, Problem, Samples
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -110,3 +112,22 @@ def test_the_film_holds_the_agents_and_the_moving_ground():
 def test_a_page_needs_a_solution(tmp_path):
     with pytest.raises(ProblemError, match="one or more solutions"):
         write_page({}, tmp_path / "report.html")
+
+
+def test_a_page_names_its_files_explains_a_negative_gap_and_needs_no_font(page_of, monkeypatch):
+    monkeypatch.setattr(style, "_family_with", lambda character: None)
+    Path("a.csv").write_text("经度\n" + "".join(f"{k / 8}\n" for k in range(8)), "utf-8")
+    solution = direct(Problem(Samples("a.csv"), Samples("a.csv")))
+    report = {"converged": True, "cost": 1.99, "cost_stderr": 0.02, "optimal_cost": 2, "gap": -0.01}
+    text = " ".join(page_of({"run": solution}, lambda *_: report).texts)
+    assert "From a.csv" in text and "[1] 经度" in text and "u7ecf" not in text
+    assert "within the cost's sampling error of ± 0.02" in text
+
+
+def test_a_few_agents_are_drawn_larger_than_many():
+    def radius(count):
+        points = Samples(np.random.default_rng(0).normal(size=(count, 2)))
+        scene = figures.Scene({"run": direct(Problem(points, points))}, False, 512)
+        return Page(animation(scene)).films[0]["radius"]
+
+    assert radius(6) > 8 > radius(500) > 3

@@ -94,7 +94,7 @@ def test_a_doubtful_column_is_named_with_the_fix_and_kept(form, name, values):
 def test_measurements_raise_no_doubt():
     rng = np.random.default_rng(0)
     names = ["time", "step_length", "T_cell", "grid", "pseudotime", "CD4", "sample mean"]
-    frame = pd.DataFrame(rng.normal(size=(50, 7)), columns=names).assign(age=rng.permutation(50))
+    frame = pd.DataFrame(rng.normal(size=(50, 7)), columns=names).assign(z=0)
     assert Samples(frame).dim == 8
     assert Samples(pd.DataFrame({"row": [3, 1], "col": [2, 5]})).dim == 2
 
@@ -167,10 +167,10 @@ def test_snapshots_with_worded_times_and_weights(form, wording):
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        (["1h", "2d"], "'2d', beside '1h'"),
-        (["2024-03-01", "2024-03-02"], "dates as a number of days"),
-        ([1, None], "row 2 of the data is missing"),
-        (["d1", "d01"], "are one time"),
+        (["1m", "2d"], "cannot be put in order"),
+        (["early", "late"], "ordered categories"),
+        (["01/02/2024", "01/03/2024"], "the day may come before the month or after it"),
+        ([1, None], r"row 1 \(counting from 0\) is missing"),
     ],
 )
 def test_times_that_are_not_clear_are_refused(times, message):
@@ -262,7 +262,7 @@ def test_too_many_genes_are_refused_with_the_arrays_to_choose():
     ("write", "module", "extra"),
     [
         (lambda: FORMS["excel"](table()), "openpyxl", "excel"),
-        (lambda: FORMS["parquet"](table()), "pyarrow.parquet", "parquet"),
+        (lambda: FORMS["parquet"](table()), "pyarrow.dataset", "parquet"),
         (lambda: cells().write_h5ad("t.h5ad") or "t.h5ad", "anndata", "anndata"),
     ],
 )

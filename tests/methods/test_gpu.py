@@ -1,14 +1,17 @@
 """Every method on a pretend GPU, which computes on the CPU and enforces CUDA's rules."""
 
 import pytest
+import shapely
 import torch
-from support import agents, runs
-from support.floors import evacuation, tiny_run
+import torch.distributions as D
+from support import agents, kinds, runs
+from support.floors import tiny_run
 from support.marks import slow_except
 from support.pretend_gpu import DEVICE, pretend_gpu
 from support.runs import CASES, DIRECT, FIELDS, FOUR_STEPS, Watch, assert_same, run
 
 import mfot_lightning as mfot
+from mfot_lightning.problem import part
 
 pytestmark = pytest.mark.usefixtures("small_results")
 STRAIGHT = DIRECT | {"routes": False}
@@ -51,15 +54,18 @@ def test_a_route_is_learnt_and_polished_as_on_the_cpu():
     assert_same(solution.policy.state_dict(), on_cpu.policy.state_dict(), 1e-3)
 
 
-@pytest.mark.parametrize("equilibrium", ["social", "nash"])
-def test_agents_leave_as_on_the_cpu(equilibrium):
-    def trained():
-        options = STRAIGHT | {"iterations": 3, "progress": False}
-        return mfot.solve(evacuation(equilibrium), "direct", **options).policy.state_dict()
-
-    on_cpu = trained()
+@pytest.mark.parametrize("kind", slow_except(kinds.KINDS, "exits_nash"))
+def test_each_kind_of_problem_trains_as_on_the_cpu(kind):
+    on_cpu = kinds.trained(kind)
     with pretend_gpu():
-        assert_same(trained(), on_cpu, 1e-3)
+        assert_same(kinds.trained(kind), on_cpu, 1e-3)
+
+
+@pytest.mark.parametrize("method", ["grid", "reference"])
+@pytest.mark.parametrize("trainer", [{"accelerator": "gpu"}, {"devices": 2}])
+def test_a_method_that_does_not_train_refuses_other_devices(method, trainer):
+    with pytest.raises(mfot.ProblemError, match="does not train"):
+        mfot.solve(runs.problem(), method, trainer=trainer)
 
 
 @pytest.mark.parametrize(("method", "tiny"), [("direct", DIRECT), ("dgm", FIELDS)])
@@ -114,6 +120,68 @@ def test_no_evaluation_waits_for_the_gpu():
     assert waits_in_an_iteration(busy_floor(), "direct", **STRAIGHT | {"time_steps": 9}) == 3
     few, many = (waits_in_an_iteration(busy_floor(), "dgm", width=2, points=n) for n in (64, 1088))
     assert few == many
+
+
+def test_the_bridge_waits_only_for_each_value_of_its_loss():
+    """A round is 20 steps of L-BFGS. The rest checks some factorisations."""
+    assert waits_in_an_iteration(runs.problem(), "bridge", components=4, points=256) < 50
+
+
+def test_a_polygon_takes_few_operations():
+    wall = mfot.Polygon(shapely.Point(0, 0).buffer(1, 64))
+    with pretend_gpu() as log:
+        x = torch.rand(20_000, 2).to(DEVICE)
+        depth = part.beside(x, wall).depth(x)
+    assert log.operations < 100 and log.waits.total() == 2  # to copy its edges, once
+    torch.testing.assert_close(depth, 1 - x.norm(dim=1), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        D.StudentT(torch.tensor([5.0]), 1.0, 0.5),
+        D.TransformedDistribution(
+            D.Laplace(torch.zeros(1), 1.0), D.AffineTransform(torch.ones(1), 0.5)
+        ),
+    ],
+)
+def test_a_torch_law_in_a_cost_follows_the_points(law):
+    term, x = mfot.RelativeEntropy(law), torch.linspace(-1, 2, 5).double()[:, None]
+    with pretend_gpu():
+        there = part.beside(x.to(DEVICE), term).law.log_density(x.to(DEVICE))
+        assert there.is_cuda
+    torch.testing.assert_close(there, law.log_prob(x).reshape(5).double())
+
+
+@pytest.mark.parametrize(
+    "switch_on",
+    [
+        lambda: torch.set_float32_matmul_precision("high"),
+        lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
+        lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32"),
+    ],
+)
+def test_tf32_is_suspended_and_then_restored(switch_on):
+    matmul, seen = torch.backends.cuda.matmul, []
+    try:
+        switch_on()
+        run(
+            "direct",
+            1,
+            [Watch(1, lambda _: seen.extend([matmul.allow_tf32, matmul.fp32_precision]))],
+        )
+        assert seen == [False, "ieee"] and matmul.fp32_precision == "tf32"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_running_out_of_memory_says_what_to_lower():
+    def run_out(module):
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.")
+
+    with pytest.raises(mfot.MFOTError, match="32 particles.*fewer particles") as caught:
+        run("direct", 2, [Watch(1, run_out)])
+    assert isinstance(caught.value, torch.OutOfMemoryError)
 
 
 class Hill(torch.nn.Module):

@@ -11,6 +11,7 @@ import pytest
 import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import EarlyStopping
+from support import kinds
 from support.bridges import normal, solved, split
 from support.floors import tiny_run
 from support.pretend_gpu import pretend_gpu
@@ -27,7 +28,7 @@ from support.runs import (
 )
 
 import mfot_lightning as mfot
-from mfot_lightning.cli import main
+from mfot_lightning.cli import main, results
 
 pytestmark = pytest.mark.usefixtures("small_results")
 DOUBLE = {"precision": "64-true"}
@@ -130,6 +131,32 @@ def test_a_run_resumes_on_any_number_of_ranks(pair):
     unbroken = run("direct", 5, trainer=DOUBLE)[1].state_dict()
     assert_same(pair[1]["resumed"], unbroken, 1e-7)
     assert_same(run("direct", 5, resume=pair[0] / "run_0")[1].state_dict(), unbroken, 1e-7)
+
+
+def train_each_kind(rank):
+    torch.save({kind: kinds.trained(kind, devices=2) for kind in kinds.KINDS}, f"{rank}.pt")
+
+
+@pytest.mark.slow
+def test_two_ranks_train_each_kind_of_problem_as_one_does(tmp_path):
+    statuses, logs = on_two_ranks(tmp_path, train_each_kind)
+    assert statuses == [0, 0], "\n".join(logs)
+    first, second = (torch.load(f"{rank}.pt") for rank in range(2))
+    alone = {kind: kinds.trained(kind) for kind in kinds.KINDS}
+    assert_same(first, second)
+    assert_same(first, alone, 1e-6)
+
+
+def solve_tables(rank):
+    words = ["--method=direct", *FLAGS, "--trainer.devices=2", "--trainer.max_steps=1"]
+    results.page_of = lambda solutions: b""
+    return main(["solve", "a.csv", "a.csv", *words])
+
+
+def test_the_summary_of_the_tables_is_printed_once(tmp_path):
+    Path("a.csv").write_text("x\n" + "".join(f"{k / 64}\n" for k in range(64)))
+    statuses, logs = on_two_ranks(tmp_path, solve_tables)
+    assert statuses == [0, 0] and [log.count("Coordinates: x") for log in logs] == [1, 0], logs
 
 
 class SignalRank(L.Callback):

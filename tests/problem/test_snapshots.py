@@ -67,7 +67,7 @@ LAW = mfot.Gaussian([0.0], 1.0)
         (lambda: mfot.Problem(LAW, LAW, snapshots={0.5: ROWS}), "t = 0.5 must be a Distribution"),
         (lambda: mfot.Problem(LAW, LAW, snapshots={0.5: mfot.Samples(ROWS)}), "has dimension 2"),
         (lambda: mfot.Problem.from_snapshots({1: LAW}), "two times or more"),
-        (lambda: mfot.Problem.from_snapshots({"early": LAW, 1: LAW}), "must be a real number"),
+        (lambda: mfot.Problem.from_snapshots({"early": LAW, 1: LAW}), "cannot be put in order"),
         (lambda: mfot.Problem.from_snapshots(ROWS), "Name the column"),
         (lambda: mfot.Problem.from_snapshots(ROWS, [1, 2]), "6 rows and 2 times"),
         (lambda: mfot.Problem.from_snapshots(as_file(), "days"), "Did you mean"),

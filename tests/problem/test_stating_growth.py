@@ -80,10 +80,10 @@ def test_only_groups_that_are_apart_and_change_their_shares_show_growth(seed):
         return mfot.Samples(x)
 
     even = law([0.5, 0.5], 12)
-    assert groups.carried(even, law([0.25, 0.75], 12, 3)) == pytest.approx(0.25, abs=0.07)
-    assert groups.carried(even, law([0.5, 0.5], 12, 3)) == 0
-    assert groups.carried(law([0.5, 0.5], 2), law([0.25, 0.75], 2)) == 0
-    assert groups.carried(law([1], 0), law([0.25, 0.75], 12)) == 0
+    assert groups.crossing(even, law([0.25, 0.75], 12, 3)) == pytest.approx(0.25, abs=0.07)
+    assert groups.crossing(even, law([0.5, 0.5], 12, 3)) == 0
+    assert groups.crossing(law([0.5, 0.5], 2), law([0.25, 0.75], 2)) == 0
+    assert groups.crossing(law([1], 0), law([0.25, 0.75], 12)) == 0
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,10 @@ def write_page(solutions: Mapping[str, Solution], path: str | Path) -> None:
 
     Solutions of one problem appear side by side, and each problem gets a part of its own.
     """
+    write_bytes(path, page_of(solutions))
+
+
+def page_of(solutions: Mapping[str, Solution]) -> bytes:
     given = list(solutions.values()) if isinstance(solutions, Mapping) else []
     if not given or not all(isinstance(each, Solution) for each in given):
         raise ProblemError('A page needs one or more solutions by name, as in {"first": solution}.')
@@ -38,4 +42,4 @@ def write_page(solutions: Mapping[str, Solution], path: str | Path) -> None:
     parts = [sections.overview(groups)] if len(groups) > 1 else []
     parts += [sections.article(group, i, len(groups)) for i, group in enumerate(groups, 1)]
     page = markup.document(", ".join(map(str, solutions)), parts)
-    write_bytes(path, page.encode("utf-8", "replace"))
+    return page.encode("utf-8", "replace")

@@ -10,11 +10,13 @@ from matplotlib.figure import Figure
 
 from mfot_lightning.figures import style
 from mfot_lightning.figures.film import Film
-from mfot_lightning.figures.page.markup import Html, data_address, rendered, shortened, tag
+from mfot_lightning.figures.page.markup import Html, data_address, key_to, rendered, shortened, tag
 from mfot_lightning.figures.scene import FRAMES, Scene
 
 #: Coordinates are 16-bit; this value marks an agent that is out of view.
 _HIDDEN = 2**16 - 1
+#: The canvas's pixels to an inch of the figure.
+_DPI = 200
 
 
 def _packed(points: np.ndarray, box: np.ndarray) -> str:
@@ -40,18 +42,20 @@ def _backdrop(film: Film) -> tuple[Figure, list[float]]:
 def animation(scene: Scene) -> Html:
     """A panel for each run and the reference, under one play button."""
     film, names = Film(scene), [name for name, _ in scene.with_reference]
-    figure, place = _backdrop(film)
+    with style.footnotes() as notes:
+        figure, place = _backdrop(film)
     packed: dict[str, Any] = {
         "backdrop": rendered(figure),
         "ground": [data_address((255 * pixels).astype(np.uint8)) for pixels in film.backdrops],
         "place": place,
         "curve": film.is_curve,
+        "radius": film.dot_size * _DPI / 72 / 4,  # a marker "." is half as wide as its size
         "horizon": scene.problem.horizon,
         "start": scene.problem.start_time,
         "colours": [to_hex(style.colour(frame)) for frame in range(FRAMES + 1)],
         "runs": [_packed(each, film.box) for each in film.runs],
     }
-    width, height = (round(200 * side) for side in figure.get_size_inches())
+    width, height = (round(_DPI * side) for side in figure.get_size_inches())
     canvas = tag("canvas", width=width, height=height, role="img", aria_label="The moving agents")
     panels = [tag("figure", tag("figcaption", shortened(name, 200)), canvas) for name in names]
     slider = tag("input", type="range", min=0, max=1, step="any", value=0, aria_label="Time")
@@ -63,6 +67,7 @@ def animation(scene: Scene) -> Html:
         tag("noscript", "The animation needs JavaScript."),
         controls,
         tag("div", *panels, class_="screens"),
+        key_to(notes),
         class_="player",
         data_film=json.dumps(packed),
     )

@@ -12,7 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from mfot_lightning.figures import layout
+from mfot_lightning.figures import layout, style
 
 _VOID = {"img", "input", "meta", "source"}
 _LONGEST = 2000
@@ -55,11 +55,18 @@ def rendered(figure: Figure) -> str:
     return data_address(np.asarray(canvas.buffer_rgba())[..., :3])
 
 
+def key_to(notes: list[str]) -> Html:
+    """The words behind a figure's `style.footnotes`, for which the browser has fonts."""
+    words = " · ".join(f"[{k}] {shortened(each, 200)}" for k, each in enumerate(notes, 1))
+    return tag("p", words, class_="note") if notes else Html()
+
+
 def picture(draw: Callable[[], Figure | None], description: str) -> Html:
     """A figure that shrinks while it is legible, and then has its panels stacked."""
-    wide = draw()
-    with layout.stacked():
-        narrow = draw()
+    with style.footnotes() as notes:
+        wide = draw()
+        with layout.stacked():
+            narrow = draw()
     assert wide is not None and narrow is not None
     room = wide.get_figwidth() * _LEAST
     source = tag(
@@ -71,7 +78,7 @@ def picture(draw: Callable[[], Figure | None], description: str) -> Html:
     )
     width, height = (round(side * _FULL) for side in wide.get_size_inches())
     image = tag("img", src=rendered(wide), alt=description, width=width, height=height)
-    return tag("picture", source, image)
+    return Html(tag("picture", source, image) + key_to(notes))
 
 
 def document(title: str, parts: Iterable[Html]) -> str:

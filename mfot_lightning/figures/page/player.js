@@ -33,7 +33,7 @@ function paint(canvas, film, codes, share) {
   pen.fillStyle = pen.strokeStyle = film.colours[nearest];
   pen.lineWidth = 5;
   pen.lineJoin = "round";
-  pen.globalAlpha = film.curve ? 1 : 0.7;
+  pen.globalAlpha = film.curve ? 1 : 0.85;
   pen.beginPath();
   for (let i = frame * size; i < (frame + 1) * size; i += 2) {
     if (codes[i] === HIDDEN || codes[i + size] === HIDDEN) continue;
@@ -41,8 +41,8 @@ function paint(canvas, film, codes, share) {
     if (film.curve) {
       pen.lineTo(x, y);
     } else {
-      pen.moveTo(x + 3.5, y);
-      pen.arc(x, y, 3.5, 0, 2 * Math.PI);
+      pen.moveTo(x + film.radius, y);
+      pen.arc(x, y, film.radius, 0, 2 * Math.PI);
     }
   }
   if (film.curve) pen.stroke();

@@ -108,7 +108,12 @@ def article(solutions: Mapping[str, Solution], number: int, count: int) -> Html:
     if any("cost" in report for report in reports.values()):
         meaning = "Each term's part of the cost. An orange bar is negative."
         parts += [
-            _section("Figures of merit", "In the problem's own units.", tables.merits(reports)),
+            _section(
+                "Figures of merit",
+                "In the problem's own units.",
+                tables.merits(reports),
+                *tables.why_cheaper(reports),
+            ),
             _section("Cost by term", meaning, tables.cost_terms(reports)),
         ]
     batches = [dict(runs[i : i + _ABREAST]) for i in range(0, len(runs), _ABREAST)]

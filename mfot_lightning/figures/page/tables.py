@@ -13,7 +13,7 @@ Reports = Mapping[str, Mapping[str, Any]]
 #: The report's key, its name on the page, and what it means.
 MERITS = (
     ("cost", "Cost", "Mean cost of the simulated agents, with its standard error."),
-    ("optimal_cost", "Optimal cost", "The least possible, from a reference solver."),
+    ("optimal_cost", "Optimal cost", "The least that reaches the end exactly, by a reference."),
     ("exploitability", "Exploitability", "What one agent saves by its best reply to the crowd."),
     ("equilibrium_cost", "Cost at equilibrium", "From a reference solver."),
     ("relative_error", "Error in cost", "Distance from the reference's cost, as a share of it."),
@@ -47,6 +47,8 @@ _SHARES = {
     "relative_error", "local_gap", "obstacle_share", "mode_shares", "at_limit", "over_limit",
     "exploitability", "still_inside", "exit_shares",
 }  # fmt: skip
+#: Sampling explains a difference of so many standard errors.
+_ERRORS = 3
 #: The class and the words of the badge for each `optimality`.
 _OPTIMALITY = {
     "proved": ("passed", "Optimal, within tolerance"),
@@ -93,6 +95,8 @@ def verdicts(solutions: Mapping[str, Solution], reports: Reports) -> Html:
         facts, steps = f"Method: {shortened(solution.method, 40)}", solution.info.get("steps")
         if "optimal_cost" not in solution.info and isinstance(steps, int) and 0 <= steps < 10**12:
             facts += f" · {steps:,} training steps"
+        if isinstance(inputs := solution.info.get("inputs"), list):
+            facts += f" · From {shortened(', '.join(map(str, inputs)), 400)}"
         report = reports[name]
         heading = tag("h4", shortened(name, 200))
         reason = tag("p", report.get("reason", ""))
@@ -124,6 +128,26 @@ def merits(reports: Reports) -> Html:
 
     known = {key for report in reports.values() for key in report}
     return _table(reports, [row(*merit) for merit in MERITS if merit[0] in known])
+
+
+def why_cheaper(reports: Reports) -> list[Html]:
+    """What explains a cost under the optimal one, or under a lower bound."""
+    notes = []
+    for name, report in reports.items():
+        gap, error = report.get("gap", 0), report.get("cost_stderr", 0)
+        if not gap < 0:
+            continue
+        words = f"{shortened(name, 200)}: the" if len(reports) > 1 else "The"
+        words += f" gap is negative, by {number(-gap, digits=2)}. "
+        if -gap <= _ERRORS * error:
+            words += f"That is within the cost's sampling error of ± {number(error, digits=2)}"
+        else:
+            words += (
+                f"Sampling explains ± {number(error, digits=2)} of that. The rest comes from the "
+                "errors of the time steps and the reference, or from ending short of the target"
+            )
+        notes.append(tag("p", f"{words}, so it does not beat the optimum.", class_="note"))
+    return notes
 
 
 def cost_terms(reports: Reports) -> Html:

@@ -6,7 +6,7 @@ from typing import Any
 import lightning as L
 
 from mfot_lightning import checks
-from mfot_lightning.errors import ProblemError
+from mfot_lightning.errors import ProblemError, undefined
 from mfot_lightning.methods.direct.module import CHECK_EVERY, DirectControlModule
 
 #: A distance under this share of the last check's is still falling, so C_W is high enough.
@@ -25,7 +25,7 @@ class _Annealing(L.Callback):
             self.adjust(pl_module)
 
     def adjust(self, module: DirectControlModule) -> None:
-        raise NotImplementedError
+        raise undefined(type(self), "adjust")
 
 
 class AlphaAnnealing(_Annealing):

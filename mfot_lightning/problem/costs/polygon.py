@@ -11,8 +11,9 @@ from mfot_lightning import checks
 from mfot_lightning.io import shapes
 from mfot_lightning.problem.costs.obstacles import Obstacle
 
-#: Pairs of a point and an edge that are compared at once, which then stay in the cache.
-_PAIRS = 2**16
+#: Pairs of a point and an edge that are compared at once, which then stay in the cache. A GPU
+#: gains more from few operations.
+_PAIRS, _PAIRS_ON_GPU = 2**16, 2**25
 #: With more edges than this, a compiled search is worth the second that it takes to load.
 _FEW_EDGES = 32
 
@@ -82,7 +83,8 @@ class Polygon(Obstacle):
         if torch.compiler.is_exporting():
             return self._compare_all(x)
         if len(self.starts) <= _FEW_EDGES or not x.is_cpu:
-            chunks = map(self._compare_all, x.split(max(1, _PAIRS // len(self.starts))))
+            rows = max(1, (_PAIRS if x.is_cpu else _PAIRS_ON_GPU) // len(self.starts))
+            chunks = map(self._compare_all, x.split(rows))
             edge, inside = map(torch.cat, zip(*chunks, strict=True))
             return edge, inside
         from mfot_lightning.numerics.segments import Edges

@@ -172,21 +172,30 @@ class Descent:
 
 @torch.enable_grad()
 def improved(descent: Descent, steps: int) -> tuple[MixturePotential, float]:
-    """The potential after so many steps of L-BFGS on all points, and the nats that they gained."""
+    """The potential after so many steps of L-BFGS on all points, and the nats that they gained.
+
+    L-BFGS decides on the CPU, so a GPU is waited for once for each value of the loss.
+    """
     seen: list[float] = []
-    free = [torch.zeros_like(unit, requires_grad=True) for unit in descent.units]
+    units = descent.units
+    free = torch.zeros(sum(map(torch.numel, units)), dtype=units[0].dtype, device="cpu")
     optimiser = torch.optim.LBFGS(
-        free, max_iter=steps, tolerance_change=_STILL, line_search_fn="strong_wolfe"
+        [free], max_iter=steps, tolerance_change=_STILL, line_search_fn="strong_wolfe"
     )
 
+    def shaped(flat: Tensor) -> list[Tensor]:
+        pieces = flat.split([unit.numel() for unit in units])
+        return [piece.view_as(unit) for piece, unit in zip(pieces, units, strict=True)]
+
     def closure() -> Tensor:
-        optimiser.zero_grad()
-        (value := descent.loss(free)).backward()
-        seen.append(value.item())
-        return value
+        value = descent.loss(shaped(there := constant(free, units[0]).detach().requires_grad_()))
+        both = torch.cat([value.detach()[None], *torch.autograd.grad(value, there)]).cpu()
+        seen.append(both[0].item())
+        free.grad = both[1:]
+        return both[0]
 
     optimiser.step(closure)
-    gains, shifts, levels = descent.parts([each.detach() for each in free])
+    gains, shifts, levels = descent.parts(shaped(constant(free, units[0])))
     slope, shifts = descent.frame * gains @ descent.frame.T, shifts @ descent.frame.T
     potential = MixturePotential((slope + slope.T) / 2, shifts, levels - levels.mean())
     return potential, seen[0] - min(seen)
