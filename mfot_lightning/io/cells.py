@@ -45,6 +45,13 @@ def trimmed(cell: str) -> str:
     return cell.strip(_INVISIBLE)
 
 
+def are_filled(texts: list[str]) -> np.ndarray:
+    """Which hold more than what is invisible."""
+    if min(texts, default="") >= "!" and max(texts) < "\xa0":  # each begins with what is visible
+        return np.ones(len(texts), bool)
+    return np.array([bool(trimmed(text)) for text in texts], bool)
+
+
 def tidied(cell: Any) -> Any:
     return trimmed(cell) if isinstance(cell, str) else cell
 
@@ -82,8 +89,13 @@ def counts_rows(column: list[str]) -> bool:
     return any(column == [str(first + i) for i in range(len(column))] for first in (0, 1))
 
 
+def is_meant_as_number(cell: str) -> bool:
+    """Also if it is written in a way that is refused, such as (0.5) or 0.5-."""
+    return is_number(cell) or re.fullmatch(r"\W*\d+[.,]\d+\W*", cell) is not None
+
+
 def mostly_numbers(column: list[str]) -> bool:
-    return 3 * sum(map(is_number, column)) >= max(1, sum(map(bool, column)))
+    return 3 * sum(map(is_meant_as_number, column)) >= max(1, sum(map(bool, column)))
 
 
 def is_words(column: list[str]) -> bool:

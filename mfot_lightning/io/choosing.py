@@ -93,7 +93,7 @@ def _mostly_words(column: list[str]) -> Doubt:
 
 
 def _is_word(cell: str) -> bool:
-    return not (cells.is_number(cell) or cells.is_missing(cell))
+    return not (cells.is_meant_as_number(cell) or cells.is_missing(cell))
 
 
 def _by_name(name: str, x: np.ndarray, has_weights: bool) -> Doubt | None:

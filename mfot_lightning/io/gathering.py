@@ -113,7 +113,9 @@ def gather(choice: Choice, parts: Iterable["DataFrame"], request: Request) -> Ta
     times = rest[timed[0]] if timed else None
     if times is not None and heading.is_untyped:
         read.settle(times.drop_duplicates().to_frame())
-        times = times.map({each: cells.value(each, read.mark) for each in times.dropna().unique()})
+        codes, found = cells.distinct(times)
+        own = np.array([*(cells.value(each, read.mark) for each in found), None], object)
+        times = pd.Series(own[codes], times.index)
     named = rest[list(labels)].set_axis(list(labels.values()), axis=1) if labels else rest[[]]
     if heading.is_untyped:  # whose index is the rows' numbers
         named = named.reset_index(drop=True).map(cells.tidied)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, dropwhile, islice
+from itertools import chain, islice
 from statistics import mode
 from typing import TYPE_CHECKING, Any
 
@@ -23,11 +23,20 @@ Row = tuple[int, Sequence[Any]]
 COMMENT = re.compile(r"#+( |\s*$)|sep=.\s*$")
 _UNIT = re.compile(rf"{UNIT}|a\.u\.|%|[-=\u2013]*")
 _MISTYPED = re.compile(r"[-+]?\d*[.,]\d")
-#: So many cells are held as text at once.
-_CHUNK_CELLS = 2**17
 #: So many rows of fractions do not follow a row of whole numbers by chance.
 _TELLING = 3
 _SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows that are not empty: their `numbers` (n,) and their `cells`."""
+
+    numbers: np.ndarray
+    cells: list[Sequence[Any]]
+
+    def __iter__(self) -> Iterator[Row]:
+        return zip(self.numbers.tolist(), self.cells, strict=True)
 
 
 @dataclass(frozen=True)
@@ -59,7 +68,7 @@ class Layout:
 
 def _is_data(row: Sequence[str], numeric: list[int]) -> bool:
     filled = [cell for i in numeric if (cell := cells.at(row, i))]
-    has_number = any(cells.is_number(cell) or _MISTYPED.match(cell) for cell in filled)
+    has_number = any(cells.is_meant_as_number(cell) or _MISTYPED.match(cell) for cell in filled)
     if len(row) == len(numeric) == 1 and cells.FRACTION.search(row[0]):
         return True  # in a lone column, nothing else tells a spoilt number from a heading
     return has_number or (bool(filled) and all(map(cells.is_missing, filled)))
@@ -166,14 +175,16 @@ def find_layout(
 
 
 def _parts(
-    rows: Iterator[Row], shape: Layout, source: str, delimiter: str
+    blocks: Iterator[Rows], shape: Layout, source: str, delimiter: str
 ) -> Iterator["DataFrame"]:
     import pandas as pd  # which is slow to load
 
-    rows = dropwhile(lambda row: row[0] < shape.data[0][0], rows)
-    while chunk := list(islice(rows, max(1, _CHUNK_CELLS // shape.width))):
-        index = pd.Index(np.array([row[0] for row in chunk]), name=cells.ROW_NUMBER)
-        part = pd.DataFrame([row[1] for row in chunk], index, dtype=object)
+    for given in blocks:
+        first = np.searchsorted(given.numbers, shape.data[0][0])
+        if not (chunk := Rows(given.numbers[first:], given.cells[first:])).cells:
+            continue
+        index = pd.Index(chunk.numbers, name=cells.ROW_NUMBER)
+        part = pd.DataFrame(chunk.cells, index, dtype=object)
         for number, row in chunk if part.shape[1] > shape.width else ():
             if any(cells.trimmed(str(cell)) for cell in row[shape.width :]):
                 raise ProblemError(
@@ -182,7 +193,7 @@ def _parts(
                     f"{shape.width}. Look for a stray {delimiter!r} or a missing heading."
                 )
         yield part.reindex(columns=range(shape.width))
-        number, (label, *_) = chunk[-1]
+        number, label = chunk.numbers[-1], chunk.cells[-1][0]
     if _SUMMARY.fullmatch(cells.trimmed(str(label))):
         raise ProblemError(
             f"{source}, row {number} is labelled {label!r}, so it looks like a summary and not a "
@@ -210,20 +221,24 @@ def _warn_of_lost_rows(comments: Sequence[Comment], shape: Layout, source: str) 
 
 
 def read(
-    rows: Iterator[Row],
+    blocks: Iterator[Rows],
     request: Request,
     source: str,
     delimiter: str = ",",
     comments: Sequence[Comment] = (),
     lines: int = 0,
 ) -> Table:
-    """From the rows that are not empty. `comments` grows as they are read.
+    """From a table's rows, in blocks. `comments` grows as they are read.
 
     `lines` counts the file's, if that is known.
     """
-    head = list(islice(rows, choosing.FEWEST_ROWS))
-    width = max((len(row) for _, row in head), default=1)
-    head += islice(rows, choosing.rows_to_look_at(width) - choosing.FEWEST_ROWS)
+    seen: list[Rows] = []
+    for block in blocks:
+        seen.append(block)
+        if sum(len(each.cells) for each in seen) >= choosing.MOST_ROWS:
+            break
+    head = list(islice(chain(*seen), choosing.MOST_ROWS))
+    head = head[: choosing.rows_to_look_at(max((len(row) for _, row in head), default=1))]
     shape = find_layout(head, request.header, comments, source)
     first, usual = shape.data[0][0], "," if delimiter == ";" else "."
     heading = choosing.Heading(
@@ -231,6 +246,6 @@ def read(
     )
     choice = choosing.choose(heading, request)
     checks.size(0 if choice.where else lines - first + 1, len(choice.coordinates), source)
-    table = gather(choice, _parts(chain(head, rows), shape, source, delimiter), request)
+    table = gather(choice, _parts(chain(seen, blocks), shape, source, delimiter), request)
     _warn_of_lost_rows(comments, shape, source)
     return table

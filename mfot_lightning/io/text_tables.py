@@ -8,68 +8,86 @@ import io
 import lzma
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import chain
+from itertools import chain, compress, islice, repeat
 from pathlib import Path
 from typing import Any, TextIO
 
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.io import cells, choosing, files, sheets
 from mfot_lightning.io.request import Request, Table
-from mfot_lightning.io.sheets import COMMENT, Comment, Row
+from mfot_lightning.io.sheets import COMMENT, Comment, Rows
 
 _CANDIDATES = ("\t", ";", "|", ",", " ")
 _END = "\x03end of file"
 _LONGEST_LINE = 2**22
+#: So many characters, and so many cells, are held as text at once.
+_BLOCK, _CELLS_AT_ONCE = 2**20, 2**17
 #: How a compressed file begins, and what opens it.
 _PACKED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 
 
-def _reader(lines: Iterable[str], delimiter: str) -> Any:
+def _rows(lines: Iterable[str], delimiter: str, has_quotes: bool = True) -> Iterator[list[str]]:
     """A delimiter of " " is any run of blanks."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
+    elif not has_quotes:  # and then this is three times as quick
+        return map(str.split, map(str.rstrip, lines, repeat("\r\n")), repeat(delimiter))
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
 def _cut(line: str, delimiter: str) -> list[str]:
     with suppress(csv.Error):
-        return next(_reader([line], delimiter), [])
+        return next(_rows([line], delimiter), [])
     return []
 
 
-def split(lines: Iterable[str], delimiter: str, source: str, aside: list[Comment]) -> Iterator[Row]:
-    """The rows that are not empty. Comments, and later lines of a quotation, are set `aside`."""
-    number, read, end = 0, 0, _END.replace(delimiter, "")
+def _has_breaks(text: str) -> bool:
+    return "\n" in text or "\r" in text
 
-    def uncommented(line: str) -> str:
-        if not COMMENT.match(line):
-            return line
-        if line[0] == "#":
-            marks = (delimiter, ",", " ")
-            aside.append(Comment(number + 1, [_cut(line.lstrip("# "), mark) for mark in marks]))
-        return ""
 
-    kept = (uncommented(line) if line[0] in "#s" else line for line in lines)
-    reader = _reader(chain(kept, [end]), delimiter)
-    with suppress(csv.Error):
-        for row in reader:
-            if (text := "".join(row)).endswith(end):
-                if text == end:
-                    return
-                break  # an open quote has swallowed the end of the file
-            number, read = number + 1, read + 1
-            if reader.line_num > read:
-                read, inner = reader.line_num, delimiter.join(row).splitlines()[1:]
-                aside += (Comment(number, [_cut(line, delimiter)], True) for line in inner)
-            if text[-1:].isalnum() or cells.trimmed(text):
-                yield number, tuple(row)  # which the garbage collector stops looking at
-    raise ProblemError(
-        f'{source}, row {number + 1}: a quotation mark (") is never closed, or a cell is far too '
-        "long. Correct that row."
-    )
+def split(
+    blocks: Iterable[list[str]], delimiter: str, has_quotes: bool, source: str, aside: list[Comment]
+) -> Iterator[Rows]:
+    """Blocks of lines as rows. Comments, and later lines of a quotation, are set `aside`."""
+    done, begun, end = 0, 0, _END.replace(delimiter, "")
+
+    def uncommented(block: list[str]) -> list[str]:
+        nonlocal begun
+        first, begun = begun + 1, begun + len(block)
+        for k, line in enumerate(block if "#" in "".join(block) or first == 1 else ()):
+            if COMMENT.match(line):
+                splits = [_cut(line.lstrip("# "), mark) for mark in (delimiter, ",", " ")]
+                aside.extend([Comment(first + k, splits)] * (line[0] == "#"))
+                block[k] = ""
+        return block
+
+    lines = chain(chain.from_iterable(map(uncommented, blocks)), [end])
+    reader, size = _rows(lines, delimiter, has_quotes), choosing.MOST_ROWS
+    while True:
+        rows: list[Sequence[str]] = []
+        with suppress(csv.Error):  # tuples, which the garbage collector stops looking at
+            rows.extend(islice(map(tuple, reader), size))
+        texts = list(map("".join, rows))
+        is_last = len(rows) < size or texts[-1].endswith(end)
+        if is_last and texts[-1:] != [end]:  # an open quote has swallowed the end of the file
+            number = done + len(rows) + (not texts or not texts[-1].endswith(end))
+            raise ProblemError(
+                f'{source}, row {number}: a quotation mark (") is never closed, or a cell is far '
+                "too long. Correct that row."
+            )
+        for k, row in enumerate(rows if has_quotes and _has_breaks("".join(texts)) else ()):
+            inner = [line for cell in row for line in re.split("\r\n?|\n", cell)[1:]]
+            begun -= len(inner)
+            aside += (Comment(done + 1 + k, [_cut(line, delimiter)], True) for line in inner)
+        is_filled = cells.are_filled(texts[: len(texts) - is_last])
+        yield Rows(done + 1 + is_filled.nonzero()[0], list(compress(rows, is_filled.tolist())))
+        if is_last:
+            return
+        done += len(rows)
+        size = max(1, _CELLS_AT_ONCE // max(1, *map(len, rows[-choosing.FEWEST_ROWS :])))
 
 
 def _digits_read(lines: list[str], delimiter: str) -> tuple[int, bool]:
@@ -142,14 +160,7 @@ def _check_options(delimiter: Any, encoding: Any) -> None:
         raise ProblemError(f"encoding {encoding!r} is unknown; try utf-8 or cp1250.") from None
 
 
-def _lines(file: TextIO, source: str) -> Iterator[str]:
-    for line in iter(partial(file.readline, _LONGEST_LINE), ""):
-        if len(line) == _LONGEST_LINE:
-            raise ProblemError(f"{source} has a line of over 4 MB; put one point in each row.")
-        yield line
-
-
-def _head(lines: Iterator[str]) -> list[str]:
+def _head(lines: TextIO) -> list[str]:
     """Enough lines to see the layout, however many comments or columns there are."""
     head: list[str] = []
     rows = size = 0
@@ -174,14 +185,18 @@ def _unpacked(path: Path) -> Iterator[Any]:
         raise ProblemError(f"{path} is damaged or cut short ({error}); save it again.") from None
 
 
-def _line_count(path: Path) -> int:
-    feeds = returns = 0
+def _survey(path: Path) -> tuple[int, bool]:
+    """How many lines it has, and whether any holds a quotation mark."""
+    feeds, returns, has_quotes = 0, 0, False
     with _unpacked(path) as file:
-        while block := file.read(2**24):
+        while block := file.read(_LONGEST_LINE):
             files.check_size(path, file.tell())
+            if len(block) == _LONGEST_LINE and b"\n" not in block and b"\r" not in block:
+                raise ProblemError(f"{path} has a line of over 4 MB; put one point in each row.")
             feeds += block.count(b"\n")
             returns += 0 if feeds else block.count(b"\r")
-    return feeds or returns
+            has_quotes |= b'"' in block
+    return feeds or returns, has_quotes
 
 
 def read(path: Path, request: Request) -> Table:
@@ -195,11 +210,11 @@ def read(path: Path, request: Request) -> Table:
             f"{source} is not a text table; save it as CSV, .xlsx, .parquet, .h5ad, .npy or .npz. "
             "For a picture, use ImageDensity."
         )
-    count = _line_count(path)
+    count, has_quotes = _survey(path)
     with _unpacked(path) as raw, io.TextIOWrapper(raw, encoding, "replace", newline="") as file:
-        lines = _lines(file, source)
-        head = _head(lines) or ["\n"]
+        head = _head(file) or ["\n"]
         delimiter = request.delimiter or detect_delimiter(head, request.decimal, source)
         comments: list[Comment] = []
-        rows = split(chain(head, lines), delimiter, source, comments)
+        rest = iter(partial(file.readlines, _BLOCK), [])
+        rows = split(chain([head], rest), delimiter, has_quotes, source, comments)
         return sheets.read(rows, request, source, delimiter, comments, count)

@@ -92,11 +92,15 @@ def format_of(path: Path, magic: bytes) -> Format | None:
     return found
 
 
+def _has_numbers(head: Any) -> bool:
+    return any(cells.is_number(str(cell)) for cell in head.to_numpy().flat)
+
+
 def _chosen(book: Any, key: Any, source: str) -> str:
     names = book.sheet_names
     if key is None and len(names) > 1:
         heads = {name: book.parse(name, header=None, nrows=choosing.MOST_ROWS) for name in names}
-        if len(names := [name for name in names if not heads[name].empty] or names[:1]) > 1:
+        if len(names := [name for name in names if _has_numbers(heads[name])] or names[:1]) > 1:
             raise ProblemError(f"{source} has the sheets {names}. Choose one with key=.")
     if key is not None and str(key) not in names:
         raise ProblemError(
@@ -113,11 +117,9 @@ def _fill_down(merged: np.ndarray) -> None:
         merged[k] = merged[0]
 
 
-def _rows(values: np.ndarray) -> Iterator[sheets.Row]:
-    for number, row in enumerate(values.tolist(), 1):
-        filled = [cell for cell in row if not isinstance(cell, str) or cells.trimmed(cell)]
-        if filled[1:] or (filled and not sheets.COMMENT.match(str(filled[0]))):
-            yield number, tuple(row)
+def _holds_data(row: list[Any]) -> bool:
+    filled = [cell for cell in row if not isinstance(cell, str) or cells.trimmed(cell)]
+    return len(filled) > 1 or (bool(filled) and not sheets.COMMENT.match(str(filled[0])))
 
 
 def read(path: Path, kind: Format, request: Request) -> Table:
@@ -134,4 +136,5 @@ def read(path: Path, kind: Format, request: Request) -> Table:
         values = book.parse(name, header=None, dtype=object, na_filter=False).to_numpy(copy=True)
         for rows, column in kind.spans(book.book, name, path):
             _fill_down(values[rows, column : column + 1])
-    return sheets.read(_rows(values), request, source)
+    kept = np.flatnonzero([*map(_holds_data, values.tolist())])
+    return sheets.read(iter([sheets.Rows(1 + kept, values[kept].tolist())]), request, source)

@@ -63,7 +63,7 @@ def test_two_tables_give_everything_and_a_config_that_repeats_it(command, tables
 
 
 def test_one_table_with_times_moves_its_first_rows_to_each(command, tables, monkeypatch):
-    monkeypatch.setattr(solve, "write_page", lambda *_: None)
+    monkeypatch.setattr(results, "page_of", lambda *_: b"")
     command("solve", "days.csv", "--time", "day", "--method", "bridge", "--folder", "run")
     assert list(mfot.load("run").problem.laws) == [0, 2, 5]
     moved = pd.read_csv("run/moved.csv").groupby("day")[["east", "north"]].mean()
@@ -121,7 +121,7 @@ def test_tables_with_other_names_are_taken_in_order_with_a_note(command, tables)
         ("before.csv afer.csv", "Did you mean after.csv"),
         ("before.csv after.csv --time day", "--time takes one table"),
         ("days.csv --time days", "Did you mean day"),
-        ("days.csv --time kind", "Times must be numbers"),
+        ("days.csv --time kind", "cannot be put in order"),
         ("days.csv --time day --where day=4", "is never 4"),
         ("days.csv --time day --where day", "COLUMN=VALUE"),
         ("before.csv after.csv --times 1 1", "rising"),
@@ -149,7 +149,7 @@ def test_every_command_takes_a_run_bare_by_flag_or_as_last(fit, command, monkeyp
     fit("--config", "lq_1d")
     run, seen = "lightning_logs/version_0", []
     monkeypatch.setattr("mfot_lightning.cli.outputs.write_page", lambda runs, _: seen.extend(runs))
-    monkeypatch.setattr("mfot_lightning.figures.standard.save_figures", lambda *_: [])
+    monkeypatch.setattr("mfot_lightning.figures.standard.encoded_figures", lambda *_: {})
     monkeypatch.setattr(mfot.Solution, "export", lambda *_: None)
     for name in ("validate", "test", "predict", "figures", "report", "export"):
         for words in ([run], ["--ckpt_path", run], ["last"]):
@@ -213,7 +213,7 @@ def test_a_folder_without_permission_is_named_before_any_work(fit, command, monk
     def refuse(*_, **__):  # permissions do not bind root
         raise PermissionError(errno.EACCES, "Permission denied")
 
-    monkeypatch.setattr(tempfile, "TemporaryFile", refuse)
+    monkeypatch.setattr(Path, "touch", refuse)
     for printed in (
         fit("--config", "lq_1d", "--folder", "other", status=2),
         command("test", "run", status=2),

@@ -208,6 +208,7 @@ def test_a_workbook_with_titles_units_and_several_sheets():
     ]:
         book.active.append(row)
     book.create_sheet("empty")
+    book.create_sheet("notes").append(["Read me"])
     book.save("t.xlsx")
     law = Samples("t.xlsx")
     assert (law.columns, law.points.tolist()) == (("x", "y"), BOTH)

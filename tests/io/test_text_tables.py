@@ -5,7 +5,7 @@ import pytest
 
 from mfot_lightning import checks
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.io import sheets
+from mfot_lightning.io import text_tables
 from mfot_lightning.io.points import read_points
 from mfot_lightning.problem import Samples
 
@@ -65,6 +65,7 @@ WITH_HEADER = {
 
 
 @pytest.mark.parametrize("name", WITH_HEADER)
+@pytest.mark.filterwarnings("error")
 def test_a_saved_form_gives_the_clean_points_and_names(saved, name):
     law = Samples(saved(WITH_HEADER[name]))
     assert law.points.tolist() == POINTS
@@ -133,6 +134,10 @@ def test_evidence_or_an_option_settles_the_reading(saved, content, options, expe
         ("Title\n\n" + CLEAN.replace(",3", ",3 m"), "row 5, column 'y': '3 m' is not a number"),
         (BODY.replace("1.25", "abc"), r"row 1, column 1 \(counting from 0\): 'abc'"),
         ("size\nabout 0.5\n1.5\n2.5\n", "row 2, column 'size': 'about 0.5'"),
+        (
+            "n,x,y\na,0.5,(1.5)\nb,(0.5),(2.5)\nc,(1.5),0.5\n",
+            r"row 2, column 'y': '\(1.5\)' is not",
+        ),
         (CLEAN + CLEAN, "row 5, column 'x': 'x' is not a number"),
         (CLEAN.replace(",3", ",3,4"), "row 3 has 3 cells, but the header has 2"),
         ("x,y\n0,5,1,25\n2,75,3,5\n", "row 2 has 4 cells, but the header has 2"),
@@ -191,7 +196,7 @@ def test_a_wrong_option_is_refused(saved, options, message):
 
 
 def test_a_long_file_is_exact_and_a_late_fault_has_the_right_row(saved, monkeypatch):
-    monkeypatch.setattr(sheets, "_CHUNK_CELLS", 64)
+    monkeypatch.setattr(text_tables, "_CELLS_AT_ONCE", 64)
     points = np.random.default_rng(0).normal(size=(1000, 2))
     points[:500] = points[:500].round()  # the decimal mark shows only late
     lines = [f"{x:.17g};{y:.17g}".replace(".", ",") for x, y in points]
