@@ -25,7 +25,8 @@ FORMAT_OPTIONS = {
 }
 _BASE_UNIT = r"([kcmun\xb5\u03bc]?[msg]|px|min|h|deg|rad|\xb0[Cc]?)(\^?[23\xb2\xb3])?"
 UNIT = rf"[(\[].*[)\]]|{_BASE_UNIT}(/{_BASE_UNIT})?"
-_UNIT_AFTER = re.compile(rf"(?<=\S)( ?(?=[(\[])| in |[ _/]+)({UNIT})$")
+#: After a blank or a _, only a length counts as a unit: x_min is not x.
+_UNIT_AFTER = re.compile(rf"(?<=\S)(( ?(?=[(\[])| in | ?/ ?)({UNIT})|[ _]([kcmun\u03bc]?m|px))$")
 
 
 def is_column(value: Any) -> bool:

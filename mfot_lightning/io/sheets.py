@@ -208,7 +208,8 @@ def _warn_of_lost_rows(comments: Sequence[Comment], shape: Layout, source: str) 
         for each in comments
         if (each.is_quoted or shape.numeric[0] > 0)
         and any(
-            len(row) == shape.width and all(cells.is_number(row[i]) for i in shape.numeric)
+            len(row) == shape.width
+            and all(cells.is_number(cells.at(row, i)) for i in shape.numeric)
             for row in each.splits[:1]
         )
     ]

@@ -33,7 +33,7 @@ def _rows(lines: Iterable[str], delimiter: str, has_quotes: bool = True) -> Iter
     """A delimiter of " " is any run of blanks."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
-    elif not has_quotes:  # and then this is three times as quick
+    elif not has_quotes:  # and then this does the same, sooner
         return map(str.split, map(str.rstrip, lines, repeat("\r\n")), repeat(delimiter))
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 

@@ -20,6 +20,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 from mfot_lightning.checks import MAX_VALUES
 from mfot_lightning.errors import undefined
 from mfot_lightning.io.files import is_path
+from mfot_lightning.io.request import Table
 
 Value = TypeVar("Value")
 #: For each tensor or network that has been moved, its copy by device.
@@ -56,8 +57,8 @@ class Part:
             raise undefined(cls, " and ".join(sorted(lacking)))
         part = super().__new__(cls)
         first: Any = args[0] if args else next(map(kwargs.get, cls.file_arguments), None)
-        if cls.file_arguments:
-            part._file = Path(first).name if is_path(first) else getattr(first, "file", None)
+        if isinstance(first, Table) or (cls.file_arguments and is_path(first)):
+            part._file = first.file if isinstance(first, Table) else Path(first).name
         maker = next(each for each in cls.__mro__ if "__init__" in vars(each))
         is_saved = vars(maker).get("_saves_itself")
         part._call = ((), {}) if is_saved else (_snapshot(args), _snapshot(kwargs))

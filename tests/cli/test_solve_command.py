@@ -2,7 +2,6 @@
 
 import errno
 import json
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from PIL import Image
 from support.runs import assert_same
 
 import mfot_lightning as mfot
-from mfot_lightning.cli import solve
+from mfot_lightning.cli import results
 from mfot_lightning.solvers.grid import solver as grid_solver
 from mfot_lightning.storage.building import from_plain
 

@@ -14,6 +14,7 @@ import zarr
 
 import mfot_lightning as mfot
 from mfot_lightning import ProblemError, Samples, checks
+from mfot_lightning.problem import part
 from mfot_lightning.storage import checkpoints
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -250,6 +251,16 @@ def test_columns_are_matched_whatever_their_units(names):
     assert mfot.Problem.from_snapshots({0: first, 1: last}).target.points.tolist() == POINTS
     with pytest.raises(ProblemError, match="in the order"):
         mfot.Problem(Samples(first), Samples(last))
+
+
+def test_a_name_that_only_begins_alike_is_not_taken():
+    with pytest.raises(ProblemError, match="has no column 'x'"):
+        Samples(pd.DataFrame(POINTS, columns=["x_min", "x_max"]), columns=["x"])
+
+
+def test_a_column_called_file_is_not_where_the_table_came_from():
+    law = Samples(pd.DataFrame(POINTS, columns=["file", "x"]))
+    assert list(part.files_of(mfot.Problem(law, Samples(text("file,x\n0.5,1.5\n"))))) == ["t.csv"]
 
 
 def test_other_names_and_other_units_get_a_word():

@@ -210,7 +210,8 @@ class Slope(mfot.StateCost):
 def test_users_networks_follow_the_points_and_stay_where_they_were(method, options, home):
     def trained(hill):
         problem = busy_floor(mfot.Potential(hill), mfot.Interaction(hill), Slope())
-        return mfot.solve(problem, method, max_steps=3, progress=False, **options)
+        double = {"precision": "64-true"}  # since the two devices' factorisations round differently
+        return mfot.solve(problem, method, max_steps=3, progress=False, trainer=double, **options)
 
     with pretend_gpu():
         solution = trained(hill := Hill().to(home))

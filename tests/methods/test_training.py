@@ -94,7 +94,8 @@ def test_dgm_splits_a_population():
 def test_three_networks_beat_the_papers_row_on_its_first_lq_test():
     dynamics = mfot.LinearDynamics(A=1.0, sigma=1.0)
     problem = mfot.Problem(mfot.Gaussian([0.0], 1.0), mfot.Gaussian([2.0], 0.5), dynamics)
-    report = mfot.solve(problem, "admm_full", warm_start=0, q_steps=2, iterations=1500).report()
+    short = {"q_steps": 2, "iterations": 1500, "learning_rate": 0.003, "points": 512}
+    report = mfot.solve(problem, "admm_full", warm_start=0, **short).report()
     assert report["control_error"] < 0.011
     assert report["relative_error"] < 0.0229
 

@@ -109,7 +109,8 @@ class MeshFlow:
         """The steps of a simulation in which agents seldom go further than one cell."""
         mesh = self.mesh
         rates = (
-            np.abs(self.speeds).clip(max=mesh.costs.top or None) / mesh.depths.sum(1, keepdims=True)
+            np.abs(self.speeds).clip(max=mesh.costs.top or np.inf)
+            / mesh.depths.sum(1, keepdims=True)
         ).ravel()
         order, weights = rates.argsort(), self._masses[mesh.pairs].sum(1).ravel()
         total = weights[order].cumsum()
