@@ -8,7 +8,7 @@ from mfot_lightning.cli import status, tables
 from mfot_lightning.cli.evaluate import open_solution
 from mfot_lightning.errors import ProblemError
 from mfot_lightning.io.request import Request, Table
-from mfot_lightning.io.writing import write_atomically
+from mfot_lightning.io.writing import make_folder, write_atomically
 from mfot_lightning.problem import Problem
 from mfot_lightning.simulation import path_files, paths, process
 
@@ -45,6 +45,7 @@ def predict(options: Namespace) -> int:
         labels=None if table is None else table.labels,
         ends=options.ends,
     )
+    make_folder(output.parent)
     stream.require_room(output, problem, steps)
     if output.suffix.lower() == ".csv":
         write_atomically(output, stream.write_csv)

@@ -39,8 +39,7 @@ class PathWriter:
         size = (
             8 * self.agents * (problem.dim + problem.control_dim) * (1 if self.ends else steps + 1)
         )
-        folder = next(each for each in output.absolute().parents if each.exists())
-        if size > (free := shutil.disk_usage(folder).free):
+        if size > (free := shutil.disk_usage(output.parent).free):
             raise ProblemError(
                 f"{output} would take about {size / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are "
                 "free. Use fewer agents or steps, or write only the ends."

@@ -180,7 +180,7 @@ def killed_while_writing():
     calls = itertools.count(1)
 
     def kill_in_the_third(descriptor):
-        if next(calls) == 3:
+        if list(LAST.parent.glob("*.partial")) and next(calls) == 3:
             os.ftruncate(descriptor, 100)
             signal.raise_signal(signal.SIGKILL)
 

@@ -6,7 +6,7 @@ from support.solutions import AWKWARD, direct, render, shift
 
 from mfot_lightning import figures
 from mfot_lightning.errors import ProblemError
-from mfot_lightning.figures import Scene, layout, smoothing
+from mfot_lightning.figures import Scene, layout, smoothing, style
 from mfot_lightning.figures.landscape import Backdrop
 from mfot_lightning.figures.losses import history
 from mfot_lightning.figures.scene import FRAMES
@@ -96,11 +96,13 @@ def test_terrain_follows_a_moving_obstacle_and_shades_a_potential():
     assert opacity[0, -1] > 0.4 > 0.05 > opacity[-1, -1]  # the top is the costlier
 
 
-def test_column_names_stay_text():
+def test_column_names_stay_text(monkeypatch):
+    monkeypatch.setattr(style, "_family_with", lambda character: None)
     names = [r"$\frac{$ cost", "_hidden \U0001f9ff\ud800"]
     points = np.random.default_rng(0).normal(size=(50, 2))
     solution = direct(Problem(Samples(points, names=names), Samples(points + 1)))
-    figure = figures.paths_figure(Scene({"$a^$": solution, "b": solution}, False, 64))
+    with pytest.warns(UserWarning, match="No font here"):
+        figure = figures.paths_figure(Scene({"$a^$": solution, "b": solution}, False, 64))
     render(figure)
     assert figure.axes[0].get_xlabel() == names[0]
     assert figure.axes[0].get_ylabel().startswith("_hidden")
