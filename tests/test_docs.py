@@ -35,6 +35,16 @@ from mfot_lightning.solvers.grid import solver as grid_solver
 ROOT = Path(__file__).parents[1]
 SITE = ROOT / "build" / "site"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = (
+    "cli.md",
+    "games.md",
+    "first-problem.md",
+    "results.md",
+    "own-cost.md",
+    "methods.md",
+    "agents.md",
+    "terminal-cost.md",
+)
 BLOCK = re.compile(r'^```(\w+)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 
@@ -49,7 +59,7 @@ def run_commands(text):
 
 @pytest.mark.parametrize(
     "page",
-    slow_except(PAGES, *(page for page in PAGES if page.name not in ("cli.md", "games.md"))),
+    slow_except(PAGES, *(page for page in PAGES if page.name not in SLOW_PAGES)),
     ids=lambda page: page.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch):
@@ -127,7 +137,8 @@ def site():
     return {file.relative_to(SITE).as_posix(): Markup(file) for file in SITE.rglob("*.html")}
 
 
-@pytest.mark.parametrize("screen", slow_except([PHONE, DESKTOP], DESKTOP), ids=["phone", "desktop"])
+@pytest.mark.parametrize("screen", [PHONE, DESKTOP], ids=["phone", "desktop"])
+@pytest.mark.slow
 def test_the_site_fits_and_is_searched_from_a_folder(site, chromium, screen):
     with browsing(chromium, screen) as page:
         for name in ("index.html", "api.html", "benchmarks.html", "methods.html"):
@@ -144,6 +155,7 @@ def test_the_table_of_methods_is_what_the_methods_say():
     assert script.TABLE.search(script.PAGE.read_text("utf-8"))[0] == script.table()
 
 
+@pytest.mark.slow
 def test_site_is_whole_and_needs_no_other_host(site):
     named = [(mfot_lightning, name) for name in mfot_lightning.__all__ if name != "__version__"]
     for home, name in [*named, *((figures, name) for name in figures.__all__)]:

@@ -57,6 +57,7 @@ def test_a_slow_solver_is_tried_only_if_it_can_be_stopped():
     assert list(auto.offers(jam)) == ["grid", "direct"]
 
 
+@pytest.mark.slow
 def test_among_obstacles_it_takes_the_lattice_which_the_report_does_not_solve_again(monkeypatch):
     pillar = mfot.read_problem(shipped.find("pillar"))
     solution = mfot.solve(pillar, "auto", progress=False)

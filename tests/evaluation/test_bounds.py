@@ -55,6 +55,7 @@ def test_entropy_adds_up_over_dimensions():
     assert exact - 0.03 * abs(exact) < bound_of(problem(6)).value < exact
 
 
+@pytest.mark.slow
 def test_an_untrained_adjoint_beside_a_wall_gives_no_false_bound():
     wall = mfot.Box([-0.3, 0.7], [0.3, 2], weight=1e5, sharpness=100)
     problem = Problem(*ENDS, cost=[Kinetic(0.5), mfot.Aversion(0.01), wall])

@@ -47,6 +47,7 @@ def test_tubes_part_the_crowd_round_a_pillar_in_more_dimensions(monkeypatch):
     assert x[:, 2].var().item() == pytest.approx(0.05 + 0.49 / 4, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_crowd_without_noise_is_shown_the_door(monkeypatch):
     monkeypatch.setattr(base, "_WIDEST", 8.0)
     found = flow_of(door(sigma=0.0))
@@ -72,6 +73,7 @@ def wreck(module):
 
 
 @pytest.mark.parametrize("on_a_route", [False, True])
+@pytest.mark.slow
 def test_training_that_goes_wrong_returns_what_it_started_from(on_a_route):
     if on_a_route:
         start, end = tiny_run(5), tiny_run(callbacks=[Watch(5, wreck)])

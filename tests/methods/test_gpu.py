@@ -34,7 +34,7 @@ def test_the_pretend_gpu_refuses_what_cuda_does(fault):
             fault(x)
 
 
-@pytest.mark.parametrize("case", slow_except(CASES, "direct_growth", "dgm"))
+@pytest.mark.parametrize("case", slow_except(CASES, "direct"))
 def test_a_method_trains_checks_logs_saves_and_resumes(case):
     with pretend_gpu() as log:
         look = mfot.Evaluation(every_n_steps=3, agents=128)
@@ -69,6 +69,7 @@ def test_a_method_that_does_not_train_refuses_other_devices(method, trainer):
 
 
 @pytest.mark.parametrize(("method", "tiny"), [("direct", DIRECT), ("dgm", FIELDS)])
+@pytest.mark.slow
 def test_limited_agents_with_their_own_noise_start_from_a_solution_as_on_the_cpu(method, tiny):
     problem = agents.pulled(1, agents.Rough(), controls=mfot.Disc([0], 1.3))
     start = mfot.solve(agents.pulled(1), "reference")

@@ -54,6 +54,7 @@ def test_growth_by_the_prior_is_free_and_makes_early_moves_cheap():
 @pytest.mark.parametrize(
     ("sigma", "prior", "above"), [(0.2, 1.0, 0.01), (0.5, 0.0, 0.04), (0.5, bump, 0.1)]
 )
+@pytest.mark.slow
 def test_with_noise_a_bridge_arrives_a_little_above_the_optimum(sigma, prior, above):
     solution = bridge(WIDE, sigma, R=2, masses=[1, 2], prior=prior)
     report, least = solution.report(2048), optimum_on_a_line(solution.problem, 300, 12)
@@ -126,6 +127,7 @@ def chain():
     return mfot.solve(problem, "bridge", progress=False)
 
 
+@pytest.mark.slow
 def test_legs_pay_for_the_mass_that_they_begin_with(chain):
     """Standing still, √mass goes 1, 2, 3, and a leg costs 4 R (Δ√mass)² / Δt."""
     report = chain.report(256)

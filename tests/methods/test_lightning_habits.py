@@ -77,6 +77,7 @@ def test_a_module_brings_its_own_data_and_refuses_another_kind():
 
 
 @pytest.mark.parametrize("case", slow_except(CASES, "direct", "dgm", "admm"))
+@pytest.mark.slow
 def test_autocast_changes_nothing(case):
     x, (plain, module) = torch.linspace(-1, 1, 5)[:, None], run(case, 3)
     again = type(module)(module.problem, **module.hparams)

@@ -83,6 +83,7 @@ print(solution.control(0, [[0.0]]).item(), solution.advice, sep="\\n")
 """
 
 
+@pytest.mark.slow
 def test_what_is_added_to_a_copy_of_the_package_serves_everywhere(tmp_path):
     package = shutil.copytree(Path(mfot.__file__).parent, tmp_path / "mfot_lightning")
     shutil.copytree(shipped.ROOT, package / "configs", dirs_exist_ok=True)

@@ -86,6 +86,7 @@ def test_a_trained_method_agrees_with_the_grid(method):
     assert report["converged"] and report["cost"] == pytest.approx(least, rel=0.003)
 
 
+@pytest.mark.slow
 def test_a_limited_reply_saves_nothing_in_an_equilibrium_and_something_on_the_plan():
     game = crowded(equilibrium="nash").replace(cost=[mfot.Kinetic(0.5), mfot.Aversion(3.0)])
     selfish, planned = (

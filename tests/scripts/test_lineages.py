@@ -5,6 +5,7 @@ from support.scripts import script_module
 lineages = script_module("lineages")
 
 
+@pytest.mark.slow
 def test_types_that_only_grow_keep_to_themselves():
     assert lineages.main(["ours", "1500"])["share that changes type"] < 0.03
 

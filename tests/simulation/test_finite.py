@@ -16,6 +16,7 @@ def herd():
     return mfot.solve(problem, "reference")
 
 
+@pytest.mark.slow
 def test_the_finite_crowd_approaches_the_mean_field_at_the_usual_rate(herd):
     def error(n):
         costs = [herd.simulate(n, 2, seed, finite=True).costs.mean() for seed in range(16)]

@@ -143,6 +143,7 @@ def test_a_bad_question_is_refused_with_its_cause(cells, ask, words):
         ask(cells)
 
 
+@pytest.mark.slow
 def test_a_data_frame_gets_growth_rates_by_any_method():
     table = two_clusters(150)
     problem = mfot.Problem.from_cells(table, "day", growth=mfot.Growth(masses=[2, 3]))

@@ -96,6 +96,7 @@ def test_find_reference_solves_once_and_lets_the_problem_go(name, solver):
     assert alive() is None
 
 
+@pytest.mark.slow
 def test_find_reference_gives_none_where_it_cannot_be_quick_and_right():
     ends = mfot.Gaussian([0, 0], 1.0), mfot.Gaussian([1, 1], 1.0)
     assert find_reference(crossing(0.1, mfot.Congestion(0.5, 0.1, 1.0), d=3)) is None

@@ -61,6 +61,7 @@ def test_the_mean_follows_one_agents_own_equations(end, method, error):
         assert solution.control(t, [[mean]]).item() == pytest.approx(push, abs=error)
 
 
+@pytest.mark.slow
 def test_a_short_run_of_the_direct_method_heads_for_the_equilibrium_not_the_optimum():
     parts, at_end = ENDS["terminal cost"]
     solution = mfot.solve(herd(**parts), "direct", warm_start=40, iterations=120, progress=False)
