@@ -47,17 +47,15 @@ def write(options: Namespace, solution: Solution, folder: Path, seed: int) -> No
     with annotated.opened(source) as data:
         cells = Cells(solution, data, seed=seed)
         cells.annotate(groups)
-        with ownership.replacing(folder, copy) as scratch:
-            data.write_h5ad(scratch)
+        written = ownership.write(folder, copy, data.write_h5ad)
         drawn = {"flow": cells.flow(EMBEDDING, groups)} if EMBEDDING in data.obsm else {}
-    print(f"Cells:    {ownership.place(folder, copy)}")
+    print(f"Cells:    {written}")
     if groups is None:
         print("          It has no fates. Name a column of cell types with --groups.")
     else:
         table, drawn["sankey"] = cells.transitions(groups).reset_index(), cells.sankey(groups)
-        with ownership.replacing(folder, TRANSITIONS) as scratch, scratch.open("wb") as file:
-            results.write_csv(file, [table])
-        print(f"Fates:    {ownership.place(folder, TRANSITIONS)}")
+        fates = ownership.write(folder, TRANSITIONS, lambda file: results.write_csv(file, [table]))
+        print(f"Fates:    {fates}")
     for name, figure in drawn.items():
         content = encoding.still(figure, "png", options.dpi)
         ownership.write_bytes(folder, f"{FIGURES}/{name}.png", content)

@@ -70,9 +70,9 @@ class Results:
             yield frame
 
     def write(self, solution: Solution, folder: Path, seed: int) -> None:
-        with ownership.replacing(folder, MOVED) as scratch, scratch.open("wb") as file:
-            results.write_csv(file, self._moved(solution, seed))
-        print(f"Moved:    {ownership.place(folder, MOVED)}")
+        frames = self._moved(solution, seed)
+        moved = ownership.write(folder, MOVED, lambda file: results.write_csv(file, frames))
+        print(f"Moved:    {moved}")
         if stating.has_cells(self.options):
             lineages.write(self.options, solution, folder, seed)
         page = ownership.write_bytes(folder, PAGE, page_of({folder.resolve().name: solution}))

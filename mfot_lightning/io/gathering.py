@@ -61,7 +61,8 @@ class _Numbers:
             if "_" not in text and self.decimal != ",":
                 return given.astype(np.float64)
             if "_" not in text and "." not in text:
-                return np.array(text.replace(",", ".").split("\0"), np.float64).reshape(given.shape)
+                numbers = map(float, text.replace(",", ".").split("\0"))
+                return np.fromiter(numbers, np.float64).reshape(given.shape)
         return np.frompyfunc(self._one, 1, 1)(given).astype(np.float64)
 
     def __call__(self, block: "DataFrame", weights: int | None) -> np.ndarray:

@@ -2,8 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
@@ -24,9 +24,10 @@ def _digest(path: Path) -> str | None:
 
 
 def _ledger(folder: Path) -> dict[str, str | None]:
+    """One that is damaged vouches for no file."""
     with suppress(OSError, ValueError, TypeError):
         return dict(json.loads((folder / LEDGER).read_bytes()))
-    if not any((folder / name).exists() for name in _OF_A_RUN):
+    if (folder / LEDGER).exists() or not any((folder / name).exists() for name in _OF_A_RUN):
         return {}
     found = (path for pattern in _EARLIER for path in folder.glob(pattern))
     return {path.relative_to(folder).as_posix(): _digest(path) for path in found}
@@ -53,19 +54,16 @@ def place(folder: Path, name: str) -> Path:
     return next(filter(is_free, paths))
 
 
-@contextmanager
-def replacing(folder: Path, name: str) -> Iterator[Path]:
-    """`writing.replacing`, for the `place` of this name."""
-    path, ledger = place(folder, name), _ledger(folder)
+def write(folder: Path, name: str, fill: Callable[[Path], object]) -> Path:
+    """Have `fill` write a scratch file, and move it to the `place` of this name."""
+    path = place(folder, name)
     with writing.replacing(path) as scratch:
-        yield scratch
-    _record(folder, ledger | {path.relative_to(folder).as_posix(): _digest(path)})
+        fill(scratch)
+    _record(folder, _ledger(folder) | {path.relative_to(folder).as_posix(): _digest(path)})
     if path != folder / name:
         notify(f"{folder / name} is not as this run wrote it, so it is kept. See {path.name}.")
+    return path
 
 
 def write_bytes(folder: Path, name: str, content: bytes) -> Path:
-    path = place(folder, name)
-    with replacing(folder, name) as scratch:
-        scratch.write_bytes(content)
-    return path
+    return write(folder, name, lambda scratch: scratch.write_bytes(content))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
@@ -72,7 +73,7 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if is_live else cell
 
 
-def write_csv(file: IO[bytes], parts: Iterable["DataFrame"]) -> None:
+def write_csv(file: Path | IO[bytes], parts: Iterable["DataFrame"]) -> None:
     """Frames of the same columns, one below another. Text like a formula gets an apostrophe."""
     for k, part in enumerate(parts):
         texts = [name for name, kind in part.dtypes.items() if kind.kind not in "biufmM"]
@@ -81,4 +82,4 @@ def write_csv(file: IO[bytes], parts: Iterable["DataFrame"]) -> None:
             column = part[name].astype(object)
             part[name] = column.map({cell: _as_text(cell) for cell in column.dropna().unique()})
         header = k == 0 and list(map(_as_text, part.columns))
-        part.to_csv(file, header=header, index=False, lineterminator="\n", encoding="utf-8")
+        part.to_csv(file, mode="a" if k else "w", header=header, index=False, lineterminator="\n")

@@ -15,13 +15,14 @@ _SHOWN = 12  # values of a column, in a message
 
 
 def _shown(value: Any) -> str:
-    return (
-        f"{value:.12g}"
-        if isinstance(value, float)
-        else repr(value)
-        if value == str(value)
-        else str(value)
-    )
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return repr(value) if isinstance(value, str) else str(value)
+
+
+def _meanings(asked: Any, decimal: str) -> set[Any]:
+    """A value may be asked for as the table writes it, or with a decimal point."""
+    return {cells.value(asked, mark) for mark in (".", decimal)}
 
 
 class Selection:
@@ -41,7 +42,7 @@ class Selection:
         for i, asked in self.where.items():
             codes, found = cells.distinct(part[i])
             values = [*(cells.value(each, decimal) for each in found), ""]  # for the code -1
-            wanted = {cells.value(each, mark) for each in asked for mark in (".", decimal)}
+            wanted = set().union(*(_meanings(each, decimal) for each in asked))
             keep &= np.array([value in wanted for value in values])[codes]
             self.seen[i].update(values[:-1])
             if "" not in wanted:
@@ -56,7 +57,11 @@ class Selection:
             spellings: dict[Any, set[str]] = {}
             for text in (each for each in found if isinstance(each, str)):
                 spellings.setdefault(cells.value(text, decimal), set()).add(cells.trimmed(text))
-            others = set().union(*(self._unwanted(i, own, asked) for own in spellings.values()))
+            matches = dict.fromkeys(
+                frozenset().union(*(spellings.get(value, ()) for value in _meanings(each, decimal)))
+                for each in asked
+            )
+            others = set().union(*(self._unwanted(i, set(own), asked) for own in matches))
             is_other = [isinstance(each, str) and cells.trimmed(each) in others for each in found]
             keep &= ~np.array([*is_other, False])[codes]
             if self.blanks[i] and len(kept):
@@ -69,8 +74,8 @@ class Selection:
         return keep
 
     def _unwanted(self, i: int, spellings: set[str], asked: list[Any]) -> set[str]:
-        """Of the ways in which a column writes one value, those that were not asked for."""
-        if len(spellings) == 1:
+        """Of the spellings that match one value, those that were not asked for."""
+        if len(spellings) <= 1:
             return set()
         exact = spellings & {cells.trimmed(each) for each in asked if isinstance(each, str)}
         if not exact or (self.heading.is_untyped and exact != spellings):

@@ -31,7 +31,7 @@ Reading = Callable[[list[Any]], Sequence[float] | None]
 
 
 @dataclass(frozen=True)
-class Snapshot:
+class RowsAt:
     """The `rows` (a mask) at one `time`, which the table calls `label`."""
 
     time: float
@@ -165,7 +165,7 @@ def _binned(times: np.ndarray, bins: int) -> np.ndarray:
     return means.fillna(own).round(2 - math.floor(math.log10(gap))).to_numpy()
 
 
-def snapshots(column: Any, bins: int | None = None) -> list[Snapshot]:
+def snapshots(column: Any, bins: int | None = None) -> list[RowsAt]:
     """The rows at each time of a column, in order."""
     times, labels = of_rows(column)
     if bins is not None:
@@ -177,4 +177,4 @@ def snapshots(column: Any, bins: int | None = None) -> list[Snapshot]:
             "many rows at one. If this is a pseudotime, group the rows with bins=5, say. "
             "Otherwise round the times, or name another column."
         )
-    return [Snapshot(t, labels.get(t, int(t) if t % 1 == 0 else t), times == t) for t in found]
+    return [RowsAt(t, labels.get(t, int(t) if t % 1 == 0 else t), times == t) for t in found]

@@ -77,10 +77,22 @@ def test_a_run_of_an_earlier_release_keeps_its_names():
     assert places == ["report.json", "notes_2.txt"]
 
 
+@pytest.mark.parametrize("ledger", ["", '{"config.yaml": "ab', "[1]", "null"])
+def test_a_damaged_ledger_leaves_every_file_to_the_user(ledger):
+    for name in ("solution.ckpt", "config.yaml"):
+        Path(name).write_text("mine")
+    Path(ownership.LEDGER).write_text(ledger)
+    assert ownership.write_bytes(Path(), "config.yaml", b"new").name == "config_2.yaml"
+    assert Path("config.yaml").read_text() == "mine"
+
+
 def test_a_file_appears_whole_or_not_at_all():
-    with pytest.raises(KeyboardInterrupt), ownership.replacing(Path("run"), "x.csv") as scratch:
+    def half(scratch):
         scratch.write_text("half")
         raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        ownership.write(Path("run"), "x.csv", half)
     assert not list(Path("run").iterdir())
 
 

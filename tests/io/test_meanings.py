@@ -312,3 +312,16 @@ def test_the_limit_on_parquet_counts_the_columns_that_are_read(monkeypatch):
     with pytest.raises(ProblemError, match="limit"):
         Samples("t.parquet")
     assert Samples("t.parquet", columns=["g7", "g3"]).columns == ("g7", "g3")
+
+
+@pytest.mark.parametrize(
+    ("asked", "kept"), [("1.234", 0.5), ("1,234", 1.5), (1.234, 1.5), (1234, 0.5)]
+)
+def test_where_keeps_one_reading_of_text_that_has_two(asked, kept):
+    file = text("x;dose\n0,5;1.234\n1,5;1,234\n2,5;7,5\n")
+    with warnings.catch_warnings(record=True, action="always") as said:
+        points = Samples(file, columns=["x"], where={"dose": asked}).points
+    assert points.tolist() == [[kept]]
+    assert any("one value or several" in str(each.message) for each in said) == isinstance(
+        asked, str
+    )
