@@ -27,7 +27,14 @@ def _of_geojson(data: Mapping[str, Any]) -> Any:
     if "features" in data:
         return shapely.GeometryCollection([_of_geojson(each) for each in data["features"]])
     geometry = data.get("geometry", data)  # shapely 2.0 does not look inside a Feature
-    return shapely.GeometryCollection() if geometry is None else shape(geometry)
+    if geometry is None:
+        return shapely.GeometryCollection()
+    if not geometry.get("type"):
+        raise ValueError('a shape has no "type", such as "Polygon"')
+    try:
+        return shape(geometry)
+    except TypeError:
+        raise ValueError('"coordinates" must be lists of numbers, with no null') from None
 
 
 def _of_text(text: str) -> Any:
