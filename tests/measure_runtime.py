@@ -1,4 +1,4 @@
-"""The measurements in docs/devices.md. Give kills, overhead, memory or ranks as the argument."""
+"""Measure what docs/devices.md lists. Give kills, overhead, memory or ranks as the argument."""
 
 import random
 import resource

@@ -1,4 +1,4 @@
-"""The thread tables in docs/devices.md. Give defaults or sizes as the argument, on an idle machine.
+"""Training times by number of threads. Give defaults or sizes as the argument, on an idle machine.
 
 Each figure is from a process of its own, since a count of threads is read when PyTorch starts.
 """
