@@ -13,6 +13,11 @@ _BLOCK, _LOOKED_AT = 1024, 64
 _PAIRS = 2**23
 
 
+def ball_volumes(radii: Tensor, dim: int) -> Tensor:
+    """The power comes last, since in hundreds of dimensions the factors overflow on their own."""
+    return (radii * math.sqrt(math.pi) * math.exp(-math.lgamma(dim / 2 + 1) / dim)) ** dim
+
+
 def _squares(x: Tensor, y: Tensor) -> Tensor:
     return torch.addmm(y.square().sum(1), x, y.T, alpha=-2).add_(x.square().sum(1, keepdim=True))
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mfot_lightning.numerics import clusters, kde, sampling
 from mfot_lightning.numerics.linalg import constant
+from mfot_lightning.numerics.neighbours import ball_volumes
 from mfot_lightning.problem import Domain, Problem, scales
 from mfot_lightning.problem.crowd import ParticleCrowd
 
@@ -63,7 +64,6 @@ def neighbourhoods(problem: Problem, agents: Tensor, x: Tensor, ks: Sequence[int
     places, counts = clusters.distinct(agents)
     tree, found = KDTree((places / unit).numpy()), []
     last = torch.tensor(ks, device="cpu").clamp_max(len(places) - 1).clamp_min(1) - 1
-    ball = math.pi ** (d / 2) / math.gamma(d / 2 + 1) * unit.prod()
     for some in x.split(_CHUNK):
         distances, index = map(
             torch.from_numpy, tree.query((some / unit).numpy(), int(last.max()) + 2)
@@ -77,7 +77,8 @@ def neighbourhoods(problem: Problem, agents: Tensor, x: Tensor, ks: Sequence[int
             rays = radii[..., None] * unit * _directions(d)
             seen = torch.stack([domain.sight(some[:, None], each) for each in rays])
         near = (counts[index] * is_seen * (distances < radii)).sum(-1).to(x).clamp_min(0.5)
-        found.append(torch.stack([near / len(agents), ball * ((radii * seen) ** d).mean(-1)], 1))
+        room = ball_volumes(radii * seen, d).mean(-1) * unit.prod()
+        found.append(torch.stack([near / len(agents), room], 1))
     return torch.cat(found, -1)
 
 

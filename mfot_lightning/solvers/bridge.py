@@ -133,7 +133,7 @@ class GridBridge(Solver):
 
     @classmethod
     def offer(cls, problem: Problem) -> Offer:
-        return Offer(0.5 * 10 ** (problem.dim - 1), "it is a bridge that fits on a grid", "proved")
+        return Offer(0.5 if problem.dim == 1 else 5, "it is a bridge that fits on a grid", "proved")
 
     @classmethod
     def for_report(cls, problem: Problem, patient: bool) -> dict[str, Any] | None:

@@ -40,6 +40,12 @@ def test_the_order_follows_the_problem():
     assert auto.offers(plane)["bridge"].trusted_if == "proved"
 
 
+def test_every_method_can_be_asked_in_a_thousand_dimensions():
+    points = mfot.Samples(normal(60, 1000))
+    wide = mfot.Problem(points, points, mfot.LinearDynamics(sigma=0.5))
+    assert list(auto.offers(wide)) == ["bridge", "direct"]
+
+
 @pytest.mark.parametrize(("name", "solver"), [("mean", "lq"), ("congestion", "quantile")])
 def test_a_solver_that_answers_at_once_comes_first(name, solver, real_results):
     solution = mfot.solve(problem(name), "auto", folder="run")

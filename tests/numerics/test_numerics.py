@@ -8,6 +8,7 @@ import torch
 import mfot_lightning as mfot
 from mfot_lightning.evaluation.metrics import wasserstein
 from mfot_lightning.numerics import kde, mixtures, sampling, sde, transport
+from mfot_lightning.numerics.neighbours import ball_volumes
 from mfot_lightning.numerics.ranks import Ranks
 from mfot_lightning.numerics.soap import Soap
 from mfot_lightning.simulation.simulator import draw_start_and_noise, follow
@@ -179,3 +180,11 @@ def test_two_modes_are_found_among_coordinates_that_have_none(seed):
     x[:, 0] += 4 * (sampling.uniform((4096,), rng) < 0.7)
     weights = mixtures.best_fit(x, rng)[0].weights
     assert weights.sort().values.tolist() == pytest.approx([0.3, 0.7], abs=0.03)
+
+
+def test_a_ball_has_its_volume_in_any_dimension():
+    three, eight = torch.tensor([3.0, 8.0], dtype=torch.float64)
+    volumes = [ball_volumes(three, dim).item() for dim in (1, 2, 3)]
+    assert volumes == pytest.approx([6, 9 * math.pi, 36 * math.pi])
+    ratio = ball_volumes(eight, 1000) / ball_volumes(eight, 998)
+    assert ratio.item() == pytest.approx(2 * math.pi * 8**2 / 1000)

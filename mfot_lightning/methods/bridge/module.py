@@ -17,7 +17,7 @@ from mfot_lightning.solvers.mixture_bridge.growing import is_rough, policy_for
 from mfot_lightning.solvers.mixture_bridge.policy import BridgePolicy
 
 _TAGS = {"fitted": "loss/total", "held_out": "loss/held_out", "size": "components"}
-_ROUGH = "growth is cheap beside the noise, and the bridge may then cost a tenth too much"
+_ROUGH = "growth is cheap beside the noise, and the bridge may then cost over a tenth too much"
 
 
 class BridgeModule(MethodModule):

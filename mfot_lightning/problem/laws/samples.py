@@ -18,6 +18,7 @@ from mfot_lightning.io.points import column_in, read_table
 from mfot_lightning.io.request import Request, Table
 from mfot_lightning.io.rows import matched, names_of, only_counts
 from mfot_lightning.numerics import sampling
+from mfot_lightning.numerics.neighbours import ball_volumes
 from mfot_lightning.problem.laws.distributions import Distribution, Transformed, pick_cumulative
 
 _LARGEST = 1e100  # so that squares and their sums stay finite
@@ -194,8 +195,8 @@ def neighbourhoods(law: Samples) -> tuple[Tensor, int]:
 
 def local_densities(law: Samples) -> tuple[Tensor, int]:
     """The density in those neighbourhoods, and k."""
-    (radii, k), d = neighbourhoods(law), law.dim
-    volumes = math.pi ** (d / 2) / math.gamma(d / 2 + 1) * radii**d
+    radii, k = neighbourhoods(law)
+    volumes = ball_volumes(radii, law.dim)
     return (max(k - 1, 1) / (len(radii) * volumes)).clamp_max(_LARGEST), max(k, 1)
 
 
