@@ -6,6 +6,7 @@ from collections import deque
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import trapezoid
 from support import agents, solutions
 from support.runs import DIRECT
 
@@ -53,7 +54,7 @@ def exact_mean(dynamics, dim, steps, scheme):
 def test_the_weak_order(scheme, order):
     t = np.linspace(0, 1, 100_001)
     growth = np.exp(t**2 / 4 - t / 2)
-    one = growth[-1] * (1 + np.trapezoid((1 + t) / 2 / growth, t))
+    one = growth[-1] * (1 + trapezoid((1 + t) / 2 / growth, t))
     two = math.exp(1 + MIXING[0] @ MIXING[1])
     for dynamics, dim, steps, exact in [(Hyperbolic(), 1, 4, one), (Stocks(), 2, 2, two)]:
         coarse, fine = (exact_mean(dynamics, dim, k, scheme) - exact for k in (steps, 2 * steps))
