@@ -34,7 +34,7 @@ _MOST = 12.0
 _NEWTON = 2
 #: Where noise makes up this share of a cell's final variance, the geodesic has no part.
 _NOISY = 0.5
-#: At this λ the cost is up to 10% above the optimum, and at 2 up to 30%.
+#: At this λ the cost is up to about 10% above the optimum, and at 2 up to 40%.
 _FIRM = 10.0
 #: The times at which the prior is taken along a path, and the points that stand for a density.
 _NODES, _POINTS = 4, 2**14
